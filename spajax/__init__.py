@@ -1,0 +1,56 @@
+"""Differentiable control design in JAX, by system level synthesis with simple poles."""
+
+from ._design.design import design
+from ._design.result import Design
+from ._objectives.specs import (
+    DCGain,
+    FrequencyGain,
+    HinfBound,
+    ImpulseBounds,
+    Overshoot,
+    PeakToPeak,
+    SettlingTime,
+    StepBounds,
+    StepMatching,
+)
+from ._poles.selection import covering_radius, paper_poles, spiral
+from ._response.response import Response
+from ._solvers.learning import Learning
+from ._status import DesignError, Status
+from ._systems.connect import close_loop
+from ._systems.convert import zoh
+from ._systems.equations import solve_lyapunov, solve_riccati
+from ._systems.norms import h2_norm, hinf_norm
+from ._systems.plant import Plant
+from ._systems.statespace import StateSpace
+from ._version import __version__
+
+__all__ = [
+    "DCGain",
+    "Design",
+    "DesignError",
+    "FrequencyGain",
+    "HinfBound",
+    "ImpulseBounds",
+    "Learning",
+    "Overshoot",
+    "PeakToPeak",
+    "Plant",
+    "Response",
+    "SettlingTime",
+    "StateSpace",
+    "Status",
+    "StepBounds",
+    "StepMatching",
+    "__version__",
+    "close_loop",
+    "covering_radius",
+    "design",
+    "h2_norm",
+    "hinf_norm",
+    "paper_poles",
+    "solve_lyapunov",
+    "solve_riccati",
+    "spiral",
+    "zoh",
+]

@@ -1,0 +1,77 @@
+"""Turns a status into a message that names the mode, count or specification at fault."""
+
+import numpy as np
+from jaxtyping import Array
+
+from .._linalg.modes import classify_modes
+from .._linalg.tracing import epsilon
+from .._response.loop import Loop
+from .._status import Status
+from .checks import format_pole
+
+_HIDDEN_MODE_SYMPTOMS = (
+    Status.NOT_STABILIZABLE,
+    Status.NOT_DETECTABLE,
+    Status.UNSTABLE_GAIN,
+    Status.TOO_FEW_POLES,
+    Status.NO_STABILIZING_SOLUTION,
+)
+
+
+def explain(status: Status, loop: Loop, count: int) -> str:
+    """For known values. `count` is the number of poles."""
+    plant = loop.plant
+    if status in _HIDDEN_MODE_SYMPTOMS:
+        for cause, A, B in (
+            (Status.NOT_STABILIZABLE, plant.A, plant.B),
+            (Status.NOT_DETECTABLE, plant.A.T, None if plant.Cy is None else plant.Cy.T),
+        ):
+            if B is None:
+                continue
+            mode, reach = _least_reached(A, B)
+            if reach < epsilon() ** 0.7 or (status == cause and reach < np.inf):
+                within = "" if reach < epsilon() ** 0.7 else ", as far as this precision can tell"
+                return f"{cause.message} The mode is at {format_pole(mode)}{within}."
+    if status == Status.TOO_FEW_POLES and loop.unstable is not None:
+        needed = _poles_needed(*(np.asarray(m) for m in (plant.A, plant.B, loop.unstable)))
+        if needed > count:
+            return f"{status.message} At least {needed} poles are needed, and there are {count}."
+        return Status.INACCURATE.message
+    if status == Status.UNSTABLE_TARGET:
+        for name, system in (("target", loop.target), ("weight", loop.weight)):
+            if system is not None and system.order:
+                modes, unstable = (np.asarray(part) for part in classify_modes(system.A))
+                if unstable.any():
+                    return (
+                        f"{name} is unstable, with a pole at {format_pole(modes[unstable][0])}, "
+                        "so every cost is infinite. Move it inside the unit circle."
+                    )
+    return status.message
+
+
+def _least_reached(A: Array, B: Array) -> tuple[complex, float]:
+    """The unstable mode that comes closest to failing the Hautus test, and how close."""
+    modes, unstable = (np.asarray(part) for part in classify_modes(A))
+    a, b = np.asarray(A), np.asarray(B)
+    b = b / np.maximum(np.linalg.norm(b, axis=0), np.finfo(b.dtype).tiny)
+    worst = (0j, np.inf)
+    for mode in modes[unstable & (modes.imag >= 0)][:64]:
+        shifted = (a - mode * np.eye(len(a))) / np.linalg.norm(a)
+        reach = np.linalg.svd(np.hstack([shifted, b]), compute_uv=False)[-1]
+        worst = min(worst, (mode, float(reach)), key=lambda pair: pair[1])
+    return worst
+
+
+def _poles_needed(A: np.ndarray, B: np.ndarray, projector: np.ndarray) -> int:
+    """The controllability index of the unstable modes, by the block Arnoldi process."""
+    reached, block, steps = np.zeros((len(A), 0)), projector @ B, 0
+    while reached.shape[1] < round(np.trace(projector)):
+        size = np.linalg.norm(block)
+        for _ in range(2):
+            block = block - reached @ (reached.T @ block)
+        U, values, _ = np.linalg.svd(block, full_matrices=False)
+        fresh = U[:, values > epsilon() ** 0.7 * size]
+        if fresh.size == 0:
+            break
+        reached, block, steps = np.hstack([reached, fresh]), projector @ A @ fresh, steps + 1
+    return steps

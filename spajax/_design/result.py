@@ -1,0 +1,205 @@
+"""What a design returns."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from .._linalg.tracing import is_concrete
+from .._objectives.objective import Goal
+from .._objectives.specs import Specification
+from .._poles.sections import PoleSet
+from .._response.loop import Coefficients, Loop
+from .._response.response import (
+    Problem,
+    Response,
+    closed_loop_of,
+    controller_of,
+    error_of,
+    response_of,
+)
+from .._solvers.learning import PoleHistory
+from .._solvers.rounds import feasibility
+from .._status import Status
+from .._systems.norms import hinf_norm
+from .._systems.plant import Plant
+from .._systems.simulation import Trajectory, simulate
+from .._systems.statespace import StateSpace
+from .automatic import choose_controller
+from .diagnosis import explain
+
+T = TypeVar("T")
+_MAX_PRINTED_HINF_ORDER = 200
+
+
+class Stats(NamedTuple):
+    """`history` has the steps, cost and lower bound after each round; its last row repeats."""
+
+    steps: Int[Array, ""]
+    history: Float[Array, "rounds 3"]
+    learning: PoleHistory | None = None
+
+
+class Robustness(NamedTuple):
+    """The gain margin is the smaller factor, up or down; the phase margin is in degrees."""
+
+    sensitivity_peak: Float[Array, ""]
+    gain_margin: Float[Array, ""]
+    phase_margin: Float[Array, ""]
+
+
+class Design(eqx.Module):
+    """A controller and what it achieves. A pytree, so it passes through jit, vmap and grad.
+
+    The norms are those of weight·(closed_loop − target). Systems are assembled when asked for,
+    since they are far larger than the coefficients that define them.
+    """
+
+    cost: Float[Array, ""]
+    h2_norm: Float[Array, ""]
+    lower_bound: Float[Array, ""]
+    margins: Float[Array, " specs"]
+    status: Int[Array, ""]
+    stats: Stats
+    _loop: Loop
+    _poles: PoleSet
+    _goal: Goal
+    _coefficients: Coefficients
+    _hinf_norm: Float[Array, ""] | None
+    _global_lower_bound: Float[Array, ""] | None = None
+    robustness: Robustness | None = None
+
+    @property
+    def success(self) -> Bool[Array, ""]:
+        return self.status == Status.SUCCESS
+
+    @property
+    def plant(self) -> Plant:
+        return self._loop.plant
+
+    @property
+    def target(self) -> StateSpace | None:
+        return self._loop.target
+
+    @property
+    def specs(self) -> tuple[Specification, ...]:
+        """In the order of `margins`."""
+        return self._goal.specs
+
+    @property
+    def poles(self) -> Complex[Array, " count"]:
+        return self._each(lambda design: design._poles.values())
+
+    @property
+    def controller(self) -> StateSpace:
+        """u = controller(x), or controller(y), with no implied minus sign."""
+        return self._each(lambda design: controller_of(*design._member()))
+
+    @property
+    def closed_loop(self) -> StateSpace:
+        """From w to z."""
+        return self._each(lambda design: closed_loop_of(*design._member()))
+
+    @property
+    def hinf_norm(self) -> Float[Array, ""]:
+        if self._hinf_norm is not None:
+            return self._hinf_norm
+        return self._each(lambda design: hinf_norm(error_of(*design._member())))
+
+    @property
+    def global_lower_bound(self) -> Float[Array, ""]:
+        """A bound over all stabilizing controllers: h2·(least H2 norm) + hinf·(least H∞ norm)."""
+
+        def bound(design: Design) -> Array:
+            loop, goal = design._loop, Goal(design._goal.h2, design._goal.hinf, ())
+            choice = choose_controller(loop.plant, loop.target, loop.weight, goal, mixed=False)
+            return jnp.where(choice.status == Status.SUCCESS, choice.global_lower_bound, 0)
+
+        known = self._global_lower_bound
+        return jnp.fmin(self._each(bound) if known is None else known, self.cost)
+
+    @property
+    def response(self) -> Response:
+        """The closed loop as a trainable module."""
+        self._require_single("response")
+        problem = Problem(self._loop, self._poles, self._goal.pins(self.plant))
+        return response_of(problem, self._coefficients)
+
+    @property
+    def message(self) -> str:
+        """The status in words: the cause of a failure, and its remedy."""
+        self._require_single("message")
+        status = Status(int(self.status))
+        message = explain(status, self._loop, self._poles.count)
+        if status in (Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET):
+            margins = np.asarray(self.margins)
+            noise = min(feasibility(), -margins.min() / 2)
+            missed = [
+                f"specs[{index}] {spec._label()} by {-margin:.3g}"
+                for index, (spec, margin) in enumerate(zip(self.specs, margins, strict=True))
+                if margin < -noise
+            ]
+            message += f" The closest design misses {'; '.join(missed)}."
+        if status in (Status.MAX_STEPS, Status.STALLED, Status.SHORT_HORIZON):
+            gap = 1 - self.lower_bound / self.cost
+            message += f" The gap is {gap:.1e} after {self.stats.steps} steps."
+        return message
+
+    def simulate(self, w: Any, x0: Any = None) -> Trajectory:
+        """Runs the plant under the controller. `w` has a row per sample."""
+        self._require_single("simulate")
+        return simulate(self.plant, self.controller, w, x0)
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or not isinstance(self.cost, jax.Array | np.ndarray):
+            return "Design(<traced>)"
+        if self.cost.ndim:
+            return f"Design(batch {self.cost.shape}, {self.success.sum()} of {self.cost.size} succeeded)"
+        lines = [f"Design: {self.message}"]
+        if np.isfinite(self.cost):
+            lines += [f"  {name:<16}{text}" for name, text in self._summary()]
+        return "\n".join(lines)
+
+    def _summary(self) -> list[tuple[str, str]]:
+        goal, controller = self._goal, eqx.filter_eval_shape(controller_of, *self._member())
+        weights = (("H2", goal.h2), ("Hinf", goal.hinf or 0))
+        terms = " + ".join(f"{weight:g} {name}" for name, weight in weights if weight)
+        gap = 1 - self.lower_bound / self.cost if self.cost else 0
+        rows = [
+            ("cost", f"{self.cost:.8g}  ({terms})"),
+            ("lower bound", f"{self.lower_bound:.8g}  (gap {gap:.1e}, for these poles)"),
+        ]
+        if self._global_lower_bound is not None:
+            rows.append(("global bound", f"{self.global_lower_bound:.8g}  (for any controller)"))
+        rows.append(("H2 norm", f"{self.h2_norm:.8g}"))
+        order = len(self.plant.A) + controller.order
+        if self._hinf_norm is not None or order <= _MAX_PRINTED_HINF_ORDER:
+            rows.append(("Hinf norm", f"{self.hinf_norm:.8g}"))
+        radii = np.abs(self.poles)
+        rows.append(("poles", f"{len(radii)}, radius {radii.max():.6g}" if len(radii) else "none"))
+        rows.append(("controller", f"order {controller.order}, dt {controller.dt:g}"))
+        if self.robustness is not None:
+            peak, gain, phase = self.robustness
+            rows.append(("sensitivity", f"peak {peak:.3g}"))
+            rows.append(("margins", f"gain {gain:.3g}, phase {phase:.3g} degrees"))
+        pairs = zip(self.specs, self.margins, strict=True)
+        return rows + [("spec", f"{spec._label()}, margin {margin:.3g}") for spec, margin in pairs]
+
+    def _member(self) -> tuple[Loop, PoleSet, Coefficients]:
+        return self._loop, self._poles, self._coefficients
+
+    def _each(self, function: Callable[["Design"], T]) -> T:
+        for _ in range(self.cost.ndim):
+            function = jax.vmap(function)
+        return function(self)
+
+    def _require_single(self, name: str) -> None:
+        if self.cost.ndim:
+            raise ValueError(
+                f"{name} needs one design, and this is a batch. "
+                "Take a member with jax.tree.map(lambda leaf: leaf[i], designs)."
+            )

@@ -1,0 +1,63 @@
+"""Separates the stable modes of a matrix from the rest, without a Schur form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from .stein import decay_steps, solve_stein
+from .tracing import epsilon, with_derivative
+
+
+def is_clearly_stable(A: Float[Array, "n n"]) -> Bool[Array, ""]:
+    """A cheap test that spares most stable matrices the eigenvalues."""
+    return decay_steps(A) < epsilon() ** -0.4
+
+
+def classify_modes(A: Float[Array, "n n"]) -> tuple[Complex[Array, " n"], Bool[Array, " n"]]:
+    """The eigenvalues, and which of them rounding cannot tell from unstable ones.
+
+    Rounding scatters a Jordan block at 1 by √ε or more, while a simple mode at 1 − 1e-8 is
+    truly stable. So each mode gets its own margin: how far it moves when A is jiggled.
+    """
+    A = jax.lax.stop_gradient(A)
+    jiggles = 16 * epsilon() * np.random.default_rng(0).normal(size=(3, *A.shape))
+    jiggles[0] = 0
+    spectra = jnp.linalg.eigvals(A[None] * (1 + jnp.asarray(jiggles)))
+    modes = spectra[0]
+    moved = jnp.abs(modes[None, :, None] - spectra[1:, None, :]).min(axis=2).max(axis=0)
+    return modes, jnp.abs(modes) + 4 * moved + 64 * epsilon() >= 1
+
+
+def unstable_projector(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The projector on the modes that are not stable, along the stable ones."""
+    modes, unstable = classify_modes(A)
+    outer = jnp.min(jnp.where(unstable, jnp.abs(modes), 2))
+    inner = jnp.max(jnp.where(jnp.abs(modes) < outer * (1 - 64 * epsilon()), jnp.abs(modes), 0))
+    scaled = A / ((inner + outer) / 2)
+    squarings = jnp.log2(100 * (outer + inner) / (outer - inner)) + 3
+    projector = _outside_circle(jax.lax.stop_gradient(scaled), jnp.minimum(squarings, 60))
+    projector = jnp.where(unstable.any(), projector, 0)
+    return with_derivative(projector, _linearized, scaled, projector)
+
+
+def _outside_circle(A: Array, squarings: Array) -> Array:
+    """Malyshev's iteration, which squares B⁻¹A without forming it."""
+    n = len(A)
+
+    def square(_: Array, pencil: tuple[Array, Array]) -> tuple[Array, Array]:
+        A, B = pencil
+        Q = jnp.linalg.qr(jnp.vstack([B, -A]), mode="complete")[0]
+        return Q[:n, n:].T @ A, Q[n:, n:].T @ B
+
+    A, B = jax.lax.fori_loop(0, squarings.astype(int), square, (A, jnp.eye(n)))
+    return jnp.linalg.solve(A + B, A)
+
+
+def _linearized(A: Array, unstable: Array) -> Array:
+    # The projector commutes with A, which gives a Stein equation for each off-diagonal block.
+    stable = jnp.eye(len(A)) - unstable
+    fixed = jax.lax.stop_gradient(A)
+    forward, backward = fixed @ stable, jnp.linalg.solve(fixed @ unstable + stable, unstable)
+    into_stable = solve_stein(forward, backward, stable @ A @ backward)
+    return into_stable + solve_stein(backward, forward, backward @ A @ stable)

@@ -1,0 +1,206 @@
+"""The convex problem for fixed poles: one smooth function, and the bound its gradient proves."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._linalg.tracing import epsilon, or_one, safe_norm, safe_sqrt
+from .._response.family import Coordinates, Family, Member, Pin
+from .._response.loop import Coefficients
+from .._systems.norms import Peak
+from .._systems.plant import Plant
+from .peak import PeakTerm, grids
+from .specs import Specification
+from .terms import Reading, Term
+
+
+class Goal(eqx.Module):
+    """What the user asked for. `hinf` is None where it is known to be zero."""
+
+    h2: Float[Array, ""]
+    hinf: Float[Array, ""] | None
+    specs: tuple[Specification, ...]
+
+    @property
+    def is_closed_form(self) -> bool:
+        return self.hinf is None and all(spec._is_equality() for spec in self.specs)
+
+    def pins(self, plant: Plant) -> tuple[Pin, ...]:
+        return tuple(pin for spec in self.specs if (pin := spec._pin(plant)) is not None)
+
+
+class Stage(NamedTuple):
+    """How closely the smooth function follows the problem."""
+
+    smoothing: Float[Array, ""]
+    # The price of a unit of violation.
+    penalty: Float[Array, ""]
+
+
+class Progress(NamedTuple):
+    """In units of `Objective.scale`, and as far as the samples show."""
+
+    cost: Float[Array, ""]
+    lagrangian: Float[Array, ""]
+    violation: Float[Array, ""]
+
+
+class Objective(eqx.Module):
+    """Its variable x is θ / `length`, and its value is near 1 at x = 0."""
+
+    family: Family
+    offset: Coefficients
+    directions: Float[Array, "coordinates coordinates"]
+    least_h2: Float[Array, ""]
+    h2: Float[Array, ""]
+    # The cost's H∞ term comes first, if there is one.
+    weights: tuple[Float[Array, ""], ...]
+    costs: tuple[Term, ...]
+    limits: tuple[Term, ...]
+    length: Float[Array, ""]
+    scale: Float[Array, ""]
+
+    @property
+    def peaks(self) -> tuple[PeakTerm, ...]:
+        return tuple(term for term in self.costs + self.limits if isinstance(term, PeakTerm))
+
+    def with_peaks(self, peaks: tuple[PeakTerm, ...]) -> "Objective":
+        remaining = iter(peaks)
+        costs, limits = (
+            tuple(next(remaining) if isinstance(term, PeakTerm) else term for term in terms)
+            for terms in (self.costs, self.limits)
+        )
+        return dataclasses.replace(self, costs=costs, limits=limits)
+
+    def coefficients(self, x: Coordinates) -> Coefficients:
+        family = self.family
+        theta = family.pinned(x * self.length) - family.pinned(jnp.zeros_like(x))
+        return self.offset + family.unstack(self.directions @ theta @ family.loop.whiten)
+
+    def evaluate(
+        self, x: Coordinates, stage: Stage, curved: bool = False, drop_tails: bool = False
+    ) -> tuple[Float[Array, ""], Progress]:
+        """The smooth function. With `drop_tails`, its gradient and Lagrangian leave out the
+        bounds on tails, which are stricter than the specifications."""
+        H = self.coefficients(x)
+        value = lagrangian = cost = self._h2_cost(x)
+        for weight, term in zip(self.weights, self.costs, strict=True):
+            reading, price = term.read(H, stage.smoothing, curved), weight * term.unit / self.scale
+            value += price * reading.smooth[0]
+            lagrangian += price * reading.tangent[0]
+            cost += price * reading.sampled[0]
+        if not self.limits:
+            return value, Progress(cost, lagrangian, jnp.array(-jnp.inf))
+        readings = [term.read(H, stage.smoothing, curved) for term in self.limits]
+        barrier = stage.smoothing / sum(len(reading.smooth) for reading in readings)
+        for reading in readings:
+            penalties, multipliers = _penalty(reading, barrier, stage.penalty)
+            dropped = jnp.sum(multipliers * reading.tail) if drop_tails else 0
+            value += jnp.sum(penalties) - dropped
+            lagrangian += jnp.sum(multipliers * reading.tangent) - dropped
+        violation = jnp.max(jnp.stack([jnp.max(reading.sampled) for reading in readings]))
+        return value, Progress(cost, lagrangian, violation)
+
+    def excesses(self, x: Coordinates, peaks: tuple[Peak, ...]) -> list[Float[Array, ""]]:
+        """The largest reading of each cost and then each limit, given the terms' true peaks."""
+        H, remaining = self.coefficients(x), iter(peaks)
+        return [
+            next(remaining).gain / term.scale - term.level
+            if isinstance(term, PeakTerm)
+            else jnp.max(term.read(H, jnp.ones(()), False).sampled)
+            for term in self.costs + self.limits
+        ]
+
+    def measure(self, x: Coordinates, peaks: tuple[Peak, ...]) -> tuple[Array, Array]:
+        """The cost and the worst violation."""
+        excesses, cost = self.excesses(x, peaks), self._h2_cost(x)
+        for weight, term, excess in zip(self.weights, self.costs, excesses, strict=False):
+            cost += weight * term.unit * excess / self.scale
+        return cost, jnp.max(jnp.array([-jnp.inf, *excesses[len(self.costs) :]]))
+
+    def first_stage(self) -> Stage:
+        if not self.limits:
+            return Stage(jnp.array(0.02), jnp.zeros(()))
+        # The penalty starts with a bend as wide as the smoothing, which Newton's method can follow.
+        one = jnp.ones(())
+        entries = sum(len(term.read(self.offset, one, False).smooth) for term in self.limits)
+        return Stage(0.1 * one, one / entries)
+
+    def negligible(self) -> Float[Array, ""]:
+        """A gap that rounding alone can open, as when the optimum is zero."""
+        return jnp.minimum(self.family.rounding() / self.length, 1) + 10 * epsilon()
+
+    def lower_bound(self, x: Coordinates, gradient: Coordinates, progress: Progress) -> Array:
+        """Keeps the H2 term exact, and replaces the rest by the plane that the gradient gives."""
+        h2_cost, h2_gradient = jax.value_and_grad(self._h2_cost)(x)
+        slope = gradient - h2_gradient
+        steepness, h2 = safe_norm(slope), self.h2 * self.length / self.scale
+        least = self.least_h2 / self.length
+        # No design that costs less than `ceiling` lies beyond `reach`: ‖T‖₂ ≤ √rank·‖T‖∞.
+        ceiling, price = jnp.maximum(progress.cost, progress.lagrangian), h2
+        if self.costs and isinstance(self.costs[0], PeakTerm):
+            rank = min(self.costs[0].path.nominal.Dzw.shape)
+            price += self.weights[0] * self.length / self.scale / rank**0.5
+        reach = safe_sqrt((ceiling / price) ** 2 - least**2)
+        room = safe_sqrt(h2**2 - steepness**2)
+        distance = jnp.where(least * steepness < reach * room, least * steepness / or_one(room), reach)
+        plane = progress.lagrangian - h2_cost - jnp.sum(slope * x) - steepness * distance
+        return jnp.clip(plane + h2 * jnp.hypot(least, distance), 0, ceiling)
+
+    def h2_floor(self) -> Float[Array, ""]:
+        """A lower bound that needs no solve."""
+        return self.h2 * self.least_h2 / self.scale
+
+    def _h2_cost(self, x: Coordinates) -> Array:
+        return self.h2 * safe_sqrt(self.least_h2**2 + self.length**2 * jnp.sum(x**2)) / self.scale
+
+
+def _penalty(reading: Reading, barrier: Array, price: Array) -> tuple[Array, Array]:
+    """A log barrier inside the limit that turns into a linear penalty outside, and its slope.
+
+    It is the least of price·s − barrier·log(s·(s − excess)) over the slack s.
+    """
+    t = price * reading.smooth / (2 * barrier)
+    root = jnp.sqrt(1 + jnp.clip(t, -1e15, 1e15) ** 2)
+    outside = t > 0
+    far = root + jnp.where(outside, t, -t)
+    odds = jnp.where(outside, far, 1 / far)
+    return barrier * (odds - jnp.log1p(root)), jax.lax.stop_gradient(price * odds / (1 + odds))
+
+
+def build_objective(family: Family, best: Member, goal: Goal, horizon: int) -> Objective:
+    plant = family.loop.plant
+    length = jax.lax.stop_gradient(or_one(best.h2_norm))
+    costs: list[tuple[Array, Term]] = []
+    if goal.hinf is not None:
+        path = family.path()
+        costs.append((goal.hinf, PeakTerm(path, path.sample(grids(path)[0]), length, 0.0)))
+    paths = [family.path(spec._channels(plant)) for spec in goal.specs]
+    pairs = list(zip(goal.specs, paths, strict=True))
+    costs += [cost for spec, path in pairs if (cost := spec._cost(path)) is not None]
+    limits = [term for spec, path in pairs if (term := spec._limit(path, horizon)) is not None]
+
+    scale, weights, terms = goal.h2 * best.h2_norm, [], []
+    for weight, term in costs:
+        size = term.read(best.coefficients, jnp.ones(()), False).sampled[0] * term.unit
+        scale += weight * size
+        if isinstance(term, PeakTerm):
+            term = PeakTerm(term.path, term.working, jax.lax.stop_gradient(or_one(size)), 0.0)
+        weights.append(weight)
+        terms.append(term)
+    return Objective(
+        family,
+        best.coefficients,
+        family.directions(),
+        best.h2_norm,
+        goal.h2,
+        tuple(weights),
+        tuple(terms),
+        tuple(limits),
+        length,
+        jax.lax.stop_gradient(or_one(scale)),
+    )

@@ -1,0 +1,161 @@
+"""The nullspace basis of the SLS constraint.
+
+For a column with state x, a section's coefficients G (of Φx) and H (of Q) satisfy
+
+    G = (AG + BH)Fᵀ + x gᵀ,        x' = (AG + BH)hᵀ + d x,
+
+and the later sections meet the same constraint from x'. H is free, and the squared H2 norm is the
+sum of ‖CG + DH‖² and the energy of the last state's free decay. A backward sweep of QR
+factorizations finds the coordinates θ in which that is a constant plus ‖θ‖².
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from .._linalg.factors import gramian_factor, ridge, triangular_factor
+from .._linalg.tracing import epsilon, or_one, safe_norm, when
+from .._poles.sections import Sections
+from .._systems.statespace import StateSpace
+
+Columns = Float[Array, "coordinates columns"]
+States = Float[Array, "n columns"]
+
+
+class Feedback(NamedTuple):
+    """H = scale·θ + gain·x in each section; `unscale` inverts `scale`."""
+
+    scale: Float[Array, "sections 2p 2p"]
+    unscale: Float[Array, "sections 2p 2p"]
+    gain: Float[Array, "sections 2p n"]
+
+
+class Basis(eqx.Module):
+    model: StateSpace
+    sections: Sections
+    resolvents: Float[Array, "sections n n"]
+    tail: Float[Array, "n n"]
+    feedback: Feedback
+    # The last state must lie in the kernel of `cancel`; `repair` is the least θ that undoes a miss.
+    cancel: Float[Array, "modes n"] | None
+    repair: Float[Array, "coordinates modes"] | None
+
+    @property
+    def size(self) -> int:
+        return len(self.sections.slots) * self.model.B.shape[1]
+
+    def respond(self, theta: Columns, start: States) -> tuple[Columns, Array, Float[Array, ""]]:
+        """H for θ, a matrix with the Gram matrix of the response's columns, and the tail's miss."""
+        miss = jnp.zeros(())
+        if self.cancel is not None and self.repair is not None:
+            cancel, repair = self.cancel, self.repair
+
+            def correct(theta: Array, _: None) -> tuple[Array, None]:
+                return theta - repair @ (cancel @ self.run(theta, start)[2]), None
+
+            # The second correction mends rounding, and makes the first exact to first order in
+            # the plant when `feedback` and `repair` are held.
+            theta = when(cancel.any(), lambda: jax.lax.scan(correct, theta, length=2)[0], theta)
+        H, outputs, last = self.run(theta, start)
+        if self.cancel is not None:
+            miss = safe_norm(self.cancel @ last) / or_one(safe_norm(self.cancel @ start))
+        return H, jnp.vstack([outputs, self.tail @ last]), miss
+
+    def run(self, theta: Columns, start: States) -> tuple[Columns, Array, States]:
+        """H, the outputs CG + DH and the last state, with no regard for `cancel`."""
+
+        def step(x: Array, section: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+            U, resolvent, scale, gain, theta = section
+            H = scale @ theta + gain @ x
+            outputs, x = _advance(self.model, U, resolvent, x, H)
+            return x, (H, outputs)
+
+        fixed = (self.sections.matrices, self.resolvents, self.feedback.scale, self.feedback.gain)
+        last, (H, outputs) = jax.lax.scan(step, start, (*fixed, self._spread(theta)))
+        return self._gather(H), outputs.reshape(-1, start.shape[1]), last
+
+    def coordinates(self, H: Columns, start: States) -> Columns:
+        """The θ from which `run` gives H."""
+
+        def step(x: Array, section: tuple[Array, ...]) -> tuple[Array, Array]:
+            U, resolvent, unscale, gain, H = section
+            return _advance(self.model, U, resolvent, x, H)[1], unscale @ (H - gain @ x)
+
+        fixed = (self.sections.matrices, self.resolvents, self.feedback.unscale, self.feedback.gain)
+        return self._gather(jax.lax.scan(step, start, (*fixed, self._spread(H)))[1])
+
+    def _spread(self, rows: Columns) -> Float[Array, "sections 2p columns"]:
+        count, p, columns = len(self.resolvents), self.model.B.shape[1], rows.shape[1]
+        slots = self.sections.slots
+        if len(slots) < 2 * count:
+            empty = jnp.zeros((2 * count, p, columns))
+            rows = empty.at[np.array(slots)].set(rows.reshape(-1, p, columns))
+        return rows.reshape(count, 2 * p, columns)
+
+    def _gather(self, blocks: Float[Array, "sections 2p columns"]) -> Columns:
+        count, p, columns = len(self.resolvents), self.model.B.shape[1], blocks.shape[2]
+        if len(self.sections.slots) < 2 * count:
+            blocks = blocks.reshape(2 * count, p, columns)[np.array(self.sections.slots)]
+        return blocks.reshape(self.size, columns)
+
+
+def build_basis(model: StateSpace, sections: Sections, cancel: Array | None) -> Basis:
+    """`model` is stable, and maps the output of Q to the error."""
+    A, n, p = model.A, model.order, model.B.shape[1]
+    squared, identity = A @ A, jnp.eye(n)
+
+    def step(factor: Array, U: Array) -> tuple[Array, tuple[Array, Feedback]]:
+        # The determinant of I − F⊗A, in a form that keeps its digits for poles near ±1.
+        determinant = (identity - U[0, 0] * A) @ (identity - U[1, 1] * A)
+        resolvent = jnp.linalg.inv(determinant - U[0, 1] * U[1, 0] * squared)
+        unit = jnp.eye(2 * p + n)
+        outputs, later = _advance(model, U, resolvent, unit[2 * p :], unit[: 2 * p])
+        costs = jnp.vstack([outputs, factor @ later])
+        direct = jnp.tile(safe_norm(model.D, axis=0), 2)
+        sizes = or_one(jnp.where(direct > 0, direct, safe_norm(costs[:, : 2 * p], axis=0)))
+        penalty = ridge() * sizes[:, None] * unit[: 2 * p]
+        R = triangular_factor(jnp.vstack([costs, penalty]), 2 * p)
+        # LAPACK's signs can jump between neighbouring poles, and θ must not.
+        R = R * jnp.where(jnp.diag(R) < 0, -1, 1)[:, None]
+        unscale = R[: 2 * p, : 2 * p]
+        scale = solve_triangular(unscale, jnp.eye(2 * p))
+        feedback = Feedback(scale, unscale, -scale @ R[: 2 * p, 2 * p :])
+        return R[2 * p :, 2 * p :], (resolvent, feedback)
+
+    tail = gramian_factor(A, model.C)
+    _, (resolvents, feedback) = jax.lax.scan(step, tail, sections.matrices, reverse=True)
+    basis = Basis(model, sections, resolvents, tail, feedback, None, None)
+    if cancel is None:
+        return basis
+    repair = jnp.zeros((basis.size, len(cancel)))
+    if basis.size:
+        repair = when(cancel.any(), lambda: _repair(basis, cancel), repair)
+    return Basis(model, sections, resolvents, tail, feedback, cancel, repair)
+
+
+def _repair(basis: Basis, cancel: Array) -> Array:
+    start = jnp.zeros(cancel.T.shape)
+    origin = jnp.zeros((basis.size, len(cancel)))
+    _, pull_back = jax.vjp(lambda theta: basis.run(theta, start)[2], origin)
+    effect = pull_back(cancel.T)[0]
+    scale = or_one(safe_norm(effect, axis=0))[None, :]
+    return jnp.linalg.pinv(effect / scale, rtol=epsilon() ** 0.85).T / scale
+
+
+def _advance(
+    model: StateSpace, U: Array, resolvent: Array, x: States, H: Array
+) -> tuple[Array, States]:
+    """One section's outputs and x'. Its two slots are stacked in H and in the outputs."""
+    A, B, C, D = model.A, model.B, model.C, model.D
+    H1, H2 = jnp.split(H, 2)
+    drive1, drive2 = B @ H1, B @ H2
+    r1, r2 = (U[i, 0] * drive1 + U[i, 1] * drive2 + U[i, 2] * x for i in range(2))
+    G1 = resolvent @ (r1 + A @ (U[0, 1] * r2 - U[1, 1] * r1))
+    G2 = resolvent @ (r2 + A @ (U[1, 0] * r1 - U[0, 0] * r2))
+    later = A @ (U[2, 0] * G1 + U[2, 1] * G2) + U[2, 0] * drive1 + U[2, 1] * drive2 + U[2, 2] * x
+    return jnp.vstack([C @ G1 + D @ H1, C @ G2 + D @ H2]), later

@@ -1,0 +1,189 @@
+"""The affine family of closed loops that a set of poles spans, in coordinates θ.
+
+Every θ meets the SLS constraint and the equality specifications, and θ = 0 is the H2 optimum.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from .._linalg.stein import solve_stein
+from .._linalg.tracing import epsilon, or_one, safe_norm, with_derivative
+from .._poles.sections import PoleSet
+from .._systems.connect import channels, control_path, pad, series
+from .._systems.norms import h2_norm
+from .._systems.plant import Plant
+from .._systems.statespace import StateSpace, static_gain
+from .basis import Basis, build_basis
+from .loop import Coefficients, Loop
+from .samples import Path
+
+Coordinates = Float[Array, "coordinates white"]
+
+
+class Channels(NamedTuple):
+    outputs: tuple[int, ...]
+    inputs: tuple[int, ...]
+    # Whether `inputs` are disturbances added to u, rather than entries of w.
+    at_actuators: bool = False
+
+
+class Pin(eqx.Module):
+    """The closed loop must equal `value` at z = exp(i·angle)."""
+
+    angle: Float[Array, ""]
+    value: Complex[Array, "outputs inputs"]
+    channels: Channels = eqx.field(static=True)
+
+
+class Family(eqx.Module):
+    loop: Loop
+    poles: PoleSet
+    pins: tuple[Pin, ...]
+    basis: Basis
+    # The model's state after a unit innovation, column by column.
+    start: Float[Array, "n innovations"]
+    # `rows`·θ = `goal` meets the pins, and `inverse` is the pseudoinverse of `rows`.
+    rows: Float[Array, "equations variables"] | None = None
+    inverse: Float[Array, "variables equations"] | None = None
+    goal: Float[Array, " equations"] | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.basis.size, len(self.loop.whiten)
+
+    def path(self, chosen: Channels | None = None) -> Path:
+        """Chosen channels of the closed loop, or by default the error that the cost measures."""
+        loop = self.loop
+        if chosen is None:
+            return Path(loop, self.poles, loop.error(), loop.innovation())
+        plant = loop.plant
+        if chosen.at_actuators:
+            A, B, D, Dyu = plant.A, plant.B, plant.D, plant.Dyu
+            plant = Plant(A, B, B, plant.C, D, Dzw=D, Cy=plant.Cy, Dyw=Dyu, Dyu=Dyu, dt=plant.dt)
+        P, z, w = loop.nominal(plant), np.array(chosen.outputs), np.array(chosen.inputs)
+        nominal = Plant(P.A, P.B, P.Bw[:, w], P.C[z], P.D[z], Dzw=P.Dzw[z][:, w], dt=P.dt)
+        return Path(loop, self.poles, nominal, channels(loop.innovation(plant), inputs=w))
+
+    def pinned(self, theta: Coordinates) -> Coordinates:
+        """The nearest θ that meets the pins."""
+        if self.rows is None or self.inverse is None or self.goal is None:
+            return theta
+        return theta + (self.inverse @ (self.goal - self.rows @ theta.ravel())).reshape(theta.shape)
+
+    def member(self, theta: Coordinates) -> "Member":
+        H, outputs, miss = self.basis.respond(self.pinned(theta) @ self.loop.whiten, self.start)
+        H = self.unstack(H)
+        if self.loop.observer is not None:
+            return Member(H, h2_norm(self.path().system(H)), miss)
+        # What Bw does not show of w stays in the error, orthogonal to the rest.
+        error, Bw = self.loop.error(), self.loop.colour
+        unseen = self.basis.tail @ (error.Bw - self.start @ Bw)
+        return Member(H, safe_norm(jnp.vstack([outputs @ Bw, unseen, error.Dzw])), miss)
+
+    def optimum(self) -> "Member":
+        """`member` at θ = 0, where the norm's derivative needs none of the sweep's."""
+        origin = jnp.zeros(self.shape)
+        best = self.member(origin)
+        if self.pins:
+            return best
+
+        def norm(family: Family, held: tuple[Array, ...]) -> Array:
+            return eqx.tree_at(_sweep, family, held).member(jnp.zeros(family.shape)).h2_norm
+
+        return best._replace(h2_norm=with_derivative(best.h2_norm, norm, self, _sweep(self)))
+
+    def rounding(self) -> Float[Array, ""]:
+        """An error in a norm that rounding alone explains, as when the optimum is zero."""
+        terms = jnp.abs(self.basis.tail) @ jnp.abs(self.start @ self.loop.colour)
+        return epsilon() ** 0.7 * safe_norm(terms)
+
+    def directions(self) -> Float[Array, "coordinates coordinates"]:
+        """M such that H changes by M·θ·whiten, before the pins."""
+        size = self.basis.size
+        return self.basis.respond(jnp.eye(size), jnp.zeros((len(self.start), size)))[0]
+
+    def coordinates(self, H: Coefficients) -> Coordinates:
+        """The θ of the member with these coefficients."""
+        change = (H - self.optimum().coefficients).reshape(self.basis.size, H.shape[2])
+        return self.basis.coordinates(change, jnp.zeros_like(self.start)) @ self.loop.colour
+
+    def unstack(self, H: Float[Array, "coordinates innovations"]) -> Coefficients:
+        return H.reshape(len(self.basis.sections.slots), self.loop.plant.B.shape[1], H.shape[1])
+
+    def pin_error(self, pin: Pin, H: Coefficients) -> Complex[Array, "outputs inputs"]:
+        return self.path(pin.channels).sample(pin.angle[None]).at(H)[0] - pin.value
+
+
+class Member(NamedTuple):
+    coefficients: Coefficients
+    h2_norm: Float[Array, ""]
+    uncancelled: Float[Array, ""]
+
+
+def _sweep(family: Family) -> tuple[Array, ...]:
+    repair = family.basis.repair
+    return (*family.basis.feedback, *(() if repair is None else (repair,)))
+
+
+def build_family(loop: Loop, poles: PoleSet, pins: tuple[Pin, ...]) -> Family:
+    model, start = _state_model(loop) if loop.observer is None else _innovation_model(loop)
+    cancel = None
+    if loop.unstable is not None:
+        cancel = pad(_row_basis(loop.unstable), 0, model.order - len(loop.unstable))
+    family = Family(loop, poles, (), build_basis(model, loop.sections(poles), cancel), start)
+    return _with_pins(family, pins) if pins else family
+
+
+def _row_basis(projector: Array) -> Array:
+    """Independent combinations of a projector's rows, padded with rows that are exactly zero."""
+    U = jnp.linalg.svd(jax.lax.stop_gradient(projector))[0]
+    kept = jnp.arange(len(U)) < jnp.round(jnp.trace(projector))
+    return jnp.where(kept[:, None], U.T, 0) @ projector
+
+
+def _state_model(loop: Loop) -> tuple[StateSpace, Array]:
+    error, n = loop.error(), len(loop.plant.A)
+    return control_path(error), jnp.vstack([jnp.eye(n), error.Bw[n:] @ loop.whiten])
+
+
+def _innovation_model(loop: Loop) -> tuple[StateSpace, Array]:
+    """The part of the error that the innovations explain, one sample late.
+
+    The whitened innovation is a state of its own, which turns output into state feedback.
+    """
+    error, innovation = loop.error(), loop.innovation()
+    path, r = control_path(error), len(loop.whiten)
+    if innovation.D.size == path.D.shape[1] == 1:
+        # In a single loop T₂₁ commutes with Q, so it need not be white: any observer will do.
+        path = series(series(innovation, static_gain(loop.whiten, path.dt)), path)
+        drive, direct = jnp.pad(error.Bw, ((innovation.order, 0), (0, 0))), error.Dzw
+    else:
+        C, D = loop.whiten @ innovation.C, loop.whiten @ innovation.D
+        cross = solve_stein(error.A, innovation.A.T, error.Bw @ innovation.B.T) @ C.T
+        drive, direct = error.A @ cross + error.Bw @ D.T, error.C @ cross + error.Dzw @ D.T
+    A, C = pad(jnp.hstack([path.A, drive]), r), jnp.hstack([path.C, direct])
+    start = jnp.pad(loop.whiten, ((path.order, 0), (0, 0)))
+    return StateSpace(A, pad(path.B, r), C, path.D, path.dt), start
+
+
+def _with_pins(family: Family, pins: tuple[Pin, ...]) -> Family:
+    best, directions = family.member(jnp.zeros(family.shape)), family.directions()
+
+    def errors(theta: Array) -> Array:
+        H = best.coefficients + family.unstack(directions @ theta @ family.loop.whiten)
+        stacked = jnp.concatenate([family.pin_error(pin, H).ravel() for pin in pins])
+        return jnp.concatenate([stacked.real, stacked.imag])
+
+    origin = jnp.zeros(family.shape)
+    goal = -errors(origin)
+    rows = jax.jacrev(errors)(origin).reshape(len(goal), origin.size)
+    # In these coordinates a live equation has a row of about 1 or more, so one that the plant
+    # already decides (an integrator's DC gain) shows as rounding and is dropped.
+    size = jax.lax.stop_gradient(or_one(safe_norm(rows)))
+    inverse = jnp.linalg.pinv(rows, rtol=epsilon() ** 0.6 * jnp.maximum(1 / size, 1))
+    return Family(family.loop, family.poles, pins, family.basis, family.start, rows, inverse, goal)

@@ -1,0 +1,134 @@
+"""The plant under a nominal controller, with a port that keeps the closed loop affine.
+
+Every controller here is u = nominal + Q e. The innovation e is what the measurements reveal
+about w; it does not depend on u, so T = T₁₁ + T₁₂ Q T₂₁. In state feedback e = Bw w, and Q is
+Φu − KΦx.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from .._poles.sections import PoleSet, Sections, delay
+from .._systems.connect import (
+    control_path,
+    inject,
+    pad,
+    sensors,
+    series,
+    shape_error,
+    transpose,
+    with_feedthrough,
+)
+from .._systems.plant import Plant
+from .._systems.statespace import StateSpace, static_gain
+
+Coefficients = Float[Array, "functions p innovations"]
+
+
+class Loop(eqx.Module):
+    plant: Plant
+    target: StateSpace | None
+    weight: StateSpace | None
+    # The nominal controller is `base` on the measurements, plus `gain` on the observer's state.
+    base: StateSpace
+    gain: Float[Array, "p n"] | None
+    observer: Float[Array, "n sensors"] | None
+    # `whiten` gives the innovation unit covariance, and `colour` undoes that.
+    whiten: Float[Array, "white innovations"]
+    colour: Float[Array, "innovations white"]
+    # For the paper's class: the projector on the modes that Q must cancel.
+    unstable: Float[Array, "n n"] | None
+
+    def nominal(self, plant: Plant | None = None) -> Plant:
+        """T₁₁ and T₁₂, as a stable plant. `plant` may differ from the loop's in w and z."""
+        plant = self.plant if plant is None else plant
+        if self.gain is None:
+            return inject(plant, self.base)
+        miss, n = self.innovation(plant), len(plant.A)
+        BK, DK = plant.B @ self.gain, plant.D @ self.gain
+        A = jnp.block([[plant.A + BK, -BK], [jnp.zeros((n, n)), miss.A]])
+        Bw, C = jnp.vstack([plant.Bw, miss.B]), jnp.hstack([plant.C + DK, -DK])
+        return Plant(A, pad(plant.B, n), Bw, C, plant.D, Dzw=plant.Dzw, dt=plant.dt)
+
+    def error(self) -> Plant:
+        """The nominal plant with the weighted mismatch as its output."""
+        return shape_error(self.nominal(), self.target, self.weight)
+
+    def innovation(self, plant: Plant | None = None) -> StateSpace:
+        """T₂₁."""
+        plant = self.plant if plant is None else plant
+        if self.observer is None:
+            return static_gain(plant.Bw, plant.dt)
+        Cy, Dyw, _ = sensors(plant)
+        A, B = plant.A - self.observer @ Cy, plant.Bw - self.observer @ Dyw
+        return StateSpace(A, B, Cy, Dyw, plant.dt)
+
+    def has_constant(self, poles: PoleSet) -> bool:
+        """Whether Q has a feedthrough term. A given controller with no poles is left alone."""
+        return self.observer is not None and (self.gain is not None or poles.count > 0)
+
+    def sections(self, poles: PoleSet) -> Sections:
+        """With a constant term, the basis functions are z times those of these sections."""
+        return delay() + poles.sections() if self.has_constant(poles) else poles.sections()
+
+    def functions(self, poles: PoleSet) -> StateSpace:
+        """The basis functions of Q, as the outputs of one system."""
+        bank = poles.sections().system(self.plant.dt)
+        if not self.has_constant(poles):
+            return bank
+        count = poles.count
+        return StateSpace(
+            bank.A, bank.B, np.eye(count + 1, count, -1), np.eye(count + 1, 1), bank.dt
+        )
+
+    def closed(self, nominal: Plant, innovation: StateSpace, Q: StateSpace) -> StateSpace:
+        """T₁₁ + T₁₂ Q T₂₁ in block-triangular form, with the states of `nominal` first."""
+        drive, path = series(innovation, Q), control_path(nominal)
+        A = jnp.vstack(
+            [
+                jnp.hstack([path.A, path.B @ drive.C]),
+                jnp.pad(drive.A, ((0, 0), (path.order, 0))),
+            ]
+        )
+        B = jnp.vstack([nominal.Bw + path.B @ drive.D, drive.B])
+        C = jnp.hstack([path.C, path.D @ drive.C])
+        return StateSpace(A, B, C, nominal.Dzw + path.D @ drive.D, nominal.dt)
+
+    def parameter(self, poles: PoleSet, H: Coefficients) -> StateSpace:
+        """Q, with a state for each input and pole."""
+        _, p, r = H.shape
+        bank, dt = transpose(self.functions(poles)), self.plant.dt
+        B = jnp.einsum("sk,kpr->spr", bank.B, H).reshape(poles.count * p, r)
+        D = jnp.einsum("k,kpr->pr", bank.D[0], H)
+        return StateSpace(jnp.kron(bank.A, jnp.eye(p)), B, jnp.kron(bank.C, jnp.eye(p)), D, dt)
+
+    def controller(self, poles: PoleSet, H: Coefficients) -> StateSpace:
+        """A realization with no inversion, which is internally stable on any plant."""
+        plant, base, Q = self.plant, self.base, self.parameter(poles, H)
+        if self.observer is None:
+            return add_disturbance_feedback(plant, base, Q)
+        if not self.has_constant(poles):
+            return with_feedthrough(plant, base)
+        Cy, _, _ = sensors(plant)
+        gain = jnp.zeros_like(plant.B.T) if self.gain is None else self.gain
+        C, D = jnp.hstack([gain - Q.D @ Cy, base.C, Q.C]), base.D + Q.D
+        others = base.order + Q.order
+        into_estimate = pad(plant.B, others)
+        sensing = jnp.vstack([self.observer, jnp.zeros_like(base.B), Q.B])
+        A = block_diag(plant.A, base.A, Q.A) + into_estimate @ C - pad(sensing @ Cy, 0, others)
+        B = jnp.vstack([self.observer, base.B, Q.B]) + into_estimate @ D
+        return with_feedthrough(plant, StateSpace(A, B, C, D, plant.dt))
+
+
+def add_disturbance_feedback(plant: Plant, base: StateSpace, Q: StateSpace) -> StateSpace:
+    """The state feedback u = base(x) + Q(x⁺ − Ax − Bu), for a strictly proper Q.
+
+    Its state is Q's less Q.B·x, which can be updated without x⁺.
+    """
+    C, D, echo = jnp.hstack([base.C, Q.C]), base.D + Q.C @ Q.B, Q.B @ plant.B
+    A = block_diag(base.A, Q.A) - jnp.pad(echo, ((base.order, 0), (0, 0))) @ C
+    B = jnp.vstack([base.B, Q.A @ Q.B - Q.B @ plant.A - echo @ D])
+    return StateSpace(A, B, C, D, plant.dt)

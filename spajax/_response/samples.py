@@ -1,0 +1,55 @@
+"""The closed loop on a grid of frequencies, as an affine function of Q's coefficients."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from .._linalg.small import product
+from .._poles.sections import PoleSet
+from .._systems.plant import Plant
+from .._systems.statespace import StateSpace, response_at
+from .loop import Coefficients, Loop
+
+
+class Path(eqx.Module):
+    """Chosen channels of the closed loop: T₁₁ + T₁₂ Q T₂₁ with Q = Σ functionₖ·Hₖ."""
+
+    loop: Loop
+    poles: PoleSet
+    nominal: Plant
+    innovation: StateSpace
+
+    def system(self, H: Coefficients) -> StateSpace:
+        return self.loop.closed(self.nominal, self.innovation, self.loop.parameter(self.poles, H))
+
+    def modes(self) -> Complex[Array, " modes"]:
+        """The poles of every closed loop in the family."""
+        parts = [jnp.linalg.eigvals(self.nominal.A), self.poles.values()]
+        if self.innovation.order and self.loop.gain is None:
+            parts.append(self.innovation.poles)
+        return jnp.concatenate(parts)
+
+    def sample(self, angles: Float[Array, " count"]) -> "Samples":
+        nominal, q = self.nominal, self.nominal.Bw.shape[1]
+        B, D = jnp.hstack([nominal.Bw, nominal.B]), jnp.hstack([nominal.Dzw, nominal.D])
+        both = response_at(StateSpace(nominal.A, B, nominal.C, D), angles)
+        functions = self.loop.sections(self.poles).at(angles)
+        if self.loop.has_constant(self.poles):
+            functions = functions * jnp.exp(1j * angles)[:, None]
+        static = self.innovation.order == 0
+        right = self.innovation.D if static else response_at(self.innovation, angles)
+        return Samples(angles, both[:, :, :q], both[:, :, q:], functions, right)
+
+
+class Samples(eqx.Module):
+    angles: Float[Array, " count"]
+    nominal: Complex[Array, "count m q"]
+    left: Complex[Array, "count m p"]
+    functions: Complex[Array, "count functions"]
+    right: Float[Array, "innovations q"] | Complex[Array, "count innovations q"]
+
+    def at(self, H: Coefficients) -> Complex[Array, "count m q"]:
+        static = self.right.ndim == 2
+        H = jnp.tensordot(H, self.right, 1) if static else H
+        Q = jnp.tensordot(self.functions.real, H, 1) + 1j * jnp.tensordot(self.functions.imag, H, 1)
+        return self.nominal + product(self.left, Q if static else product(Q, self.right))

@@ -1,0 +1,183 @@
+"""The best member of a family, with its certificate and its implicit derivatives."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.scipy.sparse.linalg import cg
+from jaxtyping import Array, Float, Int
+
+from .._linalg.tracing import epsilon, or_one, with_derivative
+from .._objectives.objective import Goal, Objective, Stage, build_objective
+from .._objectives.peak import PeakTerm
+from .._response.family import Family
+from .._response.loop import Coefficients
+from .._status import Status, first_failure
+from .._systems.norms import differentiable_peak
+from .descent import Method, lbfgs, newton, solve_semidefinite
+from .rounds import PROOF_FACTOR, Search, feasibility, search
+
+_MAX_DENSE_HESSIAN = 400
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The options that shape the compiled program."""
+
+    optimizer: optax.GradientTransformation | None = None
+    horizon: int = 0
+    progress: bool = False
+
+
+class Effort(NamedTuple):
+    tol: Float[Array, ""]
+    max_steps: Int[Array, ""]
+
+
+class Solution(NamedTuple):
+    coefficients: Coefficients
+    cost: Float[Array, ""]
+    h2_norm: Float[Array, ""]
+    hinf_norm: Float[Array, ""] | None
+    lower_bound: Float[Array, ""]
+    margins: Float[Array, " specs"]
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    # Steps, cost and lower bound after each round; the last row repeats.
+    history: Float[Array, "rounds 3"]
+    # For comparing poles: the log of the cost, or of the violation plus a large constant.
+    merit: Float[Array, ""]
+
+
+def solve(
+    family: Family, goal: Goal, effort: Effort, settings: Settings, *, exact: bool = True
+) -> Solution:
+    best = family.optimum()
+    if goal.is_closed_form:
+        cost, steps = goal.h2 * best.h2_norm, jnp.array(0)
+        history = jax.lax.stop_gradient(jnp.stack([steps, cost, cost])[None])
+        margins, status = jnp.zeros(len(goal.specs)), first_failure()
+        solution = Solution(
+            best.coefficients, cost, best.h2_norm, None, cost, margins, status, steps, history, cost
+        )
+        solution = solution._replace(merit=jnp.log(cost + epsilon() ** 2))
+    else:
+        solution = _iterate(build_objective(family, best, goal, settings.horizon), goal, effort, settings, exact)
+
+    margins, missed = solution.margins, jnp.zeros(())
+    for index, spec in enumerate(goal.specs):
+        if (pin := spec._pin(family.loop.plant)) is not None:
+            error = jnp.max(jnp.abs(family.pin_error(pin, jax.lax.stop_gradient(solution.coefficients))))
+            nominal = jnp.max(jnp.abs(family.pin_error(pin, 0 * solution.coefficients)))
+            size = or_one(jnp.max(jnp.abs(pin.value)) + nominal + best.h2_norm)
+            margins = margins.at[index].set(-jax.lax.stop_gradient(error))
+            missed = jnp.maximum(missed, jax.lax.stop_gradient(error / size))
+    status = first_failure(
+        (~(best.uncancelled <= epsilon() ** 0.4), Status.TOO_FEW_POLES),
+        (missed > feasibility(), Status.INFEASIBLE),
+        (True, solution.status),
+    )
+    unusable = (status == Status.TOO_FEW_POLES) | (missed > feasibility())
+    merit = jnp.where(unusable, jnp.inf, solution.merit)
+    return solution._replace(margins=margins, status=status, merit=merit)
+
+
+def _iterate(
+    objective: Objective, goal: Goal, effort: Effort, settings: Settings, exact: bool
+) -> Solution:
+    fixed, family = jax.lax.stop_gradient(objective), objective.family
+    if settings.optimizer is not None:
+        method = Method(settings.optimizer, searches=False)
+    else:
+        method = newton() if objective.limits else lbfgs()
+    tol, max_steps = jax.lax.stop_gradient(effort)
+    found = search(fixed, method, tol, max_steps, exact=exact, show=settings.progress and exact)
+    last = (found.x, found.stage, tuple(samples.angles for samples in found.working))
+    x = with_derivative(found.x, _newton_step, objective, last)
+    H = objective.coefficients(x)
+    h2_norm = family.member(x * objective.length).h2_norm
+
+    excesses = fixed.excesses(found.x, found.peaks)
+    sizes = [term.unit * excess for term, excess in zip(fixed.costs, excesses, strict=False)]
+    cost = goal.h2 * h2_norm + sum(w * size for w, size in zip(fixed.weights, sizes, strict=True))
+    cost = with_derivative(cost, _smooth_cost, objective, (x, *last[1:]))
+    hinf_norm = None
+    if goal.hinf is not None:
+        peak = found.peaks[0]
+        hinf_norm = differentiable_peak(peak.gain, family.path().system(H), peak.angle)
+
+    limits = iter(zip(fixed.limits, excesses[len(fixed.costs) :], strict=True))
+    margins = jnp.zeros(len(goal.specs))
+    for index, spec in enumerate(goal.specs):
+        if spec._pin(family.loop.plant) is None:
+            term, excess = next(limits)
+            margins = margins.at[index].set(-term.unit * excess)
+
+    bound, status = found.bound, found.status
+    if exact and any(not isinstance(term, PeakTerm) for term in fixed.limits):
+        bound, status = _without_tails(found, found.objective(fixed), tol)
+    bound = jnp.where(status == Status.INFEASIBLE, jnp.inf, jnp.minimum(bound * fixed.scale, cost))
+    history = found.history * jnp.stack([1, fixed.scale, fixed.scale])[None]
+
+    merit = jnp.log(cost + epsilon() ** 2)
+    if fixed.limits:
+        met = jnp.max(jnp.stack(excesses[len(fixed.costs) :])) <= feasibility()
+        merit = jnp.where(met, merit, 1000 + jnp.log(_violation(objective, cost, found)))
+    bound = jax.lax.stop_gradient(bound)
+    return Solution(H, cost, h2_norm, hinf_norm, bound, margins, status, found.steps, history, merit)
+
+
+def _without_tails(found: Search, objective: Objective, tol: Array) -> tuple[Array, Array]:
+    """The bound and status for the specifications as stated, not as their tails are bounded."""
+    (_, progress), gradient = jax.value_and_grad(objective.evaluate, has_aux=True)(
+        found.x, found.stage, drop_tails=True
+    )
+    bound = jnp.fmax(objective.lower_bound(found.x, gradient, progress), objective.h2_floor())
+    proven = bound > 0.5 * PROOF_FACTOR * jnp.maximum(found.cost, 1)
+    open_gap = found.cost - bound > tol * found.cost + objective.negligible()
+    return bound, first_failure(
+        ((found.status == Status.INFEASIBLE) & ~proven, Status.SPECIFICATIONS_NOT_MET),
+        ((found.status == Status.SUCCESS) & open_gap, Status.SHORT_HORIZON),
+        (True, found.status),
+    )
+
+
+def _violation(objective: Objective, cost: Array, found: Search) -> Array:
+    """The sum of the violations. The penalty dominates the cost's derivative, so it has that."""
+    fixed = jax.lax.stop_gradient(found.objective(objective))
+    H = fixed.coefficients(found.x)
+    readings = [term.read(H, found.stage.smoothing, False).sampled for term in fixed.limits]
+    total = jnp.sum(jnp.maximum(jnp.concatenate(readings), 0)) + feasibility()
+    return total + (cost - jax.lax.stop_gradient(cost)) / (found.stage.penalty * fixed.scale)
+
+
+def _resampled(objective: Objective, angles: tuple[Array, ...]) -> Objective:
+    pairs = zip(objective.peaks, angles, strict=True)
+    return objective.with_peaks(tuple(term.with_samples(term.path.sample(a)) for term, a in pairs))
+
+
+def _smooth_cost(objective: Objective, last: tuple[Array, Stage, Any]) -> Array:
+    """At a stationary point this has the optimum's derivative, ties between peaks included."""
+    x, stage, angles = last
+    return _resampled(objective, angles).evaluate(x, stage, curved=True)[0] * objective.scale
+
+
+def _newton_step(objective: Objective, last: tuple[Array, Stage, Any]) -> Array:
+    """Has the minimizer's derivative, by the implicit function theorem."""
+    x, stage, angles = last
+    objective = _resampled(objective, angles)
+
+    def gradient(objective: Objective, flat: Array) -> Array:
+        return jax.grad(lambda v: objective.evaluate(v.reshape(x.shape), stage, True)[0])(flat)
+
+    fixed, flat = jax.lax.stop_gradient(objective), x.ravel()
+    if x.size <= _MAX_DENSE_HESSIAN or objective.limits:
+        step = solve_semidefinite(jax.jacfwd(gradient, 1)(fixed, flat), gradient(objective, flat))
+    else:
+        _, curve = jax.linearize(lambda v: gradient(fixed, v), flat)
+        step, _ = cg(
+            lambda v: curve(v) + epsilon() ** 0.5 * v, gradient(objective, flat), tol=1e-7, maxiter=2000
+        )
+    return -step.reshape(x.shape)

@@ -1,0 +1,151 @@
+"""Solves the convex problem in rounds, until the gap to the lower bound closes.
+
+A round descends on the smooth function, then adds the peaks that its frequencies missed, and
+tightens the smoothing or raises the penalty.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._linalg.tracing import epsilon, select, when
+from .._objectives.objective import Objective, Stage
+from .._objectives.peak import grids
+from .._response.family import Coordinates
+from .._response.samples import Samples
+from .._status import Status, first_failure
+from .._systems.norms import Peak
+from . import progress
+from .descent import Method, Point, descend
+
+MAX_ROUNDS = 48
+# Specifications count as infeasible once no design within this factor of the cost can meet them.
+PROOF_FACTOR = 1e4
+
+
+def feasibility() -> float:
+    """The violation, relative to a specification's size, that counts as rounding."""
+    return epsilon() ** 0.5
+
+
+class Search(NamedTuple):
+    """Costs are in units of the objective's `scale`."""
+
+    x: Coordinates
+    stage: Stage
+    working: tuple[Samples, ...]
+    peaks: tuple[Peak, ...]
+    cost: Float[Array, ""]
+    bound: Float[Array, ""]
+    history: Float[Array, "rounds 3"]
+    rounds: Int[Array, ""]
+    steps: Int[Array, ""]
+    status: Int[Array, ""]
+    finished: Bool[Array, ""]
+
+    def objective(self, first: Objective) -> Objective:
+        """`first`, on the frequencies of this round."""
+        pairs = zip(first.peaks, self.working, strict=True)
+        return first.with_peaks(tuple(term.with_samples(samples) for term, samples in pairs))
+
+
+def search(
+    first: Objective, method: Method, tol: Array, max_steps: Array, *, exact: bool, show: bool
+) -> Search:
+    """With `exact` off, the peaks are only estimated, which serves to compare poles."""
+    surveys = [term.path.sample(grids(term.path)[1]) for term in first.peaks]
+    # The tails' share of the gap is known only afterwards.
+    tol = tol / 2 if first.limits else tol
+
+    def play(state: Search) -> Search:
+        objective, stage = state.objective(first), state.stage
+        point, bound, steps = _descend(objective, state, method, tol, max_steps)
+        H = objective.coefficients(point.x)
+        missed = zip(objective.peaks, surveys, state.peaks, strict=True)
+        terms = tuple(term.exchange(H, survey, peak.angle) for term, survey, peak in missed)
+        objective = objective.with_peaks(terms)
+        peaks = tuple(term.sampled(H) for term in terms)
+
+        def assess(peaks: tuple[Peak, ...]) -> tuple[Array, Array, Array]:
+            cost, violation = objective.measure(point.x, peaks)
+            met = violation <= feasibility()
+            # A cost that is all but zero has no relative gap to close.
+            closed = cost - bound <= tol * cost + objective.negligible()
+            return cost, met, met & closed
+
+        cost, met, solved = assess(peaks)
+        exhausted = (steps >= max_steps) | (state.rounds + 1 >= MAX_ROUNDS)
+        impossible = ~met & (bound > PROOF_FACTOR * jnp.maximum(cost, 1))
+        hopeless = ~jnp.isfinite(point.value) | (stage.penalty > epsilon() ** -0.6)
+        hopeless |= stage.smoothing < epsilon() ** 0.75
+        if exact and terms:
+            ending = solved | exhausted | impossible | hopeless
+            peaks = when(ending, lambda: tuple(term.exact(H) for term in terms), peaks)
+            cost, met, solved = assess(peaks)
+        finished = solved | exhausted | impossible | hopeless
+
+        sampled = point.notes
+        violated = sampled.violation > feasibility()
+        rough = sampled.cost - sampled.lagrangian > 0.4 * tol * sampled.cost
+        shrink = jnp.where(violated, 2, jnp.where(rough, 8 if first.limits else 4, 1))
+        following = Stage(stage.smoothing / shrink, stage.penalty * jnp.where(violated, 5, 1))
+        status = first_failure(
+            (solved, Status.SUCCESS),
+            (impossible, Status.INFEASIBLE),
+            (~met, Status.SPECIFICATIONS_NOT_MET),
+            (steps >= max_steps, Status.MAX_STEPS),
+            (True, Status.STALLED),
+        )
+        if show:
+            progress.report("coefficients", steps, max_steps, cost * first.scale, finished)
+        # The last stage and frequencies stay, since x is stationary for those.
+        stage, working = select(
+            finished, (stage, state.working), (following, tuple(term.working for term in terms))
+        )
+        later = jnp.arange(MAX_ROUNDS)[:, None] >= state.rounds
+        history = jnp.where(later, jnp.stack([steps, cost, bound])[None], state.history)
+        rounds = state.rounds + 1
+        return Search(
+            point.x, stage, working, peaks, cost, bound, history, rounds, steps, status, finished
+        )
+
+    zero = jnp.zeros(())
+    start = Search(
+        x=jnp.zeros(first.family.shape),
+        stage=first.first_stage(),
+        working=tuple(term.working for term in first.peaks),
+        peaks=tuple(Peak(zero, zero) for _ in first.peaks),
+        cost=zero,
+        bound=zero,
+        history=jnp.zeros((MAX_ROUNDS, 3)),
+        rounds=jnp.array(0),
+        steps=jnp.array(0),
+        status=first_failure(),
+        finished=jnp.array(False),
+    )
+    return jax.lax.while_loop(lambda state: ~state.finished, play, start)
+
+
+def _descend(
+    objective: Objective, state: Search, method: Method, tol: Array, max_steps: Array
+) -> tuple[Point, Array, Array]:
+    stage, curved = state.stage, bool(objective.limits)
+
+    def certify(point: Point, best: Array) -> tuple[Array, Array]:
+        cost, lagrangian, _ = point.notes
+        bound = objective.lower_bound(point.x, point.gradient, point.notes)
+        # Descend until the smoothing, not the descent, is what keeps the gap open.
+        slack = jnp.minimum(jnp.abs(cost - lagrangian), stage.smoothing * jnp.maximum(cost, 1))
+        slack = jnp.maximum(0.5 * slack, 0.4 * tol * jnp.maximum(cost, lagrangian))
+        best = jnp.fmax(best, bound)
+        enough = lagrangian - bound <= slack + objective.negligible()
+        return best, enough if curved else enough | (cost - best <= 0.7 * tol * cost)
+
+    def function(x: Array) -> tuple[Array, Any]:
+        return objective.evaluate(x, stage, curved)
+
+    budget = jnp.minimum(max_steps - state.steps, jnp.maximum(max_steps // 8, 400))
+    descent, bound = descend(function, state.x, method, budget, certify, state.bound)
+    return descent.point, bound, state.steps + descent.evaluations

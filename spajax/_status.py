@@ -1,0 +1,119 @@
+"""How a computation ended, and what to do about it."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+
+class Status(enum.IntEnum):
+    """Compare with the integer array `status` of a result. The numbers never change."""
+
+    SUCCESS = 0
+    NOT_FINITE = 1
+    UNSTABLE_POLE = 2
+    MISSING_CONJUGATE = 3
+    BAD_WEIGHTS = 4
+    UNSTABLE_TARGET = 5
+    BAD_SPECIFICATION = 6
+    NOT_STABILIZABLE = 7
+    NOT_DETECTABLE = 8
+    UNSTABLE_GAIN = 9
+    TOO_FEW_POLES = 10
+    NO_STABILIZING_SOLUTION = 11
+    INFEASIBLE = 12
+    SPECIFICATIONS_NOT_MET = 13
+    MAX_STEPS = 14
+    STALLED = 15
+    SHORT_HORIZON = 16
+    INACCURATE = 17
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SUCCESS: "success",
+    Status.NOT_FINITE: "an argument holds NaN or infinity. Check the code that computes it.",
+    Status.UNSTABLE_POLE: (
+        "poles: a pole lies on or outside the unit circle. Keep only poles with |p| < 1; "
+        "unstable plant poles do not belong in the list."
+    ),
+    Status.MISSING_CONJUGATE: (
+        "poles: a complex pole lacks its conjugate. Add it, since the controller must be real."
+    ),
+    Status.BAD_WEIGHTS: (
+        "h2, hinf: the weights are negative or both zero. Make one positive and neither negative."
+    ),
+    Status.UNSTABLE_TARGET: (
+        "target or weight is not stable, so every cost is infinite. "
+        "Move its poles inside the unit circle."
+    ),
+    Status.BAD_SPECIFICATION: (
+        "specs: a specification holds NaN, a negative size or an unstable model. Check its values."
+    ),
+    Status.NOT_STABILIZABLE: (
+        "plant is not stabilizable: no input reaches one of its unstable modes. "
+        "Add an actuator to B, or remove the mode from A."
+    ),
+    Status.NOT_DETECTABLE: (
+        "plant is not detectable: no measurement sees one of its unstable modes. "
+        "Add a sensor to Cy, or remove the mode from A."
+    ),
+    Status.UNSTABLE_GAIN: (
+        "gain does not stabilize the plant. The convention is u = Kx, so negate an LQR gain "
+        "that was made for u = -Kx."
+    ),
+    Status.TOO_FEW_POLES: (
+        "poles: too few to cancel the plant's unstable modes. Add poles, pass a stabilizing "
+        "gain, or leave poles out for an automatic design."
+    ),
+    Status.NO_STABILIZING_SOLUTION: (
+        "the Riccati equation has no stabilizing solution. Check that every mode on or outside "
+        "the unit circle is reached by B, and that those on it are weighted."
+    ),
+    Status.INFEASIBLE: (
+        "specs cannot be met with these poles (proven). Relax them, add poles, "
+        "or set learn_poles=True."
+    ),
+    Status.SPECIFICATIONS_NOT_MET: (
+        "no design that meets specs was found, though one may exist. Relax them, add poles, "
+        "or raise max_steps or horizon."
+    ),
+    Status.MAX_STEPS: (
+        "max_steps was reached before the gap to the lower bound closed. "
+        "Raise max_steps or tol."
+    ),
+    Status.STALLED: (
+        "progress stalled before the gap to the lower bound closed. Raise tol, use float64, "
+        "or give h2 a small positive weight."
+    ),
+    Status.SHORT_HORIZON: (
+        "horizon is too short: specs are met, but the bound on their tail keeps the cost above "
+        "its lower bound. Raise horizon or tol."
+    ),
+    Status.INACCURATE: (
+        "rounding spoils this controller: the loop it closes is unstable or misses the computed "
+        "cost. Use float64, pass a stabilizing gain, or use poles nearer the plant's time scale."
+    ),
+}
+
+
+class DesignError(ValueError):
+    """A design failed. `design` holds what was reached, or None if nothing was computed."""
+
+    def __init__(self, message: str, status: Status | None = None, design: Any = None) -> None:
+        super().__init__(message)
+        self.status = status
+        self.design = design
+
+
+def first_failure(*checks: tuple[Any, Any]) -> Int[Array, ""]:
+    """The status of the first (failed, status) pair that failed."""
+    status = jnp.asarray(Status.SUCCESS.value, dtype=jnp.int32)
+    for failed, cause in reversed(checks):
+        status = jnp.where(failed, jnp.asarray(cause, dtype=jnp.int32), status)
+    return status

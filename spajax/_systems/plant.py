@@ -1,0 +1,119 @@
+"""The plant: a system with disturbance and control inputs."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._linalg.tracing import is_concrete
+from .arguments import as_count, as_matrix, as_sample_time, as_square
+from .convert import as_system
+
+
+class Plant(eqx.Module):
+    """x⁺ = Ax + Bu + Bw w, z = Cx + Du + Dzw w, and with `Cy`, y = Cy x + Dyu u + Dyw w.
+
+    By default w acts on every state, z stacks x on u, and the controller sees the state.
+    """
+
+    A: Float[Array, "n n"]
+    B: Float[Array, "n p"]
+    Bw: Float[Array, "n q"]
+    C: Float[Array, "m n"]
+    D: Float[Array, "m p"]
+    Dzw: Float[Array, "m q"]
+    Cy: Float[Array, "sensors n"] | None
+    Dyw: Float[Array, "sensors q"] | None
+    Dyu: Float[Array, "sensors p"] | None
+    dt: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        Bw: Any = None,
+        C: Any = None,
+        D: Any = None,
+        *,
+        Dzw: Any = None,
+        Cy: Any = None,
+        Dyw: Any = None,
+        Dyu: Any = None,
+        dt: float = 1.0,
+    ) -> None:
+        def feedthrough(value: Any, name: str, rows: int, columns: int, of: str, to: str) -> Array:
+            layout = f"a row per row of {to} and a column per column of {of}"
+            return as_matrix(0 if value is None else value, name, rows, columns, layout)
+
+        self.A = as_square(A, "A")
+        n = len(self.A)
+        self.B = as_matrix(B, "B", n, None, "a row per state")
+        self.Bw = as_matrix(np.eye(n) if Bw is None else Bw, "Bw", n, None, "a row per state")
+        p, q = self.B.shape[1], self.Bw.shape[1]
+        if C is None:
+            if D is not None:
+                raise ValueError("D is given without C. Pass both, or neither for z = (x, u).")
+            C, D = np.eye(n + p, n), np.eye(n + p, p, -n)
+        self.C = as_matrix(C, "C", None, n, "a column per state")
+        self.D = feedthrough(D, "D", len(self.C), p, "B", "C")
+        self.Dzw = feedthrough(Dzw, "Dzw", len(self.C), q, "Bw", "C")
+        for name, matrix in (("A", self.A), ("B", self.B), ("Bw", self.Bw), ("C", self.C)):
+            if matrix.size == 0:
+                raise ValueError(f"{name} is empty. It needs at least one row and one column.")
+        if Cy is None:
+            if Dyw is not None or Dyu is not None:
+                raise ValueError("Dyw or Dyu is given without Cy. Pass Cy for output feedback.")
+            self.Cy = self.Dyw = self.Dyu = None
+        else:
+            self.Cy = as_matrix(Cy, "Cy", None, n, "a column per state")
+            if len(self.Cy) == 0:
+                raise ValueError("Cy is empty. Leave it out for state feedback.")
+            self.Dyw = feedthrough(Dyw, "Dyw", len(self.Cy), q, "Bw", "Cy")
+            self.Dyu = feedthrough(Dyu, "Dyu", len(self.Cy), p, "B", "Cy")
+        self.dt = as_sample_time(dt)
+
+    @classmethod
+    def from_system(cls, system: Any, nmeas: int, ncon: int) -> "Plant":
+        """From a system with inputs (w, u) and outputs (z, y), as MATLAB's `hinfsyn` takes it.
+
+        The last `ncon` inputs are u and the last `nmeas` outputs are y. With `nmeas=0` the
+        controller sees the state.
+        """
+        system = as_system(system, "system")
+        outputs, inputs = system.D.shape
+        m = outputs - as_count(nmeas, "nmeas", 0, outputs - 1)
+        q = inputs - as_count(ncon, "ncon", 1, inputs - 1)
+        A, B, C, D = system.A, system.B, system.C, system.D
+        sensors = {"Cy": C[m:], "Dyw": D[m:, :q], "Dyu": D[m:, q:]} if nmeas else {}
+        return cls(A, B[:, q:], B[:, :q], C[:m], D[:m, q:], Dzw=D[:m, :q], dt=system.dt, **sensors)
+
+    @classmethod
+    def from_weights(
+        cls, A: Any, B: Any, Q: Any, R: Any, S: Any = None, *, Bw: Any = None, **options: Any
+    ) -> "Plant":
+        """The plant with ‖z‖² = xᵀQx + 2xᵀSu + uᵀRu. `options` go to the constructor."""
+        n, p = cls(A, B).B.shape
+        Q = as_matrix(Q, "Q", n, n, "a row and a column per state")
+        R = as_matrix(R, "R", p, p, "a row and a column per input")
+        S = as_matrix(0 if S is None else S, "S", n, p, "a row per state and a column per input")
+        root = _root(jnp.block([[Q, S], [S.T, R]]))
+        return cls(A, B, Bw, root[:, :n], root[:, n:], **options)
+
+
+def _root(weights: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    """Z with ZᵀZ = weights. A shift of a few rounding errors admits semidefinite weights."""
+    rounding = 8 * len(weights) * jnp.finfo(weights.dtype).eps
+    diagonal = jnp.diag(weights)
+    shift = rounding * diagonal + rounding**2 * jnp.max(diagonal)
+    root = jnp.linalg.cholesky(weights + jnp.diag(shift)).T
+    if is_concrete(root):
+        if np.abs(weights - weights.T).max() > rounding**0.5 * np.abs(weights).max():
+            raise ValueError("Q or R is not symmetric. Pass (Q + Q.T) / 2 and (R + R.T) / 2.")
+        if not np.isfinite(root).all():
+            raise ValueError(
+                "Q, R and S make an indefinite or zero cost. "
+                "[[Q, S], [S.T, R]] must be positive semidefinite."
+            )
+    return root

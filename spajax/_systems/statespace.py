@@ -1,0 +1,122 @@
+"""Discrete-time linear systems."""
+
+import importlib
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from .._linalg.tracing import compiled
+from .arguments import as_array, as_count, as_matrix, as_sample_time, as_square
+
+MAX_SAMPLE_ENTRIES = 200_000_000
+
+
+class StateSpace(eqx.Module):
+    """x⁺ = Ax + Bu, y = Cx + Du, sampled every `dt`."""
+
+    A: Float[Array, "n n"]
+    B: Float[Array, "n inputs"]
+    C: Float[Array, "outputs n"]
+    D: Float[Array, "outputs inputs"]
+    dt: float = eqx.field(static=True)
+
+    def __init__(self, A: Any, B: Any, C: Any, D: Any = None, dt: float = 1.0) -> None:
+        self.A = as_square(A, "A")
+        n = len(self.A)
+        if n == 0 and D is not None:
+            outputs, inputs = as_matrix(D, "D", None, None, "two axes").shape
+        else:
+            outputs = inputs = None
+        self.B = as_matrix(B, "B", n, inputs, "a row per state")
+        self.C = as_matrix(C, "C", outputs, n, "a column per state")
+        layout = "a row per output and a column per input"
+        self.D = as_matrix(0 if D is None else D, "D", len(self.C), self.B.shape[1], layout)
+        self.dt = as_sample_time(dt)
+
+    @property
+    def order(self) -> int:
+        return self.A.shape[-1]
+
+    @property
+    def poles(self) -> Complex[Array, " n"]:
+        return jnp.linalg.eigvals(self.A)
+
+    def frequency_response(self, frequencies: Any) -> Complex[Array, "*frequencies outputs inputs"]:
+        """The response at `frequencies`, in radians per unit of time."""
+        angles = as_array(frequencies, "frequencies") * self.dt
+        return response_at(self, angles.ravel()).reshape(*angles.shape, *self.D.shape)
+
+    def impulse_response(self, steps: int) -> Float[Array, "steps outputs inputs"]:
+        """D, CB, CAB, …: the response to a unit pulse at sample 0."""
+        most = MAX_SAMPLE_ENTRIES // max(self.D.size, 1)
+        return _impulse_response(self, as_count(steps, "steps", 1, most))
+
+    def step_response(self, steps: int) -> Float[Array, "steps outputs inputs"]:
+        return jnp.cumsum(self.impulse_response(steps), axis=0)
+
+    def step(
+        self, state: Float[Array, " n"], signal: Float[Array, " inputs"]
+    ) -> tuple[Float[Array, " n"], Float[Array, " outputs"]]:
+        """One sample: the next state and the output, in the order `lax.scan` wants."""
+        return self.A @ state + self.B @ signal, self.C @ state + self.D @ signal
+
+    def simulate(self, inputs: Any, x0: Any = None) -> Float[Array, "steps outputs"]:
+        """The output for `inputs`, which has a row per sample, from the state `x0`."""
+        layout = "a row per sample and a column per input"
+        inputs = as_matrix(inputs, "inputs", None, self.D.shape[1], layout)
+        state = as_matrix(0 if x0 is None else x0, "x0", self.order, 1, "an entry per state")
+        return _simulate(self, state[:, 0], inputs)
+
+    def to_control(self) -> Any:
+        """The same system for python-control."""
+        try:
+            control = importlib.import_module("control")
+        except ImportError:
+            raise ImportError("to_control needs python-control: pip install control") from None
+        return control.ss(*self._matrices(), self.dt)
+
+    def to_scipy(self) -> Any:
+        """The same system for scipy.signal."""
+        return importlib.import_module("scipy.signal").StateSpace(*self._matrices(), dt=self.dt)
+
+    def _matrices(self) -> list[np.ndarray]:
+        return [np.array(matrix) for matrix in (self.A, self.B, self.C, self.D)]
+
+
+def static_gain(D: Float[Array, "outputs inputs"], dt: float) -> StateSpace:
+    outputs, inputs = D.shape
+    return StateSpace(np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((outputs, 0)), D, dt)
+
+
+@compiled()
+def response_at(
+    system: StateSpace, angles: Float[Array, " count"]
+) -> Complex[Array, "count outputs inputs"]:
+    """The response at z = exp(i·angles)."""
+    A, B, C, D = system.A, system.B, system.C, system.D
+    if system.order == 0:
+        return jnp.broadcast_to(D + 0j, (len(angles), *D.shape))
+
+    def at(angle: Array) -> Array:
+        shifted = jnp.exp(1j * angle) * jnp.eye(system.order) - A
+        if D.shape[0] < D.shape[1]:
+            return jnp.linalg.solve(shifted.T, C.T + 0j).T @ B + D
+        return C @ jnp.linalg.solve(shifted, B + 0j) + D
+
+    small = len(angles) * A.size <= 2**21
+    return jax.vmap(at)(angles) if small else jax.lax.map(at, angles)
+
+
+@compiled("steps")
+def _impulse_response(system: StateSpace, steps: int) -> Array:
+    _, later = jax.lax.scan(lambda x, _: (system.A @ x, system.C @ x), system.B, length=steps - 1)
+    return jnp.concatenate([system.D[None], later])
+
+
+@compiled()
+def _simulate(system: StateSpace, state: Array, inputs: Array) -> Array:
+    return jax.lax.scan(lambda x, u: system.step(x, u), state, inputs)[1]

@@ -84,8 +84,7 @@ _MESSAGES = {
         "or raise max_steps or horizon."
     ),
     Status.MAX_STEPS: (
-        "max_steps was reached before the gap to the lower bound closed. "
-        "Raise max_steps or tol."
+        "max_steps was reached before the gap to the lower bound closed. Raise max_steps or tol."
     ),
     Status.STALLED: (
         "progress stalled before the gap to the lower bound closed. Raise tol, use float64, "

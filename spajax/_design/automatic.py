@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
+from .._linalg import lapack
 from .._linalg.factors import left_inverse
 from .._linalg.tracing import compiled, select
 from .._objectives.objective import Goal
@@ -45,7 +46,7 @@ def choose_controller(
             tightness *= _best_share(*jax.lax.stop_gradient((family, tightness, goal)))
         chosen = family.at(tightness)
     loops = [inject(shaped, central.controller).A for central in (chosen, gentle)]
-    candidates = jnp.linalg.eigvals(jax.lax.stop_gradient(jnp.stack(loops))).ravel()
+    candidates = jax.vmap(lapack.eigvals)(jnp.stack(loops)).ravel()
     base = chosen.controller
     if plant.Cy is None and len(shaped.A) > len(plant.A):
         base = _rebuild_states(plant, shaped, base.D)
@@ -64,11 +65,17 @@ def _best_share(family: CentralFamily, tightest: Array, goal: Goal) -> Array:
         trial = best + 0.381966 * (far - best)
         central = family.at(tightest * share(trial))
         closed = disturbance_path(inject(family.plant, central.controller))
-        cost = goal.h2 * h2_norm(closed) + (0 if goal.hinf is None else goal.hinf * hinf_norm(closed))
-        return select(central.valid & (cost < least), (best, far, trial, cost), (trial, near, best, least))
+        cost = goal.h2 * h2_norm(closed) + (
+            0 if goal.hinf is None else goal.hinf * hinf_norm(closed)
+        )
+        return select(
+            central.valid & (cost < least), (best, far, trial, cost), (trial, near, best, least)
+        )
 
     zero = jnp.zeros(())
-    _, _, best, _ = jax.lax.fori_loop(0, _GOLDEN_STEPS, narrow, (zero, zero + 12, zero, zero + jnp.inf))
+    _, _, best, _ = jax.lax.fori_loop(
+        0, _GOLDEN_STEPS, narrow, (zero, zero + 12, zero, zero + jnp.inf)
+    )
     return jnp.where(goal.h2 == 0, 1, jnp.where(goal.hinf == 0, 0, share(best)))
 
 
@@ -85,7 +92,9 @@ def _rebuild_states(plant: Plant, shaped: Plant, gain: Array) -> StateSpace:
 @compiled("count")
 def choose_poles(candidates: Complex[Array, " modes"], count: int) -> Complex[Array, " count"]:
     """Leja points: each is the candidate that the poles so far cover worst."""
-    upper = jnp.where(is_real(candidates), candidates.real, candidates.real + 1j * abs(candidates.imag))
+    upper = jnp.where(
+        is_real(candidates), candidates.real, candidates.real + 1j * abs(candidates.imag)
+    )
     upper = upper * jnp.minimum(1, largest_radius() / jnp.maximum(jnp.abs(upper), 0.5))
 
     def add(state: tuple[Array, Array], left: Array) -> tuple[tuple[Array, Array], Array]:

@@ -102,7 +102,12 @@ def check_size(plant: Plant, extra_states: int, count: int, goal: Goal, horizon:
     sizes = [
         ("plant has", max(states, p, m, q), "states, inputs or outputs", MAX_SIGNALS),
         ("poles make a controller of", order, "states", MAX_ORDER),
-        ("plant and poles need", count * (states + 2 * p + m) * (states + 2 * p), "numbers", MAX_ENTRIES),
+        (
+            "plant and poles need",
+            count * (states + 2 * p + m) * (states + 2 * p),
+            "numbers",
+            MAX_ENTRIES,
+        ),
     ]
     if goal.hinf is not None or goal.specs:
         sizes.append(("with hinf or specs, the loop has", states + order, "states", MAX_HINF_ORDER))
@@ -113,7 +118,9 @@ def check_size(plant: Plant, extra_states: int, count: int, goal: Goal, horizon:
         variables = (order + p) * (q if plant.Cy is None else innovations)
         traces = sum(len(c.outputs) * len(c.inputs) for c in (s._channels(plant) for s in limits))
         sizes.append(("with specs, there are", variables, "variables", MAX_CONSTRAINED_VARIABLES))
-        sizes.append(("specs and horizon need", traces * horizon * variables, "numbers", MAX_ENTRIES // 4))
+        sizes.append(
+            ("specs and horizon need", traces * horizon * variables, "numbers", MAX_ENTRIES // 4)
+        )
     for subject, size, unit, limit in sizes:
         if size > limit:
             raise ValueError(
@@ -177,7 +184,9 @@ def value_status(
     plant: Plant, filters: tuple[StateSpace | None, ...], others: Any, poles: Array, goal: Goal
 ) -> Int[Array, ""]:
     """`filters` are the target and the weight; `others` need only be finite."""
-    plant, filters, others, poles, goal = jax.lax.stop_gradient((plant, filters, others, poles, goal))
+    plant, filters, others, poles, goal = jax.lax.stop_gradient(
+        (plant, filters, others, poles, goal)
+    )
     hinf = 0 if goal.hinf is None else goal.hinf
     # Conjugate-closed poles are the roots of real polynomials, pair by pair.
     first, second = jnp.append(pair_up(poles), jnp.zeros(len(poles) % 2)).reshape(-1, 2).T

@@ -32,7 +32,7 @@ from .fixed import choose_horizon, design_in
 from .result import Design
 
 _MAX_AUTOMATIC_POLES = 16
-_is_clearly_stable = jax.jit(is_clearly_stable)
+_is_clearly_stable = compiled()(is_clearly_stable)
 
 
 def design(
@@ -174,7 +174,9 @@ def _automatic(request: _Request, base: StateSpace | None, on_estimate: bool) ->
     choice = choose_controller(plant, request.target, request.weight, weights, mixed=mixed)
     modes = len(choice.candidates)
     # LQG on the observer that Q needs anyway has half the states of LQG beside it.
-    shares_observer = plant.Cy is not None and goal.hinf is None and choice.base.order == len(plant.A)
+    shares_observer = (
+        plant.Cy is not None and goal.hinf is None and choice.base.order == len(plant.A)
+    )
     nominal = base if base is not None or (shares_observer and goal.specs) else choice.base
 
     def attempt(count: int, spread: int = 0) -> Design:
@@ -209,7 +211,11 @@ def _prune(attempt: Callable[[int], Design], count: int, choice: Choice, tol: Ar
     if not is_concrete(choice):
         return attempt(count)
     bare = attempt(0)
-    if not is_concrete(bare) or not bare.success or bare.cost <= choice.global_lower_bound * (1 + tol):
+    if (
+        not is_concrete(bare)
+        or not bare.success
+        or bare.cost <= choice.global_lower_bound * (1 + tol)
+    ):
         return bare
     best = attempt(count)
     enough = best.cost * (1 + 2 * tol)

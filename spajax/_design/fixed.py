@@ -34,14 +34,18 @@ def design_in(
     """`earlier` is the status of the arguments and the loop."""
     chosen, history = fixed_poles(poles), None
     if learning is not None and len(poles) > len(learning.frozen):
-        chosen, history = learn(loop, starting_poles(poles, learning), goal, effort, settings, learning)
+        chosen, history = learn(
+            loop, starting_poles(poles, learning), goal, effort, settings, learning
+        )
     family = build_family(loop, chosen, goal.pins(loop.plant))
     best = solve(family, goal, effort, settings)
     # These statuses leave a working controller, and the rest leave none worth a cost.
     working = (best.status == Status.SUCCESS) | (best.status >= Status.INFEASIBLE)
     sound = jnp.isfinite(best.cost) & is_sound(family, best.coefficients, best.h2_norm)
     status = first_failure(
-        (earlier != Status.SUCCESS, earlier), (working & ~sound, Status.INACCURATE), (True, best.status)
+        (earlier != Status.SUCCESS, earlier),
+        (working & ~sound, Status.INACCURATE),
+        (True, best.status),
     )
     usable = (earlier == Status.SUCCESS) & working & sound
 

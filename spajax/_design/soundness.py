@@ -24,8 +24,14 @@ def is_sound(family: Family, H: Coefficients, claimed_h2: Array) -> Bool[Array, 
         if plant.Cy is None:
             n, extended = len(plant.A), len(shaped.A)
             shaped = type(plant)(
-                shaped.A, shaped.B, shaped.Bw, shaped.C, shaped.D,
-                Dzw=shaped.Dzw, Cy=jnp.eye(n, extended), dt=plant.dt,
+                shaped.A,
+                shaped.B,
+                shaped.Bw,
+                shaped.C,
+                shaped.D,
+                Dzw=shaped.Dzw,
+                Cy=jnp.eye(n, extended),
+                dt=plant.dt,
             )
         measured = h2_norm(close_loop(shaped, loop.controller(family.poles, H)))
         return jnp.abs(measured - claimed_h2) <= allowed * claimed_h2 + family.rounding()

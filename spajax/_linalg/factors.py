@@ -4,9 +4,9 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from . import lapack
 from .stein import solve_stein, square_until_decayed
 from .tracing import epsilon, or_one, safe_norm
 
@@ -22,16 +22,16 @@ def triangular_factor(Z: Float[Array, "rows columns"], leading: int) -> Array:
 
     The derivative keeps only those columns triangular, so the others may be dependent.
     """
-    return jnp.linalg.qr(Z, mode="r")
+    return lapack.qr(Z, mode="r")
 
 
 @triangular_factor.defjvp
 def _triangular_factor_jvp(
     leading: int, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
-    Q, R = jnp.linalg.qr(primals[0])
+    Q, R = lapack.qr(primals[0], "reduced")
     change = Q.T @ tangents[0]
-    turn = solve_triangular(R[:leading, :leading], change[:, :leading].T, trans="T").T
+    turn = change[:, :leading] @ lapack.solve_upper(R[:leading, :leading], jnp.eye(leading))
     turn = jnp.pad(jnp.tril(turn, -1), ((0, 0), (0, len(R) - leading)))
     return R, change - (turn - turn.T) @ R
 
@@ -41,9 +41,9 @@ def gramian_factor(A: Float[Array, "n n"], C: Float[Array, "m n"]) -> Float[Arra
     """S such that ‖Sx‖² is the energy of CAᵏx over all k ≥ 0. NaN if A is not stable."""
     first = jnp.pad(C, ((0, max(len(A) - len(C), 0)), (0, 0)))
     if len(first) > len(A):
-        first = jnp.linalg.qr(first, mode="r")
+        first = lapack.qr(first, mode="r")
     S, terms = square_until_decayed(
-        (A,), first, lambda S, power: jnp.linalg.qr(jnp.vstack([S, S @ power]), mode="r")
+        (A,), first, lambda S, power: lapack.qr(jnp.vstack([S, S @ power]), mode="r")
     )
     return jnp.where(jnp.isfinite(terms), S, jnp.nan)
 
@@ -57,7 +57,7 @@ def _gramian_factor_jvp(
     S = gramian_factor(A, C)
     scale = or_one(safe_norm(S, axis=0))[None, :]
     overlap = (jnp.vstack([C, S @ A]) / scale) @ (S / scale).T
-    U, _, Vt = jnp.linalg.svd(overlap, full_matrices=False)
+    U, _, Vt = lapack.svd(overlap)
     Q = U @ Vt
     return S, solve_stein(Q[len(C) :].T, A, Q.T @ jnp.vstack([dC, S @ dA]))
 
@@ -65,4 +65,4 @@ def _gramian_factor_jvp(
 def left_inverse(matrix: Float[Array, "n q"]) -> Float[Array, "q n"]:
     """L such that L @ matrix projects orthogonally on the row space, whatever the rows' units."""
     scale = or_one(safe_norm(matrix, axis=1))
-    return jnp.linalg.pinv(matrix / scale[:, None], rtol=epsilon() ** 0.75) / scale[None, :]
+    return lapack.pseudoinverse(matrix / scale[:, None], epsilon() ** 0.75) / scale[None, :]

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from . import lapack
 from .stein import decay_steps, solve_stein
 from .tracing import epsilon, with_derivative
 
@@ -23,7 +24,7 @@ def classify_modes(A: Float[Array, "n n"]) -> tuple[Complex[Array, " n"], Bool[A
     A = jax.lax.stop_gradient(A)
     jiggles = 16 * epsilon() * np.random.default_rng(0).normal(size=(3, *A.shape))
     jiggles[0] = 0
-    spectra = jnp.linalg.eigvals(A[None] * (1 + jnp.asarray(jiggles)))
+    spectra = jax.vmap(lapack.eigvals)(A[None] * (1 + jnp.asarray(jiggles)))
     modes = spectra[0]
     moved = jnp.abs(modes[None, :, None] - spectra[1:, None, :]).min(axis=2).max(axis=0)
     return modes, jnp.abs(modes) + 4 * moved + 64 * epsilon() >= 1
@@ -47,17 +48,17 @@ def _outside_circle(A: Array, squarings: Array) -> Array:
 
     def square(_: Array, pencil: tuple[Array, Array]) -> tuple[Array, Array]:
         A, B = pencil
-        Q = jnp.linalg.qr(jnp.vstack([B, -A]), mode="complete")[0]
+        Q = lapack.qr(jnp.vstack([B, -A]), mode="complete")[0]
         return Q[:n, n:].T @ A, Q[n:, n:].T @ B
 
     A, B = jax.lax.fori_loop(0, squarings.astype(int), square, (A, jnp.eye(n)))
-    return jnp.linalg.solve(A + B, A)
+    return lapack.solve(A + B, A)
 
 
 def _linearized(A: Array, unstable: Array) -> Array:
     # The projector commutes with A, which gives a Stein equation for each off-diagonal block.
     stable = jnp.eye(len(A)) - unstable
     fixed = jax.lax.stop_gradient(A)
-    forward, backward = fixed @ stable, jnp.linalg.solve(fixed @ unstable + stable, unstable)
+    forward, backward = fixed @ stable, lapack.solve(fixed @ unstable + stable, unstable)
     into_stable = solve_stein(forward, backward, stable @ A @ backward)
     return into_stable + solve_stein(backward, forward, backward @ A @ stable)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from . import lapack
 from .stein import decay_steps, solve_stein
 from .tracing import epsilon, or_one, with_derivative
 
@@ -26,7 +27,7 @@ class Riccati(NamedTuple):
         return self.R + self.B.T @ X @ self.B
 
     def gain(self, X: Float[Array, "n n"]) -> Float[Array, "p n"]:
-        return -jnp.linalg.solve(self.curvature(X), self.B.T @ X @ self.A + self.S.T)
+        return -lapack.solve(self.curvature(X), self.B.T @ X @ self.A + self.S.T)
 
     def cost_to_go(self, X: Float[Array, "n n"], K: Float[Array, "p n"]) -> Float[Array, "n n"]:
         """One step of u = Kx, followed by the cost X."""
@@ -68,7 +69,7 @@ def regulator(equation: Riccati) -> Regulator:
         tried = fixed.regularized(amounts[state[0]])
         X, found = _solve(tried)
         curvature = tried.curvature(X)
-        pivots = jnp.diag(jnp.linalg.cholesky(curvature)) ** 2 / jnp.diag(curvature)
+        pivots = jnp.diag(lapack.cholesky(curvature)) ** 2 / jnp.diag(curvature)
         return state[0] + 1, X, found & (jnp.min(pivots) > epsilon() ** 0.8)
 
     start = (0, jnp.zeros_like(fixed.Q), jnp.array(False))
@@ -116,7 +117,7 @@ def _correction(equation: Riccati, X: Array) -> Array:
     """The limit of the Riccati recursion from X, less X."""
     n = len(X)
     K = equation.gain(X)
-    reach = equation.B @ jnp.linalg.solve(equation.curvature(X), equation.B.T)
+    reach = equation.B @ lapack.solve(equation.curvature(X), equation.B.T)
 
     def unfinished(state: tuple[Any, ...]) -> Array:
         count, A, _, _ = state
@@ -124,7 +125,7 @@ def _correction(equation: Riccati, X: Array) -> Array:
 
     def double(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, A, G, H = state
-        solved = jnp.linalg.solve(jnp.eye(n) + G @ H, jnp.hstack([A, G]))
+        solved = lapack.solve(jnp.eye(n) + G @ H, jnp.hstack([A, G]))
         G = _symmetric(G + A @ solved[:, n:] @ A.T)
         H = _symmetric(H + A.T @ H @ solved[:, :n])
         return count + 1, A @ solved[:, :n], G, H

@@ -1,8 +1,10 @@
 """Batched operations that avoid one library call per matrix when the matrices are tiny."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
+from . import lapack
 from .tracing import epsilon, safe_sqrt
 
 _TINY = 4
@@ -22,7 +24,7 @@ def hermitian_eigenvalues(G: Complex[Array, "count k k"]) -> Float[Array, "count
     if G.shape[-1] == 1:
         return G[:, 0].real
     if G.shape[-1] > 2:
-        return jnp.linalg.eigvalsh(G, symmetrize_input=False)
+        return jax.vmap(lapack.eigh)(G)[0]
     a, b, d = G[:, 0, 0].real, G[:, 0, 1], G[:, 1, 1].real
     mean = (a + d) / 2
     gap = safe_sqrt(((a - d) / 2) ** 2 + b.real**2 + b.imag**2 + epsilon() ** 1.3 * mean**2)

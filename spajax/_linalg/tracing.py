@@ -24,7 +24,7 @@ def is_concrete(tree: Any) -> bool:
 
 
 def compiled(*static: str) -> Callable[[Function], Function]:
-    """`jax.jit`, with full-precision products: GPUs would round float32 factors to 10 bits."""
+    """`jax.jit`, with full-precision products (GPUs would round them) and quick compilation."""
 
     def decorate(function: Function) -> Function:
         @functools.wraps(function)
@@ -32,9 +32,36 @@ def compiled(*static: str) -> Callable[[Function], Function]:
             with jax.default_matmul_precision("highest"):
                 return function(*args, **kwargs)
 
-        return cast(Function, jax.jit(precise, static_argnames=static))
+        @functools.cache
+        def program(outermost: bool) -> Callable[..., Any]:
+            options = _compiler_options() if outermost else None
+            return jax.jit(precise, static_argnames=static, compiler_options=options)
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            # Only an outermost jit takes options; inside another, even a constant is traced.
+            outermost = is_concrete((args, kwargs)) and is_concrete(_probe())
+            return program(outermost)(*args, **kwargs)
+
+        return cast(Function, call)
 
     return decorate
+
+
+_probe = jax.jit(lambda: 0)
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any] | None:
+    """XLA's older CPU emitter compiles these programs of many small kernels far sooner."""
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    if jax.default_backend() != "cpu":
+        return None
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
 
 
 def select(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:

@@ -147,7 +147,9 @@ class Objective(eqx.Module):
             price += self.weights[0] * self.length / self.scale / rank**0.5
         reach = safe_sqrt((ceiling / price) ** 2 - least**2)
         room = safe_sqrt(h2**2 - steepness**2)
-        distance = jnp.where(least * steepness < reach * room, least * steepness / or_one(room), reach)
+        distance = jnp.where(
+            least * steepness < reach * room, least * steepness / or_one(room), reach
+        )
         plane = progress.lagrangian - h2_cost - jnp.sum(slope * x) - steepness * distance
         return jnp.clip(plane + h2 * jnp.hypot(least, distance), 0, ceiling)
 

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from .._linalg import lapack
 from .._linalg.small import hermitian_eigenvalues, product
 from .._linalg.tracing import epsilon, or_one
 from .._response.loop import Coefficients
@@ -68,7 +69,10 @@ def grids(path: Path) -> tuple[Float[Array, " working"], Float[Array, " survey"]
 def _local_peaks(angles: Array, gains: Array) -> Array:
     """Where parabolas put the highest local maxima."""
     left, right = angles[1:-1] - angles[:-2], angles[2:] - angles[1:-1]
-    rise, fall = (gains[1:-1] - gains[:-2]) / or_one(left), (gains[1:-1] - gains[2:]) / or_one(right)
+    rise, fall = (
+        (gains[1:-1] - gains[:-2]) / or_one(left),
+        (gains[1:-1] - gains[2:]) / or_one(right),
+    )
     is_peak = (rise >= 0) & (fall >= 0)
     shift = jnp.where(is_peak, (rise * right - fall * left) / (2 * or_one(rise + fall)), 0)
     heights = gains[1:-1] + shift**2 * (rise + fall) / or_one(left + right)
@@ -85,7 +89,7 @@ def smooth_peak(
     if small:
         squares, vectors = hermitian_eigenvalues(G), G
     else:
-        squares, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(G), symmetrize_input=False)
+        squares, vectors = jax.vmap(lapack.eigh)(jax.lax.stop_gradient(G))
     # The floor rounds off the kink at zero, and is negligible beside any value that has weight.
     floor = epsilon() * jax.lax.stop_gradient(jnp.max(squares)) + epsilon() ** 2
     values = jnp.sqrt(jnp.maximum(squares, 0) + floor)

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._linalg import lapack
 from .._linalg.factors import gramian_factor
 from .._linalg.tracing import epsilon, or_one, safe_norm
 from .._response.loop import Coefficients
@@ -59,7 +60,7 @@ def trace(path: Path, horizon: int, *, step: bool, rate: Array | float = 1.0) ->
         A, x, C, first = system.A, system.B[:, 0], system.C, system.D[:, 0]
         final = jnp.zeros_like(first)
         if step:
-            x = jnp.linalg.solve(A - jnp.eye(len(A)), x)
+            x = lapack.solve(A - jnp.eye(len(A)), x[:, None])[:, 0]
             final, x = first - C @ x, A @ x
         x, states = jax.lax.scan(lambda x, _: (A @ x, x), x, length=horizon - 1)
         samples = jnp.vstack([first[None], states @ C.T + final[None]])

@@ -26,7 +26,9 @@ def as_poles(value: Any, *, finite: bool = True) -> Complex[Array, " count"]:
         if count >= 2 and count % 1 == 0:
             raise ValueError(f"poles is {value}. For that many poles, pass spajax.spiral({value}).")
     if poles.size > MAX_POLES:
-        raise ValueError(f"poles has {poles.size} entries, past the limit of {MAX_POLES}. Use fewer.")
+        raise ValueError(
+            f"poles has {poles.size} entries, past the limit of {MAX_POLES}. Use fewer."
+        )
     with jax.ensure_compile_time_eval():
         return poles.ravel()
 

@@ -15,9 +15,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from .._linalg import lapack
 from .._linalg.factors import gramian_factor, ridge, triangular_factor
 from .._linalg.tracing import epsilon, or_one, safe_norm, when
 from .._poles.sections import Sections
@@ -112,7 +112,7 @@ def build_basis(model: StateSpace, sections: Sections, cancel: Array | None) -> 
     def step(factor: Array, U: Array) -> tuple[Array, tuple[Array, Feedback]]:
         # The determinant of I − F⊗A, in a form that keeps its digits for poles near ±1.
         determinant = (identity - U[0, 0] * A) @ (identity - U[1, 1] * A)
-        resolvent = jnp.linalg.inv(determinant - U[0, 1] * U[1, 0] * squared)
+        resolvent = lapack.inverse(determinant - U[0, 1] * U[1, 0] * squared)
         unit = jnp.eye(2 * p + n)
         outputs, later = _advance(model, U, resolvent, unit[2 * p :], unit[: 2 * p])
         costs = jnp.vstack([outputs, factor @ later])
@@ -123,7 +123,7 @@ def build_basis(model: StateSpace, sections: Sections, cancel: Array | None) -> 
         # LAPACK's signs can jump between neighbouring poles, and θ must not.
         R = R * jnp.where(jnp.diag(R) < 0, -1, 1)[:, None]
         unscale = R[: 2 * p, : 2 * p]
-        scale = solve_triangular(unscale, jnp.eye(2 * p))
+        scale = lapack.solve_upper(unscale, jnp.eye(2 * p))
         feedback = Feedback(scale, unscale, -scale @ R[: 2 * p, 2 * p :])
         return R[2 * p :, 2 * p :], (resolvent, feedback)
 
@@ -144,7 +144,7 @@ def _repair(basis: Basis, cancel: Array) -> Array:
     _, pull_back = jax.vjp(lambda theta: basis.run(theta, start)[2], origin)
     effect = pull_back(cancel.T)[0]
     scale = or_one(safe_norm(effect, axis=0))[None, :]
-    return jnp.linalg.pinv(effect / scale, rtol=epsilon() ** 0.85).T / scale
+    return lapack.pseudoinverse(effect / scale, epsilon() ** 0.85).T / scale
 
 
 def _advance(

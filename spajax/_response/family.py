@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from .._linalg import lapack
 from .._linalg.stein import solve_stein
-from .._linalg.tracing import epsilon, or_one, safe_norm, with_derivative
+from .._linalg.tracing import epsilon, safe_norm, with_derivative
 from .._poles.sections import PoleSet
 from .._systems.connect import channels, control_path, pad, series
 from .._systems.norms import h2_norm
@@ -141,7 +142,7 @@ def build_family(loop: Loop, poles: PoleSet, pins: tuple[Pin, ...]) -> Family:
 
 def _row_basis(projector: Array) -> Array:
     """Independent combinations of a projector's rows, padded with rows that are exactly zero."""
-    U = jnp.linalg.svd(jax.lax.stop_gradient(projector))[0]
+    U = lapack.svd(jax.lax.stop_gradient(projector))[0]
     kept = jnp.arange(len(U)) < jnp.round(jnp.trace(projector))
     return jnp.where(kept[:, None], U.T, 0) @ projector
 
@@ -184,6 +185,5 @@ def _with_pins(family: Family, pins: tuple[Pin, ...]) -> Family:
     rows = jax.jacrev(errors)(origin).reshape(len(goal), origin.size)
     # In these coordinates a live equation has a row of about 1 or more, so one that the plant
     # already decides (an integrator's DC gain) shows as rounding and is dropped.
-    size = jax.lax.stop_gradient(or_one(safe_norm(rows)))
-    inverse = jnp.linalg.pinv(rows, rtol=epsilon() ** 0.6 * jnp.maximum(1 / size, 1))
+    inverse = lapack.pseudoinverse(rows, epsilon() ** 0.6 * jnp.maximum(safe_norm(rows), 1))
     return Family(family.loop, family.poles, pins, family.basis, family.start, rows, inverse, goal)

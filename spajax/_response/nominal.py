@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from .._linalg import lapack
 from .._linalg.factors import left_inverse
 from .._linalg.modes import is_clearly_stable, unstable_projector
 from .._linalg.riccati import Riccati, least_squares, regulator, stabilizing_solution
@@ -38,9 +39,11 @@ def open_loop(
     else:
         Cy, Dyw, _ = sensors(plant)
         kalman = regulator(least_squares(plant.A.T, Cy.T, plant.Bw.T, Dyw.T))
-        observer, colour = -kalman.gain.T, jnp.linalg.cholesky(kalman.curvature)
-        whiten = jnp.linalg.inv(colour)
-        checks.append((~(kalman.found & _reaches(plant.A.T, Cy.T, kalman.gain)), Status.NOT_DETECTABLE))
+        observer, colour = -kalman.gain.T, lapack.cholesky(kalman.curvature).T
+        whiten = lapack.inverse(colour)
+        checks.append(
+            (~(kalman.found & _reaches(plant.A.T, Cy.T, kalman.gain)), Status.NOT_DETECTABLE)
+        )
 
     if base is not None:
         closed = plant.A + plant.B @ base.D if on_estimate else inject(plant, base).A

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from .._linalg import lapack
 from .._linalg.small import product
 from .._poles.sections import PoleSet
 from .._systems.plant import Plant
@@ -24,9 +25,9 @@ class Path(eqx.Module):
 
     def modes(self) -> Complex[Array, " modes"]:
         """The poles of every closed loop in the family."""
-        parts = [jnp.linalg.eigvals(self.nominal.A), self.poles.values()]
+        parts = [lapack.eigvals(self.nominal.A), self.poles.values()]
         if self.innovation.order and self.loop.gain is None:
-            parts.append(self.innovation.poles)
+            parts.append(lapack.eigvals(self.innovation.A))
         return jnp.concatenate(parts)
 
     def sample(self, angles: Float[Array, " count"]) -> "Samples":

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int
 
+from .._linalg import lapack
 from .._linalg.riccati import Riccati, least_squares, regulator, stabilizing_solution
 from .._linalg.stein import is_stable
 from .._linalg.tracing import epsilon, or_one, safe_sqrt, with_derivative
@@ -45,13 +46,13 @@ class CentralFamily(NamedTuple):
         # case plus a remainder. That is the same game, transposed.
         Cy, Dyw, _ = sensors(plant)
         A, Cy = plant.A + plant.Bw @ game.worst, Cy + Dyw @ game.worst
-        V = jnp.linalg.cholesky(game.curvature).T
-        spread = jnp.linalg.inv(jnp.linalg.cholesky(game.slack)).T
+        V = lapack.cholesky(game.curvature)
+        spread = lapack.inverse(lapack.cholesky(game.slack))
         gain = game.gain + game.feedforward @ game.worst
         Dzw = -(V @ game.feedforward @ spread).T
         dual = Plant(A.T, Cy.T, -(V @ gain).T, (plant.Bw @ spread).T, (Dyw @ spread).T, Dzw=Dzw)
         estimate = _play(dual, tightness, self.regularization[1], sees_w=True)
-        L, D = -estimate.gain.T, jnp.linalg.solve(V, estimate.feedforward.T)
+        L, D = -estimate.gain.T, lapack.solve(V, estimate.feedforward.T)
         C = gain - D @ Cy
         controller = StateSpace(A + plant.B @ C - L @ Cy, L + plant.B @ D, C, D, dt)
         entropy, energy = game.entropy + estimate.entropy, game.energy + estimate.energy
@@ -131,10 +132,10 @@ def _play(plant: Plant, tightness: Array, regularization: Array, *, sees_w: bool
     worst, gain, feedforward = tightness * saddle[:q], saddle[q:], jnp.zeros((B.shape[1], q))
     if sees_w:
         coupling = B.T @ X @ Bw + D.T @ Dzw
-        feedforward = -jnp.linalg.solve(curvature, coupling)
+        feedforward = -lapack.solve(curvature, coupling)
         gain, exposure = gain - feedforward @ worst, exposure + coupling.T @ feedforward
     slack = jnp.eye(q) - tightness**2 * exposure
-    pivots = jnp.diag(jnp.linalg.cholesky(block_diag(slack, curvature)))
+    pivots = jnp.diag(lapack.cholesky(block_diag(slack, curvature)))
     valid = found & jnp.all(pivots > 0) & is_stable(A + B @ gain)
     entropy = -2 * jnp.sum(jnp.log(pivots[:q]))
     return _Game(gain, feedforward, worst, curvature, slack, valid, entropy, jnp.trace(exposure))

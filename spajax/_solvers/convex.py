@@ -64,12 +64,16 @@ def solve(
         )
         solution = solution._replace(merit=jnp.log(cost + epsilon() ** 2))
     else:
-        solution = _iterate(build_objective(family, best, goal, settings.horizon), goal, effort, settings, exact)
+        solution = _iterate(
+            build_objective(family, best, goal, settings.horizon), goal, effort, settings, exact
+        )
 
     margins, missed = solution.margins, jnp.zeros(())
     for index, spec in enumerate(goal.specs):
         if (pin := spec._pin(family.loop.plant)) is not None:
-            error = jnp.max(jnp.abs(family.pin_error(pin, jax.lax.stop_gradient(solution.coefficients))))
+            error = jnp.max(
+                jnp.abs(family.pin_error(pin, jax.lax.stop_gradient(solution.coefficients)))
+            )
             nominal = jnp.max(jnp.abs(family.pin_error(pin, 0 * solution.coefficients)))
             size = or_one(jnp.max(jnp.abs(pin.value)) + nominal + best.h2_norm)
             margins = margins.at[index].set(-jax.lax.stop_gradient(error))
@@ -126,7 +130,9 @@ def _iterate(
         met = jnp.max(jnp.stack(excesses[len(fixed.costs) :])) <= feasibility()
         merit = jnp.where(met, merit, 1000 + jnp.log(_violation(objective, cost, found)))
     bound = jax.lax.stop_gradient(bound)
-    return Solution(H, cost, h2_norm, hinf_norm, bound, margins, status, found.steps, history, merit)
+    return Solution(
+        H, cost, h2_norm, hinf_norm, bound, margins, status, found.steps, history, merit
+    )
 
 
 def _without_tails(found: Search, objective: Objective, tol: Array) -> tuple[Array, Array]:
@@ -178,6 +184,9 @@ def _newton_step(objective: Objective, last: tuple[Array, Stage, Any]) -> Array:
     else:
         _, curve = jax.linearize(lambda v: gradient(fixed, v), flat)
         step, _ = cg(
-            lambda v: curve(v) + epsilon() ** 0.5 * v, gradient(objective, flat), tol=1e-7, maxiter=2000
+            lambda v: curve(v) + epsilon() ** 0.5 * v,
+            gradient(objective, flat),
+            tol=1e-7,
+            maxiter=2000,
         )
     return -step.reshape(x.shape)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
+from .._linalg import lapack
 from .._linalg.tracing import epsilon, select
 
 _MAX_TRIALS = 20
@@ -49,8 +49,7 @@ def newton() -> Method:
 
 def solve_semidefinite(hessian: Float[Array, "d d"], vector: Float[Array, " d"]) -> Array:
     shift = 10 * epsilon() * jnp.trace(hessian) + epsilon()
-    factor = jnp.linalg.cholesky(hessian + shift * jnp.eye(len(hessian)))
-    return cho_solve((factor, True), vector)
+    return lapack.solve(hessian + shift * jnp.eye(len(hessian)), vector[:, None])[:, 0]
 
 
 class _Search(NamedTuple):
@@ -140,4 +139,6 @@ def _damped(point: Point, trial: Point, search: _Search) -> tuple[Array, _Search
     """Takes every finite step, but shortens them while the value rises, so that they settle."""
     finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.gradient).all()
     factor = jnp.where(finite, jnp.where(trial.value > point.value, 0.9, 1.02), 0.25)
-    return finite, search._replace(step=jnp.minimum(search.step * factor, 1), trials=search.trials + 1)
+    return finite, search._replace(
+        step=jnp.minimum(search.step * factor, 1), trials=search.trials + 1
+    )

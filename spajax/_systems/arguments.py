@@ -68,7 +68,11 @@ def as_matrix(
         if array.ndim < 2:
             column = columns == 1 or (columns is None and rows not in (None, 1))
             array = array.reshape((-1, 1) if column else (1, -1))
-    if array.ndim > 2 or rows not in (None, array.shape[0]) or columns not in (None, array.shape[1]):
+    if (
+        array.ndim > 2
+        or rows not in (None, array.shape[0])
+        or columns not in (None, array.shape[1])
+    ):
         wanted = ", ".join("any" if size is None else str(size) for size in (rows, columns))
         remedy = "Batch with jax.vmap." if array.ndim > 2 else f"It needs {layout}."
         raise ValueError(f"{name} has shape {given}, but must have shape ({wanted}). {remedy}")

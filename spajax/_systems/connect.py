@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
+from .._linalg import lapack
 from .convert import as_system
 from .plant import Plant
 from .statespace import StateSpace
@@ -39,7 +40,9 @@ def repeat(system: StateSpace, copies: int) -> StateSpace:
     return StateSpace(A, B, C, D, system.dt)
 
 
-def channels(system: StateSpace, outputs: Any = slice(None), inputs: Any = slice(None)) -> StateSpace:
+def channels(
+    system: StateSpace, outputs: Any = slice(None), inputs: Any = slice(None)
+) -> StateSpace:
     D = system.D[outputs][:, inputs]
     return StateSpace(system.A, system.B[:, inputs], system.C[outputs], D, system.dt)
 
@@ -77,8 +80,12 @@ def shape_error(plant: Plant, target: StateSpace | None, weight: StateSpace | No
 def add_to_input(controller: StateSpace, feedback: Array) -> StateSpace:
     """The controller with `feedback` times its own output added to its input."""
     loop = jnp.eye(len(controller.D)) - controller.D @ feedback
-    solved = jnp.linalg.solve(loop, jnp.hstack([controller.C, controller.D]))
-    C, D, echo = solved[:, : controller.order], solved[:, controller.order :], controller.B @ feedback
+    solved = lapack.solve(loop, jnp.hstack([controller.C, controller.D]))
+    C, D, echo = (
+        solved[:, : controller.order],
+        solved[:, controller.order :],
+        controller.B @ feedback,
+    )
     return StateSpace(controller.A + echo @ C, controller.B + echo @ D, C, D, controller.dt)
 
 

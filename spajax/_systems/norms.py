@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from .._linalg import lapack
 from .._linalg.factors import gramian_factor
 from .._linalg.small import hermitian_eigenvalues, product
 from .._linalg.stein import is_stable
@@ -48,7 +49,7 @@ def _hinf_norm(system: StateSpace) -> Array:
     fixed = jax.lax.stop_gradient(system)
     stable = is_stable(fixed.A)
     fixed = select(stable, fixed, jax.tree.map(jnp.zeros_like, fixed))
-    angles = frequency_grid(fixed.poles, min(2 * system.order, 64) + 2)
+    angles = frequency_grid(lapack.eigvals(fixed.A), min(2 * system.order, 64) + 2)
     gains = largest_gains(response_at(fixed, angles))
     peak = find_peak(fixed, highest(angles, gains), gains[0] < gains[-1])
     norm = jnp.where(all_finite(system), jnp.where(stable, peak.gain, jnp.inf), jnp.nan)
@@ -64,7 +65,7 @@ def differentiable_peak(gain: Array, system: StateSpace, angle: Array) -> Float[
 
     def along_worst_direction(system: StateSpace, angle: Array) -> Array:
         response = response_at(system, angle[None])[0]
-        U, _, Vh = jnp.linalg.svd(jax.lax.stop_gradient(response), full_matrices=False)
+        U, _, Vh = lapack.svd(jax.lax.stop_gradient(response))
         return (U[:, 0].conj() @ response @ Vh[0].conj()).real
 
     return with_derivative(gain, along_worst_direction, system, angle)
@@ -133,15 +134,15 @@ def _crossings(system: StateSpace, level: Array, pivot: Array) -> Array:
     B, C = system.B * balance / jnp.sqrt(level), system.C / balance / jnp.sqrt(level)
     A, D = pivot * system.A, system.D / level
     # A bilinear map sends z = pivot, where the gain is below the level, to infinity.
-    resolvent = jnp.linalg.inv(jnp.eye(n) - A)
+    resolvent = lapack.inverse(jnp.eye(n) - A)
     A, B = 2 * resolvent - jnp.eye(n), pivot * resolvent @ B
     C, D = 2 * C @ resolvent, D + C @ B
-    coupled = jnp.linalg.solve(jnp.eye(D.shape[1]) - D.T @ D, jnp.hstack([D.T @ C, B.T]))
+    coupled = lapack.solve(jnp.eye(D.shape[1]) - D.T @ D, jnp.hstack([D.T @ C, B.T]))
     closed = A + B @ coupled[:, :n]
     hamiltonian = jnp.block(
         [[closed, B @ coupled[:, n:]], [-C.T @ (C + D @ coupled[:, :n]), -closed.T]]
     )
-    roots = jnp.linalg.eigvals(jnp.nan_to_num(hamiltonian))
+    roots = lapack.eigvals(hamiltonian)
     # No threshold decides what is on the axis: a false crossing costs only an evaluation.
     off_axis = jnp.where(roots.imag > 0, jnp.abs(roots.real) / jnp.abs(roots), 2)
     nearest = roots[jnp.argsort(off_axis)[: min(n, _MAX_CROSSINGS)]]

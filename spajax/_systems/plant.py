@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._linalg import lapack
 from .._linalg.tracing import is_concrete
 from .arguments import as_count, as_matrix, as_sample_time, as_square
 from .convert import as_system
@@ -107,7 +108,7 @@ def _root(weights: Float[Array, "k k"]) -> Float[Array, "k k"]:
     rounding = 8 * len(weights) * jnp.finfo(weights.dtype).eps
     diagonal = jnp.diag(weights)
     shift = rounding * diagonal + rounding**2 * jnp.max(diagonal)
-    root = jnp.linalg.cholesky(weights + jnp.diag(shift)).T
+    root = lapack.cholesky(weights + jnp.diag(shift))
     if is_concrete(root):
         if np.abs(weights - weights.T).max() > rounding**0.5 * np.abs(weights).max():
             raise ValueError("Q or R is not symmetric. Pass (Q + Q.T) / 2 and (R + R.T) / 2.")

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from .._linalg import lapack
 from .._linalg.tracing import compiled
 from .arguments import as_array, as_count, as_matrix, as_sample_time, as_square
 
@@ -104,8 +105,8 @@ def response_at(
     def at(angle: Array) -> Array:
         shifted = jnp.exp(1j * angle) * jnp.eye(system.order) - A
         if D.shape[0] < D.shape[1]:
-            return jnp.linalg.solve(shifted.T, C.T + 0j).T @ B + D
-        return C @ jnp.linalg.solve(shifted, B + 0j) + D
+            return lapack.solve(shifted.T, C.T + 0j).T @ B + D
+        return C @ lapack.solve(shifted, B + 0j) + D
 
     small = len(angles) * A.size <= 2**21
     return jax.vmap(at)(angles) if small else jax.lax.map(at, angles)

@@ -1,0 +1,148 @@
+"""Every factorization that spajax runs, batched in a way that cannot hang.
+
+On a CPU, jaxlib spreads a large batch over its thread pool and waits for it inside that same pool.
+As many such calls at once as there are cores therefore deadlock. These wrappers hand it a batch
+in pieces small enough to run in place.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Complex, Float, Inexact
+
+# jaxlib's threshold, in estimated operations.
+_IN_PLACE_WORK = 200_000
+
+
+def _in_pieces(function: Callable[..., Any], work: int, *arrays: Array) -> Any:
+    """`work` bounds jaxlib's estimate of a call, in units of rows²·columns."""
+    if jax.default_backend() != "cpu":
+        return function(*arrays)
+    each = work * max(a.size * len(a) for a in arrays)
+    most = max((_IN_PLACE_WORK - 1) // max(each, 1), 1)
+
+    @custom_vmap
+    def batch(*stacks: Array) -> Any:
+        count = len(stacks[0])
+        if count <= most:
+            return jax.vmap(function)(*stacks)
+        pieces = -(-count // most)
+        size = -(-count // pieces)
+
+        # Interleaving the pieces keeps a sharded batch sharded.
+        def cut(stack: Array) -> Array:
+            padded = jnp.concatenate([stack, stack[: size * pieces - count]])
+            return padded.reshape(size, pieces, *stack.shape[1:]).swapaxes(0, 1)
+
+        results = jax.lax.map(lambda piece: jax.vmap(function)(*piece), tuple(map(cut, stacks)))
+        return jax.tree.map(
+            lambda r: r.swapaxes(0, 1).reshape(size * pieces, *r.shape[2:])[:count], results
+        )
+
+    @batch.def_vmap
+    def flatten(size: int, batched: list[bool], *stacks: Array) -> tuple[Any, Any]:
+        pairs = zip(stacks, batched, strict=True)
+        full = [s if mapped else jnp.broadcast_to(s, (size, *s.shape)) for s, mapped in pairs]
+        count = full[0].shape[1]
+        results = batch(*(s.reshape(size * count, *s.shape[2:]) for s in full))
+        results = jax.tree.map(lambda r: r.reshape(size, count, *r.shape[1:]), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    single = custom_vmap(function)
+
+    @single.def_vmap
+    def stack(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        results, mapped = flatten(
+            size,
+            batched,
+            *(a[:, None] if m else a[None] for a, m in zip(arrays, batched, strict=True)),
+        )
+        return jax.tree.map(lambda r: r[:, 0], results), mapped
+
+    return single(*arrays)
+
+
+def _linear_solve(
+    A: Array, B: Array, solver: Callable[..., Array], transposed: Callable[..., Array]
+) -> Array:
+    fixed, work = jax.lax.stop_gradient(A), 3 if jnp.iscomplexobj(A) else 1
+    return jax.lax.custom_linear_solve(
+        lambda X: A @ X,
+        B,
+        solve=lambda _, right: _in_pieces(solver, work, fixed, right),
+        transpose_solve=lambda _, right: _in_pieces(transposed, work, fixed.T, right),
+    )
+
+
+@jax.jit
+def solve(A: Inexact[Array, "n n"], B: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
+    def by_lu(A: Array, B: Array) -> Array:
+        LU, _, permutation = jax.lax.linalg.lu(A)
+        return _substitute(LU, _substitute(LU, B[permutation], lower=True, unit_diagonal=True))
+
+    return _linear_solve(A, B, by_lu, by_lu)
+
+
+def solve_upper(R: Float[Array, "n n"], B: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    return _linear_solve(R, B, _substitute, functools.partial(_substitute, lower=True))
+
+
+def _substitute(T: Array, B: Array, **options: bool) -> Array:
+    return jax.lax.linalg.triangular_solve(T, B, left_side=True, **options)
+
+
+def inverse(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return solve(A, jnp.eye(len(A)))
+
+
+@jax.custom_jvp
+def cholesky(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The upper triangular R with RᵀR = A; NaN unless A is positive definite."""
+    return _in_pieces(jnp.linalg.cholesky, 1, A).T
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    R = cholesky(primals[0])
+    undo = solve_upper(R, jnp.eye(len(R)))
+    change = undo.T @ (tangents[0] + tangents[0].T) @ undo / 2
+    return R, (jnp.triu(change) - jnp.diag(jnp.diag(change)) / 2) @ R
+
+
+@jax.custom_jvp
+def pseudoinverse(A: Float[Array, "m n"], cutoff: Array | float) -> Float[Array, "n m"]:
+    """Drops singular values up to `cutoff`. The derivative is for constant rank."""
+    U, values, Vt = svd(A)
+    kept = values > cutoff
+    return Vt.T @ (jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)[:, None] * U.T)
+
+
+@pseudoinverse.defjvp
+def _pseudoinverse_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    A, dA, P = primals[0], tangents[0], pseudoinverse(*primals)
+    left, right = P.T @ dA.T, dA.T @ P.T
+    return P, P @ (left - left @ A @ P - dA @ P) + (right - P @ (A @ right)) @ P
+
+
+# The rest have no derivatives of their own: they serve rules and searches.
+
+
+def qr(A: Float[Array, "m n"], mode: str) -> Any:
+    work = 8 if mode == "complete" else 2
+    return _in_pieces(functools.partial(jnp.linalg.qr, mode=mode), work, A)
+
+
+def svd(A: Inexact[Array, "m n"]) -> tuple[Array, Array, Array]:
+    return _in_pieces(lambda A: tuple(jnp.linalg.svd(A, full_matrices=False)), 40, A)
+
+
+def eigvals(A: Float[Array, "n n"]) -> Complex[Array, " n"]:
+    return _in_pieces(jnp.linalg.eigvals, 40, jnp.nan_to_num(jax.lax.stop_gradient(A)))
+
+
+def eigh(G: Complex[Array, "k k"]) -> tuple[Float[Array, " k"], Complex[Array, "k k"]]:
+    return _in_pieces(lambda G: tuple(jnp.linalg.eigh(G, symmetrize_input=False)), 40, G)

@@ -1,7 +1,18 @@
 """Differentiable control design in JAX, by system level synthesis with simple poles."""
 
 from ._design.design import design
+from ._design.plots import (
+    plot_convergence,
+    plot_impulse,
+    plot_poles,
+    plot_singular_values,
+    plot_step,
+)
+from ._design.reduction import reduce_controller
 from ._design.result import Design
+from ._design.tracking import design_tracking
+from ._files.archive import load, save
+from ._files.c_header import export_c
 from ._objectives.specs import (
     DCGain,
     FrequencyGain,
@@ -46,9 +57,19 @@ __all__ = [
     "close_loop",
     "covering_radius",
     "design",
+    "design_tracking",
+    "export_c",
     "h2_norm",
     "hinf_norm",
+    "load",
     "paper_poles",
+    "plot_convergence",
+    "plot_impulse",
+    "plot_poles",
+    "plot_singular_values",
+    "plot_step",
+    "reduce_controller",
+    "save",
     "solve_lyapunov",
     "solve_riccati",
     "spiral",

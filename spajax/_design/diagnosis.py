@@ -7,6 +7,7 @@ from .._linalg.modes import classify_modes
 from .._linalg.tracing import epsilon
 from .._response.loop import Loop
 from .._status import Status
+from .._systems.realization import reachable_blocks
 from .checks import format_pole
 
 _HIDDEN_MODE_SYMPTOMS = (
@@ -33,7 +34,11 @@ def explain(status: Status, loop: Loop, count: int) -> str:
                 within = "" if reach < epsilon() ** 0.7 else ", as far as this precision can tell"
                 return f"{cause.message} The mode is at {format_pole(mode)}{within}."
     if status == Status.TOO_FEW_POLES and loop.unstable is not None:
-        needed = _poles_needed(*(np.asarray(m) for m in (plant.A, plant.B, loop.unstable)))
+        # The controllability index of the unstable modes.
+        A, B, projector = (np.asarray(m) for m in (plant.A, plant.B, loop.unstable))
+        basis = np.linalg.svd(projector)[0][:, : round(np.trace(projector))]
+        A, B = basis.T @ A @ basis, basis.T @ projector @ B
+        needed = len(reachable_blocks(A, B, epsilon() ** 0.7))
         if needed > count:
             return f"{status.message} At least {needed} poles are needed, and there are {count}."
         return Status.INACCURATE.message
@@ -60,18 +65,3 @@ def _least_reached(A: Array, B: Array) -> tuple[complex, float]:
         reach = np.linalg.svd(np.hstack([shifted, b]), compute_uv=False)[-1]
         worst = min(worst, (mode, float(reach)), key=lambda pair: pair[1])
     return worst
-
-
-def _poles_needed(A: np.ndarray, B: np.ndarray, projector: np.ndarray) -> int:
-    """The controllability index of the unstable modes, by the block Arnoldi process."""
-    reached, block, steps = np.zeros((len(A), 0)), projector @ B, 0
-    while reached.shape[1] < round(np.trace(projector)):
-        size = np.linalg.norm(block)
-        for _ in range(2):
-            block = block - reached @ (reached.T @ block)
-        U, values, _ = np.linalg.svd(block, full_matrices=False)
-        fresh = U[:, values > epsilon() ** 0.7 * size]
-        if fresh.size == 0:
-            break
-        reached, block, steps = np.hstack([reached, fresh]), projector @ A @ fresh, steps + 1
-    return steps

@@ -1,5 +1,6 @@
 """A design in a given loop, from given or learned poles."""
 
+import dataclasses
 import math
 
 import jax
@@ -9,19 +10,18 @@ from jaxtyping import Array, Complex, Int
 
 from .._linalg.tracing import compiled, epsilon, is_concrete
 from .._objectives.objective import Goal
-from .._poles.sections import fixed_poles
+from .._poles.sections import PoleSet, fixed_poles
 from .._response.family import build_family
 from .._response.loop import Loop
-from .._solvers.convex import Effort, Settings, solve
-from .._solvers.learning import Learning, learn, starting_poles
+from .._solvers.convex import Effort, Settings, Solution, solve
+from .._solvers.learning import Learning, PoleHistory, learn, starting_poles
 from .._status import Status, first_failure
 from .result import Design, Stats
-from .soundness import is_sound
+from .soundness import is_sound, needs_check
 
 MAX_HORIZON = 16_384
 
 
-@compiled("settings", "learning")
 def design_in(
     loop: Loop,
     poles: Complex[Array, " count"],
@@ -34,36 +34,69 @@ def design_in(
     """`earlier` is the status of the arguments and the loop."""
     chosen, history = fixed_poles(poles), None
     if learning is not None and len(poles) > len(learning.frozen):
-        chosen, history = learn(
-            loop, starting_poles(poles, learning), goal, effort, settings, learning
-        )
-    family = build_family(loop, chosen, goal.pins(loop.plant))
-    best = solve(family, goal, effort, settings)
-    # These statuses leave a working controller, and the rest leave none worth a cost.
-    working = (best.status == Status.SUCCESS) | (best.status >= Status.INFEASIBLE)
-    sound = jnp.isfinite(best.cost) & is_sound(family, best.coefficients, best.h2_norm)
-    status = first_failure(
-        (earlier != Status.SUCCESS, earlier),
-        (working & ~sound, Status.INACCURATE),
-        (True, best.status),
-    )
-    usable = (earlier == Status.SUCCESS) & working & sound
+        chosen, history = _learn(loop, poles, goal, effort, settings, learning)
+    result = design_with(loop, chosen, goal, effort, earlier, settings)
+    return dataclasses.replace(result, stats=result.stats._replace(learning=history))
 
-    def unless_failed(value: Array) -> Array:
-        return jnp.where(usable, value, jnp.inf)
 
+def design_with(
+    loop: Loop, poles: PoleSet, goal: Goal, effort: Effort, earlier: Array, settings: Settings
+) -> Design:
+    best, doubtful, rounding = solve_in(loop, poles, goal, effort, earlier, settings)
+    sound = is_sound(doubtful, (loop, poles, best.coefficients), best.h2_norm, rounding)
+    if sound is not True:
+        best = _reject_unless(sound, best)
     return Design(
-        cost=unless_failed(best.cost),
-        h2_norm=unless_failed(best.h2_norm),
-        lower_bound=jnp.where(usable, best.lower_bound, 0),
+        cost=best.cost,
+        h2_norm=best.h2_norm,
+        lower_bound=best.lower_bound,
         margins=best.margins,
-        status=status,
-        stats=Stats(best.steps, best.history, history),
+        status=best.status,
+        stats=Stats(best.steps, best.history),
         _loop=loop,
-        _poles=chosen,
+        _poles=poles,
         _goal=goal,
         _coefficients=best.coefficients,
-        _hinf_norm=None if best.hinf_norm is None else unless_failed(best.hinf_norm),
+        _hinf_norm=best.hinf_norm,
+    )
+
+
+@compiled("settings", "learning")
+def _learn(
+    loop: Loop, poles: Array, goal: Goal, effort: Effort, settings: Settings, learning: Learning
+) -> tuple[PoleSet, PoleHistory]:
+    return learn(loop, starting_poles(poles, learning), goal, effort, settings, learning)
+
+
+@compiled("settings")
+def solve_in(
+    loop: Loop, poles: PoleSet, goal: Goal, effort: Effort, earlier: Array, settings: Settings
+) -> tuple[Solution, Array, Array]:
+    family = build_family(loop, poles, goal.pins(loop.plant))
+    best = solve(family, goal, effort, settings)
+    status = first_failure(
+        (earlier != Status.SUCCESS, earlier),
+        (best.status == Status.TOO_FEW_POLES, best.status),
+        (~jnp.isfinite(best.cost), Status.INACCURATE),
+    )
+    doubtful = (status == Status.SUCCESS) & needs_check(loop, poles, best.coefficients)
+    return _void(best, status), doubtful, family.rounding()
+
+
+@compiled()
+def _reject_unless(sound: Array, best: Solution) -> Solution:
+    return _void(best, first_failure((~sound, Status.INACCURATE)))
+
+
+def _void(best: Solution, failure: Int[Array, ""]) -> Solution:
+    """A failure that leaves no working controller leaves no finite cost either."""
+    failed = failure != Status.SUCCESS
+    cost, h2_norm, hinf_norm = jax.tree.map(
+        lambda norm: jnp.where(failed, jnp.inf, norm), (best.cost, best.h2_norm, best.hinf_norm)
+    )
+    bound, status = jnp.where(failed, 0, best.lower_bound), jnp.where(failed, failure, best.status)
+    return best._replace(
+        cost=cost, h2_norm=h2_norm, hinf_norm=hinf_norm, lower_bound=bound, status=status
     )
 
 

@@ -1,7 +1,7 @@
 """What a design returns."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -31,9 +31,13 @@ from .._systems.simulation import Trajectory, simulate
 from .._systems.statespace import StateSpace
 from .automatic import choose_controller
 from .diagnosis import explain
+from .plots import plot_overview
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 T = TypeVar("T")
-_MAX_PRINTED_HINF_ORDER = 200
+_MAX_REPORTED_HINF_ORDER = 200
 
 
 class Stats(NamedTuple):
@@ -136,14 +140,7 @@ class Design(eqx.Module):
         status = Status(int(self.status))
         message = explain(status, self._loop, self._poles.count)
         if status in (Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET):
-            margins = np.asarray(self.margins)
-            noise = min(feasibility(), -margins.min() / 2)
-            missed = [
-                f"specs[{index}] {spec._label()} by {-margin:.3g}"
-                for index, (spec, margin) in enumerate(zip(self.specs, margins, strict=True))
-                if margin < -noise
-            ]
-            message += f" The closest design misses {'; '.join(missed)}."
+            message += f" The closest design misses {self._misses()}."
         if status in (Status.MAX_STEPS, Status.STALLED, Status.SHORT_HORIZON):
             gap = 1 - self.lower_bound / self.cost
             message += f" The gap is {gap:.1e} after {self.stats.steps} steps."
@@ -153,6 +150,11 @@ class Design(eqx.Module):
         """Runs the plant under the controller. `w` has a row per sample."""
         self._require_single("simulate")
         return simulate(self.plant, self.controller, w, x0)
+
+    def plot(self) -> "Figure":
+        """A one-page overview."""
+        self._require_single("plot")
+        return plot_overview(self)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or not isinstance(self.cost, jax.Array | np.ndarray):
@@ -176,9 +178,8 @@ class Design(eqx.Module):
         if self._global_lower_bound is not None:
             rows.append(("global bound", f"{self.global_lower_bound:.8g}  (for any controller)"))
         rows.append(("H2 norm", f"{self.h2_norm:.8g}"))
-        order = len(self.plant.A) + controller.order
-        if self._hinf_norm is not None or order <= _MAX_PRINTED_HINF_ORDER:
-            rows.append(("Hinf norm", f"{self.hinf_norm:.8g}"))
+        if (peak := self._cheap_hinf_norm()) is not None:
+            rows.append(("Hinf norm", f"{peak:.8g}"))
         radii = np.abs(self.poles)
         rows.append(("poles", f"{len(radii)}, radius {radii.max():.6g}" if len(radii) else "none"))
         rows.append(("controller", f"order {controller.order}, dt {controller.dt:g}"))
@@ -188,6 +189,21 @@ class Design(eqx.Module):
             rows.append(("margins", f"gain {gain:.3g}, phase {phase:.3g} degrees"))
         pairs = zip(self.specs, self.margins, strict=True)
         return rows + [("spec", f"{spec._label()}, margin {margin:.3g}") for spec, margin in pairs]
+
+    def _misses(self) -> str:
+        margins = np.asarray(self.margins)
+        noise = min(feasibility(), -margins.min() / 2)
+        return "; ".join(
+            f"specs[{index}] {spec._label()} by {-margin:.3g}"
+            for index, (spec, margin) in enumerate(zip(self.specs, margins, strict=True))
+            if margin < -noise
+        )
+
+    def _cheap_hinf_norm(self) -> float | None:
+        """For reports, which should not take longer than the design."""
+        order = len(self.plant.A) + self._poles.count * self.plant.B.shape[1]
+        cheap = self._hinf_norm is not None or order <= _MAX_REPORTED_HINF_ORDER
+        return float(self.hinf_norm) if cheap else None
 
     def _member(self) -> tuple[Loop, PoleSet, Coefficients]:
         return self._loop, self._poles, self._coefficients
@@ -203,3 +219,15 @@ class Design(eqx.Module):
                 f"{name} needs one design, and this is a batch. "
                 "Take a member with jax.tree.map(lambda leaf: leaf[i], designs)."
             )
+
+
+def as_design(design: Any, *, usable: bool = True) -> Design:
+    """One design with known values. `usable` also asks for a working controller."""
+    if not isinstance(design, Design):
+        raise TypeError(f"design is a {type(design).__name__}. Pass what spajax.design returned.")
+    design._require_single("this")
+    if not is_concrete(design):
+        raise TypeError("design is traced. Call this outside jit, vmap and grad.")
+    if usable and not np.isfinite(design.cost):
+        raise ValueError(f"design has no working controller: {design.message}")
+    return design

@@ -1,48 +1,67 @@
-"""Checks the loop that the controller's rounded matrices really close."""
+"""Checks the loop that the controller's rounded matrices really close.
+
+In exact arithmetic it is stable and has the computed norm; large gains can spoil both.
+"""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .._linalg.stein import decay_steps
-from .._linalg.tracing import epsilon, safe_norm, when
-from .._response.family import Family
-from .._response.loop import Coefficients
+from .._linalg.tracing import compiled, epsilon, is_concrete, safe_norm, when
+from .._poles.sections import PoleSet
+from .._response.loop import Coefficients, Loop
 from .._systems.connect import close_loop, shape_error
 from .._systems.norms import h2_norm
+from .._systems.plant import Plant
 
 _MAX_CHECKED_ORDER = 1_000
 
 
-def is_sound(family: Family, H: Coefficients, claimed_h2: Array) -> Bool[Array, ""]:
-    """In exact arithmetic the loop is stable and has this norm; large gains can spoil both."""
-    family, H, claimed_h2 = jax.lax.stop_gradient((family, H, claimed_h2))
-    loop, plant, allowed = family.loop, family.loop.plant, epsilon() ** 0.38
+def _allowed() -> float:
+    return epsilon() ** 0.38
 
-    def agrees() -> Array:
-        shaped = shape_error(plant, loop.target, loop.weight)
-        if plant.Cy is None:
-            n, extended = len(plant.A), len(shaped.A)
-            shaped = type(plant)(
-                shaped.A,
-                shaped.B,
-                shaped.Bw,
-                shaped.C,
-                shaped.D,
-                Dzw=shaped.Dzw,
-                Cy=jnp.eye(n, extended),
-                dt=plant.dt,
-            )
-        measured = h2_norm(close_loop(shaped, loop.controller(family.poles, H)))
-        return jnp.abs(measured - claimed_h2) <= allowed * claimed_h2 + family.rounding()
 
+def needs_check(loop: Loop, poles: PoleSet, H: Coefficients) -> Bool[Array, ""]:
+    """Rounding in the controller's update acts as a disturbance, which slow modes accumulate."""
+    loop, poles, H = jax.lax.stop_gradient((loop, poles, H))
+    plant = loop.plant
     if plant.Cy is not None:
-        return agrees()
-    # Rounding in the controller's update acts as a disturbance, which slow modes accumulate.
+        return jnp.array(True)
     gain = safe_norm(plant.B) * (safe_norm(H) + safe_norm(loop.base.D)) + safe_norm(plant.A)
-    slowest = jnp.max(jnp.abs(family.poles.values()), initial=0)
-    memory = jnp.maximum(decay_steps(family.basis.model.A) / 64, 1 / (1 - slowest))
+    slowest = jnp.max(jnp.abs(poles.values()), initial=0)
+    memory = jnp.maximum(decay_steps(loop.nominal().A) / 64, 1 / (1 - slowest))
     risk = epsilon() * (1 + gain) ** 2 * memory
-    if len(family.start) + family.basis.size > _MAX_CHECKED_ORDER:
-        return risk < 1
-    return when(~(risk < allowed / 100), agrees, jnp.array(True))
+    # This estimate is very pessimistic, and a large loop is slow to check.
+    large = len(plant.A) + H.shape[0] * H.shape[1] > _MAX_CHECKED_ORDER
+    return ~(risk < (1 if large else _allowed() / 100))
+
+
+def is_sound(
+    needed: Array, member: tuple[Loop, PoleSet, Coefficients], claimed_h2: Array, rounding: Array
+) -> Bool[Array, ""] | bool:
+    if is_concrete(needed) and not needed:
+        return True
+    return _agrees(needed, member, claimed_h2, rounding)
+
+
+@compiled()
+def _agrees(
+    needed: Array,
+    member: tuple[Loop, PoleSet, Coefficients],
+    claimed_h2: Float[Array, ""],
+    rounding: Float[Array, ""],
+) -> Array:
+    (loop, poles, H), claimed_h2, rounding = jax.lax.stop_gradient((member, claimed_h2, rounding))
+
+    def measure() -> Array:
+        P = shape_error(loop.plant, loop.target, loop.weight)
+        if P.Cy is None:
+            Cy = jnp.eye(len(loop.plant.A), len(P.A))
+            P = Plant(P.A, P.B, P.Bw, P.C, P.D, Dzw=P.Dzw, Cy=Cy, dt=P.dt)
+        measured = h2_norm(close_loop(P, loop.controller(poles, H)))
+        return jnp.abs(measured - claimed_h2) <= _allowed() * claimed_h2 + rounding
+
+    if H.shape[0] * H.shape[1] > 4 * _MAX_CHECKED_ORDER:
+        return ~needed
+    return when(needed, measure, jnp.array(True))

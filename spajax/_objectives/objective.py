@@ -13,7 +13,7 @@ from .._response.family import Coordinates, Family, Member, Pin
 from .._response.loop import Coefficients
 from .._systems.norms import Peak
 from .._systems.plant import Plant
-from .peak import PeakTerm, grids
+from .peak import PeakTerm, peak_term
 from .specs import Specification
 from .terms import Reading, Term
 
@@ -55,6 +55,7 @@ class Objective(eqx.Module):
     family: Family
     offset: Coefficients
     directions: Float[Array, "coordinates coordinates"]
+    effects: Float[Array, "outputs coordinates"]
     least_h2: Float[Array, ""]
     h2: Float[Array, ""]
     # The cost's H∞ term comes first, if there is one.
@@ -77,9 +78,15 @@ class Objective(eqx.Module):
         return dataclasses.replace(self, costs=costs, limits=limits)
 
     def coefficients(self, x: Coordinates) -> Coefficients:
-        family = self.family
-        theta = family.pinned(x * self.length) - family.pinned(jnp.zeros_like(x))
-        return self.offset + family.unstack(self.directions @ theta @ family.loop.whiten)
+        return self.offset + self.family.unstack(self.directions @ self._change(x))
+
+    def h2_norm(self, x: Coordinates) -> Float[Array, ""]:
+        """Unlike the cost that is minimized, this leaves out the part of x that has no effect."""
+        change = self.effects @ self._change(x) @ self.family.loop.colour
+        return safe_sqrt(self.least_h2**2 + jnp.sum(change**2))
+
+    def _change(self, x: Coordinates) -> Array:
+        return self.family.tangential(x * self.length) @ self.family.loop.whiten
 
     def evaluate(
         self, x: Coordinates, stage: Stage, curved: bool = False, drop_tails: bool = False
@@ -180,7 +187,7 @@ def build_objective(family: Family, best: Member, goal: Goal, horizon: int) -> O
     costs: list[tuple[Array, Term]] = []
     if goal.hinf is not None:
         path = family.path()
-        costs.append((goal.hinf, PeakTerm(path, path.sample(grids(path)[0]), length, 0.0)))
+        costs.append((goal.hinf, peak_term(path, length, 0.0)))
     paths = [family.path(spec._channels(plant)) for spec in goal.specs]
     pairs = list(zip(goal.specs, paths, strict=True))
     costs += [cost for spec, path in pairs if (cost := spec._cost(path)) is not None]
@@ -188,16 +195,20 @@ def build_objective(family: Family, best: Member, goal: Goal, horizon: int) -> O
 
     scale, weights, terms = goal.h2 * best.h2_norm, [], []
     for weight, term in costs:
-        size = term.read(best.coefficients, jnp.ones(()), False).sampled[0] * term.unit
-        scale += weight * size
         if isinstance(term, PeakTerm):
-            term = PeakTerm(term.path, term.working, jax.lax.stop_gradient(or_one(size)), 0.0)
+            size = (
+                jax.lax.stop_gradient(term).sampled(jax.lax.stop_gradient(best.coefficients)).gain
+            )
+            term = dataclasses.replace(term, scale=or_one(size))
+        else:
+            size = term.read(best.coefficients, jnp.ones(()), False).sampled[0]
+        scale += weight * size
         weights.append(weight)
         terms.append(term)
     return Objective(
         family,
         best.coefficients,
-        family.directions(),
+        *family.directions(),
         best.h2_norm,
         goal.h2,
         tuple(weights),

@@ -1,8 +1,11 @@
 """The H∞ norm as a term: a smooth maximum over a working set of frequencies."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._linalg import lapack
@@ -10,7 +13,7 @@ from .._linalg.small import hermitian_eigenvalues, product
 from .._linalg.tracing import epsilon, or_one
 from .._response.loop import Coefficients
 from .._response.samples import Path, Samples
-from .._systems.norms import Peak, find_peak, frequency_grid, gram, highest, largest_gains
+from .._systems.norms import Peak, frequency_grid, gram, highest, largest_gains
 from .terms import Reading, Term
 
 # Missed peaks take these places in the working set, a few each round.
@@ -22,6 +25,8 @@ class PeakTerm(Term):
 
     path: Path
     working: Samples
+    # A finer grid, on which to look for the peaks that the working set misses.
+    survey: Samples
     scale: Float[Array, ""]
     level: float = eqx.field(static=True)
 
@@ -35,35 +40,38 @@ class PeakTerm(Term):
         return Reading(smooth, tangent, sampled, jnp.zeros(1))
 
     def with_samples(self, working: Samples) -> "PeakTerm":
-        return PeakTerm(self.path, working, self.scale, self.level)
-
-    def exchange(self, H: Coefficients, survey: Samples, missed: Array) -> "PeakTerm":
-        """Swaps the lowest spare frequencies for `missed` and the peaks seen on `survey`."""
-        peaks = _local_peaks(survey.angles, largest_gains(survey.at(H)))
-        angles = self.working.angles
-        spare = largest_gains(self.working.at(H))[-_SPARE:]
-        kept = angles[-_SPARE:][jax.lax.top_k(spare, _SPARE - _NEW)[1]]
-        angles = jnp.concatenate([angles[:-_SPARE], kept, peaks, missed[None]])
-        return self.with_samples(self.path.sample(angles))
+        return dataclasses.replace(self, working=working)
 
     def sampled(self, H: Coefficients) -> Peak:
-        """The highest sample, in the user's units."""
+        """The highest working sample, in the user's units."""
         return highest(self.working.angles, largest_gains(self.working.at(H)))
 
-    def exact(self, H: Coefficients) -> Peak:
-        """The true norm, in the user's units."""
-        gains = largest_gains(self.working.at(H))
-        return find_peak(self.path.system(H), self.sampled(H), gains[0] < gains[-_SPARE - 1])
+    def exchange(self, H: Coefficients, missed: Array) -> tuple[Samples, Peak, Array]:
+        """Swaps the lowest spare frequencies for `missed` and the peaks seen on the survey.
+
+        Also returns the highest gain seen, and whether DC has a lower one than π.
+        """
+        survey, working, count = self.survey, self.working, len(self.survey.angles)
+        seen = survey.rearranged(lambda grid, own: jnp.concatenate([grid, own[-_SPARE:]]), working)
+        gains = largest_gains(seen.at(H))
+        fresh = self.path.sample(jnp.append(_local_peaks(survey.angles, gains[:count]), missed))
+        lowest = len(working.angles) - _SPARE + jax.lax.top_k(-gains[count:], _NEW)[1]
+        gains = jnp.concatenate([gains, largest_gains(fresh.at(H))])
+        peak = highest(jnp.concatenate([seen.angles, fresh.angles]), gains)
+        working = working.rearranged(lambda own, new: own.at[lowest].set(new), fresh)
+        return working, peak, gains[0] < gains[count - 1]
 
 
-def grids(path: Path) -> tuple[Float[Array, " working"], Float[Array, " survey"]]:
-    """The first working set, and a finer grid on which to look for the peaks that it misses."""
+def peak_term(path: Path, scale: Array, level: float) -> PeakTerm:
     modes = jax.lax.stop_gradient(path).modes()
     # The optimum equalizes about as many peaks as Q has poles, however large the plant.
     count = 3 * (path.poles.count + min(len(path.nominal.A), 8))
-    spare = frequency_grid(modes * 0.999, _SPARE + 2)[1:-1]
-    survey = frequency_grid(modes, 3 * count + min(2 * len(modes), 128))
-    return jnp.concatenate([frequency_grid(modes, count), spare]), survey
+    fine = 3 * count + min(2 * len(modes), 128)
+    survey = path.sample(frequency_grid(modes, fine))
+    first = np.concatenate([np.linspace(0, fine - 1, count), np.linspace(1, fine - 2, _SPARE)])
+    return PeakTerm(
+        path, survey.rearranged(lambda own: own[first.astype(int)]), survey, scale, level
+    )
 
 
 def _local_peaks(angles: Array, gains: Array) -> Array:

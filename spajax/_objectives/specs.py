@@ -21,7 +21,7 @@ from .._systems.connect import shape_error
 from .._systems.convert import as_system
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace, response_at
-from .peak import PeakTerm, grids
+from .peak import peak_term
 from .terms import Term
 from .transients import EnvelopeTerm, TransientTerm, peak_to_peak, trace
 
@@ -52,7 +52,7 @@ class Specification(eqx.Module):
 
     def _fit(self, value: Array, name: str, plant: Plant, lead: tuple[int, ...] = ()) -> Array:
         """`value` for each chosen channel. A vector fits a single row or column."""
-        shape = (*lead, *map(len, self._channels(plant)))
+        shape = (*lead, *map(len, self._channels(plant)[:2]))
         given = value.shape[len(lead) :]
         if not given:
             return jnp.broadcast_to(value.reshape(*lead, 1, 1), shape)
@@ -287,7 +287,7 @@ class HinfBound(Specification):
         self.outputs, self.inputs = _indices(outputs, "outputs"), _indices(inputs, "inputs")
 
     def _limit(self, path: Path, horizon: int) -> Term:
-        return PeakTerm(path, path.sample(grids(path)[0]), or_one(self.bound), 1.0)
+        return peak_term(path, or_one(self.bound), 1.0)
 
     def _valid(self) -> Bool[Array, ""]:
         return self.bound > 0

@@ -37,9 +37,9 @@ class Traces(eqx.Module):
         """The samples, the final values and the tails' norms."""
         q = self.final.shape[1]
         if self.right is None:
-            weights = jnp.tile(H.reshape(1, -1), (q, 1))
+            weights = jnp.tile(H.reshape(1, H.size), (q, 1))
         else:
-            weights = jnp.einsum("kpr,rq->qkp", H, self.right).reshape(q, -1)
+            weights = jnp.einsum("kpr,rq->qkp", H, self.right).reshape(q, len(H) * H.shape[1])
         weights = jnp.hstack([jnp.ones((q, 1)), weights])
         parts = (self.samples, self.final, self.tail)
         samples, final, tail = (jnp.einsum("mq...s,qs->mq...", part, weights) for part in parts)

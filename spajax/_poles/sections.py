@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._linalg.tracing import epsilon, safe_sqrt
+from .._systems.arguments import as_array
 from .._systems.statespace import StateSpace
 
 
@@ -32,7 +33,9 @@ class Sections(eqx.Module):
         all_pass = U[..., 2, 2] + U[..., 2, 0] * first + U[..., 2, 1] * second
         earlier = jnp.cumprod(all_pass, axis=1) * all_pass.conj()
         functions = jnp.stack([first * earlier, second * earlier], axis=2)
-        return functions.reshape(len(angles), -1)[:, np.array(self.slots, dtype=int)]
+        return functions.reshape(len(angles), 2 * len(self.matrices))[
+            :, np.array(self.slots, dtype=int)
+        ]
 
     def system(self, dt: float) -> StateSpace:
         """One input, and an output for each basis function."""
@@ -167,4 +170,4 @@ def largest_radius() -> float:
 
 
 def fixed_poles(poles: Complex[Array, " count"]) -> PoleSet:
-    return PoleSet(poles, jnp.zeros(0), jnp.ones(()))
+    return PoleSet(poles, as_array([], "parameters"), as_array(1, "radius"))

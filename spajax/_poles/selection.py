@@ -1,6 +1,5 @@
 """Ways to choose poles, and the paper's measure of a choice."""
 
-import importlib
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from .._linalg.modes import classify_modes
-from .._linalg.tracing import epsilon, is_concrete
+from .._linalg.tracing import compiled, epsilon, is_concrete
 from .._systems.arguments import as_array, as_count, as_scalar
 from .._systems.convert import as_system
 from .._systems.plant import Plant
@@ -56,7 +55,7 @@ def paper_poles(plant: Plant, count: int, target: Any = None) -> Complex[Array, 
     known: list[complex] = []
     for A in (A for A in matrices if A.size):
         with jax.ensure_compile_time_eval():
-            modes, unstable = jax.device_get(jax.jit(classify_modes)(A))
+            modes, unstable = jax.device_get(compiled()(classify_modes)(A))
         # Rounding splits a double mode by about √ε.
         near = 4 * epsilon() ** 0.5
         for mode in np.sort(modes[~unstable & (modes.imag >= 0)]):
@@ -76,7 +75,8 @@ def covering_radius(poles: Any) -> float:
     Exact: the farthest point is a Voronoi vertex, the end of a Voronoi edge on the circle, or
     opposite a pole.
     """
-    spatial = importlib.import_module("scipy.spatial")
+    from scipy import spatial
+
     points = np.unique(np.asarray(as_poles(poles), dtype=complex))
     if len(points) == 0:
         raise ValueError("poles is empty. Pass at least one pole.")

@@ -77,7 +77,7 @@ class Basis(eqx.Module):
 
         fixed = (self.sections.matrices, self.resolvents, self.feedback.scale, self.feedback.gain)
         last, (H, outputs) = jax.lax.scan(step, start, (*fixed, self._spread(theta)))
-        return self._gather(H), outputs.reshape(-1, start.shape[1]), last
+        return self._gather(H), jax.lax.collapse(outputs, 0, 2), last
 
     def coordinates(self, H: Columns, start: States) -> Columns:
         """The θ from which `run` gives H."""
@@ -152,10 +152,15 @@ def _advance(
 ) -> tuple[Array, States]:
     """One section's outputs and x'. Its two slots are stacked in H and in the outputs."""
     A, B, C, D = model.A, model.B, model.C, model.D
-    H1, H2 = jnp.split(H, 2)
-    drive1, drive2 = B @ H1, B @ H2
-    r1, r2 = (U[i, 0] * drive1 + U[i, 1] * drive2 + U[i, 2] * x for i in range(2))
-    G1 = resolvent @ (r1 + A @ (U[0, 1] * r2 - U[1, 1] * r1))
-    G2 = resolvent @ (r2 + A @ (U[1, 0] * r1 - U[0, 0] * r2))
-    later = A @ (U[2, 0] * G1 + U[2, 1] * G2) + U[2, 0] * drive1 + U[2, 1] * drive2 + U[2, 2] * x
-    return jnp.vstack([C @ G1 + D @ H1, C @ G2 + D @ H2]), later
+    H = H.reshape(2, B.shape[1], x.shape[1])
+    F, g, h, d = U[:2, :2], U[:2, 2, None, None], U[2:, :2], U[2, 2]
+    drive = B @ H
+    known = _mix(F, drive) + g * x[None]
+    # (I − F⊗A)⁻¹ is the resolvent times I − adj(F)⊗A.
+    G = resolvent @ (known + A @ _mix(-F[::-1, ::-1].T * np.array([[1, -1], [-1, 1]]), known))
+    later = A @ _mix(h, G)[0] + _mix(h, drive)[0] + d * x
+    return jax.lax.collapse(C @ G + D @ H, 0, 2), later
+
+
+def _mix(weights: Float[Array, "k 2"], slots: Float[Array, "2 n columns"]) -> Array:
+    return weights[:, 0, None, None] * slots[:1] + weights[:, 1, None, None] * slots[1:]

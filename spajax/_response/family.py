@@ -72,9 +72,15 @@ class Family(eqx.Module):
 
     def pinned(self, theta: Coordinates) -> Coordinates:
         """The nearest θ that meets the pins."""
-        if self.rows is None or self.inverse is None or self.goal is None:
+        if self.inverse is None or self.goal is None:
             return theta
-        return theta + (self.inverse @ (self.goal - self.rows @ theta.ravel())).reshape(theta.shape)
+        return self.tangential(theta) + (self.inverse @ self.goal).reshape(theta.shape)
+
+    def tangential(self, change: Coordinates) -> Coordinates:
+        """The part of a change in θ that keeps the pins."""
+        if self.rows is None or self.inverse is None:
+            return change
+        return change - (self.inverse @ (self.rows @ change.ravel())).reshape(change.shape)
 
     def member(self, theta: Coordinates) -> "Member":
         H, outputs, miss = self.basis.respond(self.pinned(theta) @ self.loop.whiten, self.start)
@@ -103,10 +109,10 @@ class Family(eqx.Module):
         terms = jnp.abs(self.basis.tail) @ jnp.abs(self.start @ self.loop.colour)
         return epsilon() ** 0.7 * safe_norm(terms)
 
-    def directions(self) -> Float[Array, "coordinates coordinates"]:
-        """M such that H changes by M·θ·whiten, before the pins."""
+    def directions(self) -> tuple[Float[Array, "coordinates coordinates"], Array]:
+        """M and E such that θ adds M·θ·whiten to H, and ‖E·θ‖² to the squared norm."""
         size = self.basis.size
-        return self.basis.respond(jnp.eye(size), jnp.zeros((len(self.start), size)))[0]
+        return self.basis.respond(jnp.eye(size), jnp.zeros((len(self.start), size)))[:2]
 
     def coordinates(self, H: Coefficients) -> Coordinates:
         """The θ of the member with these coefficients."""
@@ -173,7 +179,7 @@ def _innovation_model(loop: Loop) -> tuple[StateSpace, Array]:
 
 
 def _with_pins(family: Family, pins: tuple[Pin, ...]) -> Family:
-    best, directions = family.member(jnp.zeros(family.shape)), family.directions()
+    best, directions = family.member(jnp.zeros(family.shape)), family.directions()[0]
 
     def errors(theta: Array) -> Array:
         H = best.coefficients + family.unstack(directions @ theta @ family.loop.whiten)

@@ -1,6 +1,9 @@
 """The closed loop on a grid of frequencies, as an affine function of Q's coefficients."""
 
+from collections.abc import Callable
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
@@ -48,6 +51,14 @@ class Samples(eqx.Module):
     left: Complex[Array, "count m p"]
     functions: Complex[Array, "count functions"]
     right: Float[Array, "innovations q"] | Complex[Array, "count innovations q"]
+
+    def rearranged(self, arrange: Callable[..., Array], *others: "Samples") -> "Samples":
+        """Applies `arrange` to each array over frequencies, with its like from `others`."""
+        return jax.tree.map(
+            lambda own, *rest: own if own is self.right and own.ndim == 2 else arrange(own, *rest),
+            self,
+            *others,
+        )
 
     def at(self, H: Coefficients) -> Complex[Array, "count m q"]:
         static = self.right.ndim == 2

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float, Int
 from .._linalg.tracing import epsilon, or_one, with_derivative
 from .._objectives.objective import Goal, Objective, Stage, build_objective
 from .._objectives.peak import PeakTerm
-from .._response.family import Family
+from .._response.family import Family, Member
 from .._response.loop import Coefficients
 from .._status import Status, first_failure
-from .._systems.norms import differentiable_peak
+from .._systems.norms import differentiable_peak, hinf_norm
 from .descent import Method, lbfgs, newton, solve_semidefinite
 from .rounds import PROOF_FACTOR, Search, feasibility, search
 
@@ -55,18 +55,11 @@ def solve(
     family: Family, goal: Goal, effort: Effort, settings: Settings, *, exact: bool = True
 ) -> Solution:
     best = family.optimum()
-    if goal.is_closed_form:
-        cost, steps = goal.h2 * best.h2_norm, jnp.array(0)
-        history = jax.lax.stop_gradient(jnp.stack([steps, cost, cost])[None])
-        margins, status = jnp.zeros(len(goal.specs)), first_failure()
-        solution = Solution(
-            best.coefficients, cost, best.h2_norm, None, cost, margins, status, steps, history, cost
-        )
-        solution = solution._replace(merit=jnp.log(cost + epsilon() ** 2))
+    if goal.is_closed_form or not (family.basis.size or goal.specs):
+        solution = _evaluate(family, best, goal)
     else:
-        solution = _iterate(
-            build_objective(family, best, goal, settings.horizon), goal, effort, settings, exact
-        )
+        objective = build_objective(family, best, goal, settings.horizon)
+        solution = _iterate(objective, goal, effort, settings, exact)
 
     margins, missed = solution.margins, jnp.zeros(())
     for index, spec in enumerate(goal.specs):
@@ -88,6 +81,18 @@ def solve(
     return solution._replace(margins=margins, status=status, merit=merit)
 
 
+def _evaluate(family: Family, best: Member, goal: Goal) -> Solution:
+    """For a problem whose optimum is θ = 0."""
+    cost, peak = goal.h2 * best.h2_norm, None
+    if goal.hinf is not None:
+        peak = hinf_norm(family.path().system(best.coefficients))
+        cost += goal.hinf * peak
+    bound, steps = jax.lax.stop_gradient(cost), jnp.array(0)
+    history, margins = jnp.stack([steps, bound, bound])[None], jnp.zeros(len(goal.specs))
+    H, status, merit = best.coefficients, first_failure(), jnp.log(cost + epsilon() ** 2)
+    return Solution(H, cost, best.h2_norm, peak, bound, margins, status, steps, history, merit)
+
+
 def _iterate(
     objective: Objective, goal: Goal, effort: Effort, settings: Settings, exact: bool
 ) -> Solution:
@@ -101,16 +106,16 @@ def _iterate(
     last = (found.x, found.stage, tuple(samples.angles for samples in found.working))
     x = with_derivative(found.x, _newton_step, objective, last)
     H = objective.coefficients(x)
-    h2_norm = family.member(x * objective.length).h2_norm
+    h2_norm = objective.h2_norm(x)
 
     excesses = fixed.excesses(found.x, found.peaks)
     sizes = [term.unit * excess for term, excess in zip(fixed.costs, excesses, strict=False)]
     cost = goal.h2 * h2_norm + sum(w * size for w, size in zip(fixed.weights, sizes, strict=True))
     cost = with_derivative(cost, _smooth_cost, objective, (x, *last[1:]))
-    hinf_norm = None
+    peak = None
     if goal.hinf is not None:
-        peak = found.peaks[0]
-        hinf_norm = differentiable_peak(peak.gain, family.path().system(H), peak.angle)
+        gain, angle = found.peaks[0]
+        peak = differentiable_peak(gain, family.path().system(H), angle)
 
     limits = iter(zip(fixed.limits, excesses[len(fixed.costs) :], strict=True))
     margins = jnp.zeros(len(goal.specs))
@@ -130,9 +135,7 @@ def _iterate(
         met = jnp.max(jnp.stack(excesses[len(fixed.costs) :])) <= feasibility()
         merit = jnp.where(met, merit, 1000 + jnp.log(_violation(objective, cost, found)))
     bound = jax.lax.stop_gradient(bound)
-    return Solution(
-        H, cost, h2_norm, hinf_norm, bound, margins, status, found.steps, history, merit
-    )
+    return Solution(H, cost, h2_norm, peak, bound, margins, status, found.steps, history, merit)
 
 
 def _without_tails(found: Search, objective: Objective, tol: Array) -> tuple[Array, Array]:

@@ -1,6 +1,5 @@
 """The optional progress bar: the one place where a design calls back to the host."""
 
-import importlib
 from typing import Any
 
 import jax
@@ -10,9 +9,11 @@ _bars: dict[str, Any] = {}
 
 
 def report(title: str, steps: Array, total: Array | int, cost: Array, last: Array) -> None:
+    from tqdm import tqdm
+
     def show(steps: Any, total: Any, cost: Any, last: Any) -> None:
         if title not in _bars:
-            _bars[title] = importlib.import_module("tqdm.auto").tqdm(desc=title, total=int(total))
+            _bars[title] = tqdm(desc=title, total=int(total))
         bar = _bars[title]
         bar.set_postfix(cost=f"{float(cost):.6g}", refresh=False)
         bar.update(int(steps) - bar.n)

@@ -12,11 +12,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.tracing import epsilon, select, when
 from .._objectives.objective import Objective, Stage
-from .._objectives.peak import grids
 from .._response.family import Coordinates
 from .._response.samples import Samples
 from .._status import Status, first_failure
-from .._systems.norms import Peak
+from .._systems.norms import Peak, find_peak
 from . import progress
 from .descent import Method, Point, descend
 
@@ -55,7 +54,6 @@ def search(
     first: Objective, method: Method, tol: Array, max_steps: Array, *, exact: bool, show: bool
 ) -> Search:
     """With `exact` off, the peaks are only estimated, which serves to compare poles."""
-    surveys = [term.path.sample(grids(term.path)[1]) for term in first.peaks]
     # The tails' share of the gap is known only afterwards.
     tol = tol / 2 if first.limits else tol
 
@@ -63,10 +61,13 @@ def search(
         objective, stage = state.objective(first), state.stage
         point, bound, steps = _descend(objective, state, method, tol, max_steps)
         H = objective.coefficients(point.x)
-        missed = zip(objective.peaks, surveys, state.peaks, strict=True)
-        terms = tuple(term.exchange(H, survey, peak.angle) for term, survey, peak in missed)
-        objective = objective.with_peaks(terms)
-        peaks = tuple(term.sampled(H) for term in terms)
+        pairs = zip(objective.peaks, state.peaks, strict=True)
+        swaps = [term.exchange(H, peak.angle) for term, peak in pairs]
+        peaks = tuple(peak for _, peak, _ in swaps)
+
+        def true_peaks() -> tuple[Peak, ...]:
+            pairs = zip(objective.peaks, swaps, strict=True)
+            return tuple(find_peak(term.path.system(H), *swap[1:]) for term, swap in pairs)
 
         def assess(peaks: tuple[Peak, ...]) -> tuple[Array, Array, Array]:
             cost, violation = objective.measure(point.x, peaks)
@@ -80,9 +81,9 @@ def search(
         impossible = ~met & (bound > PROOF_FACTOR * jnp.maximum(cost, 1))
         hopeless = ~jnp.isfinite(point.value) | (stage.penalty > epsilon() ** -0.6)
         hopeless |= stage.smoothing < epsilon() ** 0.75
-        if exact and terms:
+        if exact and peaks:
             ending = solved | exhausted | impossible | hopeless
-            peaks = when(ending, lambda: tuple(term.exact(H) for term in terms), peaks)
+            peaks = when(ending, true_peaks, peaks)
             cost, met, solved = assess(peaks)
         finished = solved | exhausted | impossible | hopeless
 
@@ -102,7 +103,7 @@ def search(
             progress.report("coefficients", steps, max_steps, cost * first.scale, finished)
         # The last stage and frequencies stay, since x is stationary for those.
         stage, working = select(
-            finished, (stage, state.working), (following, tuple(term.working for term in terms))
+            finished, (stage, state.working), (following, tuple(swap[0] for swap in swaps))
         )
         later = jnp.arange(MAX_ROUNDS)[:, None] >= state.rounds
         history = jnp.where(later, jnp.stack([steps, cost, bound])[None], state.history)

@@ -1,6 +1,5 @@
 """Discrete-time linear systems."""
 
-import importlib
 from typing import Any
 
 import equinox as eqx
@@ -75,14 +74,16 @@ class StateSpace(eqx.Module):
     def to_control(self) -> Any:
         """The same system for python-control."""
         try:
-            control = importlib.import_module("control")
+            import control
         except ImportError:
             raise ImportError("to_control needs python-control: pip install control") from None
         return control.ss(*self._matrices(), self.dt)
 
     def to_scipy(self) -> Any:
         """The same system for scipy.signal."""
-        return importlib.import_module("scipy.signal").StateSpace(*self._matrices(), dt=self.dt)
+        from scipy import signal
+
+        return signal.StateSpace(*self._matrices(), dt=self.dt)
 
     def _matrices(self) -> list[np.ndarray]:
         return [np.array(matrix) for matrix in (self.A, self.B, self.C, self.D)]

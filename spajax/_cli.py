@@ -1,0 +1,176 @@
+"""The `spajax` command."""
+
+import argparse
+import json
+import math
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+
+from ._design.design import design
+from ._design.result import Design, as_design
+from ._files.archive import load, save
+from ._files.c_header import export_c
+from ._files.matlab import write_mat
+from ._files.plants import read_plant
+from ._files.writing import check_writable, replacing
+from ._poles.selection import spiral
+from ._systems.realization import matrices_of
+from ._version import __version__
+
+
+class _UsageError(Exception):
+    pass
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise _UsageError(f"{message}. See {self.prog} --help.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    # Abbreviations would make every new flag a possible break.
+    parser = _Parser(
+        prog="spajax", description="Design and export controllers.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"spajax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    make = commands.add_parser("design", help="design a controller for a plant", allow_abbrev=False)
+    make.set_defaults(run=_design)
+    make.add_argument(
+        "source", metavar="PLANT", type=Path, help="a .mat, .npz, .json or .toml file"
+    )
+    make.add_argument("-o", "--output", type=Path, help="save the design to this .npz file")
+    make.add_argument("--h2", type=float, default=1.0, help="weight of the H2 norm (default 1)")
+    make.add_argument("--hinf", type=float, default=0.0, help="weight of the Hinf norm (default 0)")
+    make.add_argument(
+        "--poles",
+        help="a count of spiral poles, or a list as in --poles=0.9,0.5+0.2j,0.5-0.2j "
+        "(default: automatic)",
+    )
+    make.add_argument("--learn-poles", action="store_true", help="optimize the poles too")
+    make.add_argument("--tol", type=float, default=1e-4, help="gap to certify (default 1e-4)")
+    make.add_argument("--sample", type=float, metavar="DT", help="sample a continuous plant")
+    make.add_argument("--state-feedback", action="store_true", help="ignore the file's Cy")
+    make.add_argument("--plot", type=Path, help="save an overview to this .png, .pdf or .svg file")
+
+    export = commands.add_parser("export", help="write a design's controller", allow_abbrev=False)
+    export.set_defaults(run=_export)
+    export.add_argument("source", metavar="DESIGN", type=Path, help="a saved design")
+    export.add_argument("-o", "--output", type=Path, required=True, help="a .h or .mat file")
+    export.add_argument("--name", default="controller", help="prefix of the names in C")
+    export.add_argument("--precision", choices=("double", "float"), default="double", help="in C")
+    for command in (make, export):
+        command.add_argument("--json", action="store_true", help="print the result as JSON")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    try:
+        options = _parser().parse_args(arguments)
+        jax.config.update("jax_enable_x64", True)
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = lambda message, *_: _say("warning", message)
+            options.run(options)
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    except Exception as error:
+        _say("error", str(error) or type(error).__name__)
+        return 2 if isinstance(error, _UsageError) else 1
+    return 0
+
+
+def _say(kind: str, message: Any) -> None:
+    print(f"spajax: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def _check_output(path: Path | None, flag: str, suffixes: Sequence[str], source: Path) -> None:
+    """Before the work, so that none of it is lost."""
+    if path is None:
+        return
+    if path.suffix.lower() not in suffixes:
+        raise _UsageError(f"{flag} is {path}. Give a name that ends in {' or '.join(suffixes)}.")
+    if check_writable(path).exists() and source.exists() and path.samefile(source):
+        raise _UsageError(f"{flag} would overwrite the input {source}. Give another name.")
+
+
+def _poles(text: str | None) -> Any:
+    if text is None or text.strip().isdecimal():
+        return text and spiral(int(text))
+    try:
+        return [
+            complex(part.replace(" ", "").replace("i", "j")) for part in text.split(",") if part
+        ]
+    except ValueError:
+        raise _UsageError(
+            f"--poles is {text!r}. Give a count, or a list as in --poles=0.9,0.5+0.2j,0.5-0.2j."
+        ) from None
+
+
+def _design(options: argparse.Namespace) -> None:
+    _check_output(options.output, "--output", (".npz",), options.source)
+    _check_output(options.plot, "--plot", (".png", ".pdf", ".svg"), options.source)
+    if options.sample is not None and not 0 < options.sample < math.inf:
+        raise _UsageError(f"--sample is {options.sample}. Give a positive sample time.")
+    poles = _poles(options.poles)
+    plant = read_plant(
+        options.source,
+        lambda message: _say("note", message),
+        sample=options.sample,
+        state_feedback=options.state_feedback,
+    )
+    result = design(
+        plant,
+        poles,
+        h2=options.h2,
+        hinf=options.hinf,
+        learn_poles=options.learn_poles,
+        tol=options.tol,
+        progress=sys.stderr.isatty(),
+    )
+    if options.output is not None:
+        save(result, options.output)
+    print(_as_json(result) if options.json else result)
+    if options.plot is not None:
+        import matplotlib
+
+        matplotlib.use("agg")
+        with replacing(options.plot) as file:
+            result.plot().savefig(file, format=options.plot.suffix[1:].lower())
+
+
+def _export(options: argparse.Namespace) -> None:
+    _check_output(options.output, "--output", (".h", ".mat"), options.source)
+    result = as_design(load(options.source))
+    if options.output.suffix.lower() == ".h":
+        export_c(result, options.output, name=options.name, precision=options.precision)
+    else:
+        if not result.success:
+            _say("warning", f"exporting a design that failed: {result.message}")
+        write_mat(result, options.output)
+    print(
+        json.dumps({"output": str(options.output)}) if options.json else f"Wrote {options.output}"
+    )
+
+
+def _as_json(result: Design) -> str:
+    controller, poles = result.controller, np.asarray(result.poles)
+    figures = ("cost", "lower_bound", "h2_norm")
+    return json.dumps(
+        {
+            "status": result.message,
+            **{name: float(getattr(result, name)) for name in figures},
+            "hinf_norm": result._cheap_hinf_norm(),
+            "poles": np.column_stack([poles.real, poles.imag]).tolist(),
+            "controller": {k: v.tolist() for k, v in matrices_of(controller)._asdict().items()}
+            | {"dt": controller.dt, "order": controller.order},
+        }
+    )

@@ -1,0 +1,86 @@
+"""Lowers a controller's order, and measures the loop again."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from .._linalg.tracing import is_concrete
+from .._status import DesignError, Status
+from .._systems.arguments import as_count, as_scalar
+from .._systems.realization import Matrices, balanced
+from .design import design as design_function
+from .result import Design, as_design
+from .robustness import robustness_of
+
+
+def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any = None) -> Design:
+    """The design with its controller cut down by balanced truncation. Not for use under jit.
+
+    Unstable modes of the controller are kept, and so is its DC gain if the design has equalities.
+    The result is measured afresh: it is stable, meets the specifications, and costs at most
+    1 + `max_loss` times as much, or `DesignError` is raised. Without `order`, it has the lowest
+    order that does so, and `max_loss` defaults to 0.01.
+    """
+    design = as_design(design)
+    loss = (
+        (0.01 if order is None else np.inf) if max_loss is None else as_scalar(max_loss, "max_loss")
+    )
+    if not is_concrete(loss) or loss < 0:
+        raise ValueError(f"max_loss is {max_loss}. Pass a fraction of the cost, such as 0.01.")
+    ceiling = float(design.cost) * (1 + float(loss) + 1e-9)
+    realization = balanced(design.controller)
+    full, match_dc = len(realization.matrices.A), bool(design._goal.pins(design.plant))
+
+    def measure(order: int, padded: int) -> Design:
+        A, B, C, D = realization.truncated(order, match_dc=match_dc)
+        extra = padded - len(A)
+        A = scipy.linalg.block_diag(A, np.zeros((extra, extra)))
+        controller = Matrices(
+            A, np.pad(B, ((0, extra), (0, 0))), np.pad(C, ((0, 0), (0, extra))), D
+        )
+        return evaluate(design, controller)
+
+    def acceptable(candidate: Design) -> bool:
+        return bool(candidate.success) and float(candidate.cost) <= ceiling
+
+    if order is None:
+        # Padding with idle states lets every order share one compiled program.
+        orders = range(realization.unstable, full)
+        order = next((k for k in orders if acceptable(measure(k, full))), full)
+    elif as_count(order, "order") < realization.unstable:
+        raise ValueError(
+            f"order is {order}, but the controller has {realization.unstable} modes on or outside "
+            "the unit circle, which must stay. Raise order."
+        )
+    order = min(order, full)
+    reduced = measure(order, order)
+    if acceptable(reduced):
+        robustness = None if design.robustness is None else robustness_of(reduced.closed_loop)
+        return dataclasses.replace(reduced, robustness=robustness)
+    if not np.isfinite(reduced.cost):
+        cause = "does not stabilize the plant"
+    elif not reduced.success:
+        cause = f"misses {reduced._misses()}"
+    else:
+        cause = f"costs {float(reduced.cost / design.cost - 1):.2%} more, which is past max_loss"
+    status = Status.SPECIFICATIONS_NOT_MET if np.isfinite(reduced.cost) else Status.UNSTABLE_GAIN
+    message = f"order {order} is too low: that controller {cause}. Raise order, or leave it out."
+    raise DesignError(message, status, reduced)
+
+
+def evaluate(design: Design, controller: Matrices, *, specs: bool = True) -> Design:
+    """What another controller achieves on the same problem: a design with nothing left to choose."""
+    goal, loop = design._goal, design._loop
+    return design_function(
+        loop.plant,
+        [],
+        h2=goal.h2,
+        hinf=0 if goal.hinf is None else goal.hinf,
+        target=loop.target,
+        weight=loop.weight,
+        gain=controller.system(loop.plant.dt),
+        specs=goal.specs if specs else (),
+        throw=False,
+    )

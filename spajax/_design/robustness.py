@@ -1,0 +1,35 @@
+"""The classical measures of a single loop."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._linalg.tracing import compiled
+from .._systems.norms import frequency_grid, hinf_norm
+from .._systems.realization import matrices_of
+from .._systems.statespace import StateSpace
+from .result import Robustness
+
+_GRID = 4000
+
+
+def robustness_of(closed_loop: StateSpace) -> Robustness:
+    """The first output of `closed_loop` is T = L / (1 + L), which is stable where L may not be."""
+    A, B, C, D = matrices_of(closed_loop)
+    peak = hinf_norm(StateSpace(A, B, -C[:1], 1 - D[:1]))
+    angles = np.asarray(compiled("count")(frequency_grid)(np.linalg.eigvals(A) + 0j, _GRID))
+    shifted = np.exp(1j * angles)[:, None, None] * np.eye(len(A)) - A
+    T = (C[:1] @ np.linalg.solve(shifted, B[None]) + D[:1]).ravel()
+
+    def where_zero(values: np.ndarray) -> np.ndarray:
+        k = np.flatnonzero(values[:-1] * values[1:] < 0)
+        return T[k] + (T[k + 1] - T[k]) * values[k] / (values[k] - values[k + 1])
+
+    # A gain of 1 − 1/T makes the loop marginal wherever T is real; |L| = 1 where Re T = ½.
+    real = np.concatenate([where_zero(T.imag), T[[0, -1]]]).real
+    gains = 1 - 1 / real[(real < -1e-7) | (real > 1 + 1e-7)]
+    crossings = where_zero(T.real - 0.5)
+    phases = 180 - np.abs(np.degrees(np.angle(crossings / (1 - crossings))))
+    gain = min(gains, key=lambda factor: abs(np.log(factor)), default=np.inf)
+    return Robustness(
+        peak, jnp.asarray(float(gain)), jnp.asarray(float(phases.min(initial=np.inf)))
+    )

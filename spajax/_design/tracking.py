@@ -1,0 +1,276 @@
+"""One call for a single loop that follows steps."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float
+
+from .._linalg.tracing import compiled, epsilon, is_concrete
+from .._objectives.objective import Goal
+from .._objectives.specs import DCGain, IntegralAction, Overshoot, SettlingTime, StepBounds
+from .._poles.sections import PoleSet, parameters_of, poles_from
+from .._response.loop import Loop
+from .._solvers.convex import Effort, Settings
+from .._status import DesignError, Status, first_failure
+from .._systems.arguments import as_count, as_scalar
+from .._systems.convert import as_system
+from .._systems.plant import Plant
+from .._systems.realization import Matrices, equilibrated, matrices_of, reachable_blocks
+from .._systems.statespace import StateSpace, static_gain
+from . import checks
+from .design import raise_on_failure
+from .fixed import MAX_HORIZON, design_with, solve_in
+from .result import Design
+from .robustness import robustness_of
+
+_MAX_STATES = 20
+# Evaluations spent on improving a design that meets the specifications, and on finding one.
+_POLISH, _SEARCH = 120, 900
+
+
+def design_tracking(
+    G: Any,
+    *,
+    step: float = 1.0,
+    max_input: float | None = None,
+    overshoot: float | None = None,
+    settling_time: float | None = None,
+    band: float = 0.02,
+    integral_action: bool = False,
+    max_order: int | None = None,
+    throw: bool = True,
+) -> Design:
+    """A controller from r − y to u with which y follows a step in r with no lasting error.
+
+    Of those that meet the limits, it seeks a low sensitivity peak and no slow pole. The closed
+    loop maps r to (y, u). This searches on the host, so it is not for use under jit.
+
+    Args:
+        G: A discrete system with one input and one output.
+        step: The size of the step, which matters for `max_input`.
+        max_input: The limit on |u| during that step.
+        overshoot: The limit on overshoot, as a fraction of the step.
+        settling_time: From then on, y stays within `band` times the step of r.
+        integral_action: The controller has an integrator even if G has one.
+        max_order: The limit on the controller's order, at least that of G.
+        throw: Raises `DesignError` on failure. If False, read `status`.
+    """
+    G = as_system(G, "G")
+    if not is_concrete((G, step, max_input, overshoot, settling_time, band)):
+        raise TypeError("design_tracking needs known values. Under jit, use design with specs.")
+    checks.warn_of_float32()
+    model = _minimal(G)
+    n, usual = len(model.A), len(model.A) + 4 + 2 * bool(integral_action)
+    max_order = (
+        usual if max_order is None else as_count(max_order, "max_order", n, 10 * _MAX_STATES)
+    )
+    specs = _specifications(step, max_input, overshoot, settling_time, band, integral_action)
+    search = _Search(model, G.dt, specs, settling_time)
+    result = search.run(min(usual, max_order))
+    if not result.success and max_order > usual:
+        result = search.run(min(max_order, 3 * usual))
+    if np.isfinite(result.cost):
+        result = dataclasses.replace(result, robustness=robustness_of(result.closed_loop))
+    if int(result.status) in (Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET):
+        # The proof covers the last poles tried, not all poles.
+        result = dataclasses.replace(
+            result, status=first_failure((True, Status.SPECIFICATIONS_NOT_MET))
+        )
+        if throw:
+            raise DesignError(
+                "no controller that meets the limits was found, though one may exist. The closest "
+                f"misses {result._misses()}, per unit of step. Relax max_input (StepBounds), "
+                "overshoot or settling_time, or raise max_order.",
+                Status.SPECIFICATIONS_NOT_MET,
+                result,
+            )
+    return raise_on_failure(result) if throw else result
+
+
+def _specifications(
+    step: Any, max_input: Any, overshoot: Any, settling_time: Any, band: Any, integral: bool
+) -> tuple[Any, ...]:
+    if float(as_scalar(step, "step")) == 0:
+        raise ValueError("step is 0. Pass the size of the step that the loop must follow.")
+    for name, value in (("max_input", max_input), ("settling_time", settling_time), ("band", band)):
+        if value is not None and float(as_scalar(value, name)) <= 0:
+            raise ValueError(f"{name} is {value}. Pass a positive number.")
+    specs: list[Any] = [DCGain(1, outputs=0)]
+    if integral:
+        specs.append(IntegralAction(0, outputs=0))
+    if max_input is not None:
+        specs.append(StepBounds(-max_input / abs(step), max_input / abs(step), outputs=1))
+    if overshoot is not None:
+        if float(as_scalar(overshoot, "overshoot")) < 0:
+            raise ValueError(
+                f"overshoot is {overshoot}. Pass a fraction of the step, such as 0.05."
+            )
+        specs.append(Overshoot(overshoot, outputs=0))
+    if settling_time is not None:
+        specs.append(SettlingTime(settling_time, band=band, outputs=0))
+    return tuple(specs)
+
+
+def _minimal(G: StateSpace) -> Matrices:
+    """G without its hidden modes, which must be stable."""
+    if G.D.shape != (1, 1):
+        raise ValueError(
+            f"G has shape {G.D.shape} (outputs, inputs), but design_tracking is for a single loop. "
+            "Use design with specs."
+        )
+    if not 0 < G.order <= _MAX_STATES:
+        raise ValueError(
+            f"G has {G.order} states, and design_tracking takes 1 to {_MAX_STATES}. "
+            "Use design with specs."
+        )
+    model = equilibrated(matrices_of(G))
+    for status in (Status.NOT_STABILIZABLE, Status.NOT_DETECTABLE):
+        blocks = reachable_blocks(model.A, model.B, epsilon() ** 0.7)
+        if not blocks:
+            raise ValueError("G has no dynamics from its input to its output. Check B and C.")
+        kept = np.hstack(blocks)
+        rest = np.linalg.svd(kept)[0][:, kept.shape[1] :]
+        for mode in np.linalg.eigvals(rest.T @ model.A @ rest):
+            if abs(mode) >= 1 - epsilon() ** 0.5:
+                raise DesignError(
+                    f"G: {status.message} The mode is at {checks.format_pole(mode)}.", status
+                )
+        model = (model.project(kept.T, kept) if rest.size else model).transposed()
+    if np.any(np.abs(_zeros(model) - 1) < epsilon() ** 0.5):
+        raise DesignError(
+            "G has a zero at z = 1, so no input holds its output at a step. Track another output.",
+            Status.INFEASIBLE,
+        )
+    return model
+
+
+def _zeros(model: Matrices) -> np.ndarray:
+    pencil = np.block([[model.A, model.B], [model.C, model.D]])
+    states = np.diag([1.0] * len(model.A) + [0.0])
+    top, bottom = scipy.linalg.eigvals(pencil, states, homogeneous_eigvals=True)
+    return top[np.abs(bottom) > 1e-12] / bottom[np.abs(bottom) > 1e-12]
+
+
+class _Placement(NamedTuple):
+    """Ackermann's formula, in the Hessenberg coordinates where it needs no inverse."""
+
+    hessenberg: Float[Array, "n n"]
+    coordinates: Float[Array, "n n"]
+    last_row: Float[Array, " n"]
+
+    def gain(self, poles: Array) -> Float[Array, "1 n"]:
+        def multiply(row: Array, pole: Array) -> tuple[Array, None]:
+            return row @ self.hessenberg - pole * row, None
+
+        return -(jax.lax.scan(multiply, self.last_row + 0j, poles)[0].real @ self.coordinates.T)[
+            None
+        ]
+
+
+def _placement(model: Matrices) -> _Placement:
+    Q = np.hstack(reachable_blocks(model.A, model.B, 0))
+    H = np.triu(Q.T @ model.A @ Q, -1)
+    last_row = np.eye(len(H))[-1] / (np.prod(np.diag(H, -1)) * (Q.T @ model.B)[0, 0])
+    return _Placement(*(jnp.asarray(part) for part in (H, Q, last_row)))
+
+
+@compiled()
+def _place(
+    loop: Loop, placements: tuple[_Placement, _Placement], parameters: Array, radius: Array
+) -> tuple[Loop, PoleSet, Array]:
+    """The parameters are those of the gain's, the observer's and Q's poles, in turn."""
+    n = len(loop.plant.A)
+    groups = jnp.split(parameters, [n, 2 * n])
+    poles = [poles_from(group, radius) for group in groups]
+    gain, observer = placements[0].gain(poles[0]), placements[1].gain(poles[1]).T
+    slowest = jnp.max(jnp.abs(jnp.concatenate(poles)))
+    placed = dataclasses.replace(loop, gain=gain, observer=observer)
+    return placed, PoleSet(poles[2], jnp.zeros(0), radius), slowest
+
+
+@compiled("n")
+def _parameters(poles: Array, radius: Array, n: int) -> Array:
+    return jnp.concatenate([parameters_of(group, radius) for group in jnp.split(poles, [n, 2 * n])])
+
+
+class _Search:
+    """Moves every closed-loop pole, and solves the convex problem for each placement."""
+
+    def __init__(self, model: Matrices, dt: float, specs: tuple[Any, ...], settling: Any) -> None:
+        A, B, C, D = model
+        self.modes = np.linalg.eigvals(A)
+        # The longest time constant allowed, in samples. A slow zero needs a pole beside it.
+        slowest = 300 if settling is None else max(settling / dt / 1.5, 1)
+        zeros = [abs(zero) for zero in _zeros(model) if 0 < zero.real and abs(zero) < 1]
+        self.slowest = max(slowest, min(-1.2 / math.log(max(zeros, default=0.1)), MAX_HORIZON / 12))
+        self.radius = jnp.asarray(math.exp(-1 / self.slowest))
+        self.haste = 0.1 if settling is None else 0.02
+        stated = max(spec._horizon(dt) for spec in specs)
+        horizon = max(min(12 * self.slowest, MAX_HORIZON), stated + 1, 128)
+        self.settings = Settings(horizon=2 ** math.ceil(math.log2(horizon)))
+
+        # The cost is the peak of the sensitivity, with a light charge on the input's bandwidth.
+        z = np.exp(1j * min(3 / slowest, 1)) * (1 + 0.5 / slowest)
+        size = abs((C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D).item())
+        weight = static_gain(jnp.asarray(np.diag([1, 0.02 * size])), dt)
+        outputs = {"C": np.vstack([C, 0 * C]), "D": np.vstack([D, [[1]]])}
+        plant = Plant(A, B, 0 * B, **outputs, Cy=-C, Dyw=1, Dyu=-D, dt=dt)
+        one, target = jnp.ones((1, 1)), static_gain(jnp.eye(2, 1), dt)
+        self.loop = Loop(
+            plant, target, weight, static_gain(0 * one, dt), None, None, one, one, None
+        )
+        self.goal = Goal(jnp.asarray(0.05), jnp.asarray(1.0), specs)
+        self.placements = _placement(model), _placement(model.transposed())
+
+    def run(self, order: int) -> Design:
+        from scipy.optimize import minimize
+
+        checks.check_size(
+            self.loop.plant, 0, order - len(self.modes), self.goal, self.settings.horizon
+        )
+        merit, best = min(
+            ((self.merit(x), x) for x in self.starts(order)), key=lambda pair: pair[0]
+        )
+        spent, polished = 0, False
+        while not polished and spent < _SEARCH:
+            polished = merit < 500
+            simplex = best + 0.3 * (-1) ** (spent // _POLISH) * np.eye(len(best) + 1, len(best))
+            options = {"maxfev": _POLISH, "initial_simplex": simplex, "adaptive": True}
+            found = minimize(self.merit, best, method="Nelder-Mead", options=options)
+            merit, best, spent = found.fun, found.x, spent + _POLISH
+        loop, poles, _ = _place(self.loop, self.placements, best, self.radius)
+        return design_with(
+            loop, poles, self.goal, self.effort(1e-3), first_failure(), self.settings
+        )
+
+    def starts(self, order: int) -> list[np.ndarray]:
+        """One repeated pole or pair at each speed, and the same around the plant's stable modes."""
+        n, starts = len(self.modes), []
+        for time_constant in np.geomspace(0.4, 0.9 * self.slowest, 10):
+            for swing in (0, 0.8):
+                pole = np.exp((-1 + 1j * swing) / time_constant)
+                groups = [
+                    [*[pole, pole.conjugate()] * (size // 2), *[abs(pole)] * (size % 2)]
+                    for size in (n, n, order - n)
+                ]
+                starts.append(np.concatenate(groups))
+                if (fast := np.abs(self.modes) < abs(pole)).any():
+                    kept = np.where(fast, self.modes, abs(pole))
+                    starts.append(np.concatenate([kept, kept, groups[2]]))
+        return [np.asarray(_parameters(poles + 0j, self.radius, n)) for poles in starts]
+
+    def merit(self, parameters: np.ndarray) -> float:
+        loop, poles, slowest = _place(self.loop, self.placements, parameters, self.radius)
+        best, _, _ = solve_in(
+            loop, poles, self.goal, self.effort(1e-2), first_failure(), self.settings
+        )
+        merit = float(best.merit) - self.haste * math.log(1 - float(slowest))
+        return merit if math.isfinite(merit) else 1e6
+
+    def effort(self, tol: float) -> Effort:
+        return Effort(as_scalar(tol, "tol"), np.asarray(2000))

@@ -1,0 +1,152 @@
+"""A controller as one C99 header."""
+
+import os
+import re
+import string
+import textwrap
+import warnings
+
+import jax
+import numpy as np
+
+from .._design.reduction import evaluate
+from .._design.result import Design, as_design
+from .._systems.realization import Matrices, balanced
+from .._version import __version__
+from .writing import check_writable, replacing
+
+_MAX_ORDER = 1_000
+_HARMLESS_CHANGE = 1e-3
+
+_HEADER = string.Template("""\
+/* A controller designed with spajax $version. Call ${name}_init once, and then
+ * ${name}_step every $dt time units, with the $signal as its input.
+ * Apply the output as it is, with no minus sign.
+ */
+#ifndef SPAJAX_${name}_H
+#define SPAJAX_${name}_H
+
+#define ${upper}_STATES $states
+#define ${upper}_INPUTS $inputs
+#define ${upper}_OUTPUTS $outputs
+#define ${upper}_DT $dt
+
+typedef struct {
+    $real x[$slots];
+} ${name}_state;
+
+/* [A - I, B; C, D]. Storing the state's change keeps the digits of slow poles. */
+static const $real ${name}_matrix[$rows][$columns] = {
+$matrix
+};
+
+static inline void ${name}_init(${name}_state *state)
+{
+    for (int i = 0; i < $slots; ++i)
+        state->x[i] = 0;
+}
+
+static inline void ${name}_step(${name}_state *state, const $real *input, $real *output)
+{
+    $real sums[$rows];
+    for (int i = 0; i < $rows; ++i) {
+        sums[i] = 0;
+        for (int j = 0; j < ${upper}_STATES; ++j)
+            sums[i] += ${name}_matrix[i][j] * state->x[j];
+        for (int j = 0; j < ${upper}_INPUTS; ++j)
+            sums[i] += ${name}_matrix[i][${upper}_STATES + j] * input[j];
+    }
+    for (int i = 0; i < ${upper}_STATES; ++i)
+        state->x[i] += sums[i];
+    for (int i = 0; i < ${upper}_OUTPUTS; ++i)
+        output[i] = sums[${upper}_STATES + i];
+}
+
+#endif
+""")
+
+
+def export_c(
+    design: Design,
+    path: str | os.PathLike[str],
+    *,
+    name: str = "controller",
+    precision: str = "double",
+) -> None:
+    """Writes the controller, in balanced form, with functions `name`_init and `name`_step.
+
+    `precision` is "double" or "float". Warns if rounding the coefficients to it makes the loop
+    unstable, or changes the cost by more than 0.1%.
+    """
+    design = as_design(design)
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,47}", name):
+        raise ValueError(
+            f"name is {name!r}, which is not a C identifier. Use at most 48 ASCII letters, digits "
+            "and underscores, starting with a letter."
+        )
+    if precision not in ("float", "double"):
+        raise ValueError(f'precision is {precision!r}. Pass "float" or "double".')
+    check_writable(path)
+    controller = design.controller
+    if controller.order > _MAX_ORDER:
+        raise ValueError(
+            f"design has a controller of order {controller.order}, past the export limit of "
+            f"{_MAX_ORDER}. Use fewer poles, or spajax.reduce_controller."
+        )
+    if not design.success:
+        warnings.warn(f"exporting a design that failed: {design.message}", stacklevel=2)
+
+    A, B, C, D = balanced(controller).matrices
+    n, dtype = len(A), np.float32 if precision == "float" else np.float64
+    with np.errstate(over="ignore"):
+        matrix = np.block([[A - np.eye(n), B], [C, D]]).astype(dtype)
+    if not np.isfinite(matrix).all():
+        raise ValueError(
+            'the controller overflows a float. Use precision="double", or other units.'
+        )
+    matrix[np.abs(matrix) < np.finfo(dtype).tiny] = 0
+    _check_rounding(design, matrix.astype(float), n, precision)
+
+    suffix = "f" if precision == "float" else ""
+    rows = (
+        ", ".join(np.format_float_scientific(v, trim="0") + suffix for v in row) for row in matrix
+    )
+    tracking, measured = design.robustness is not None, design.plant.Cy is not None
+    text = _HEADER.substitute(
+        version=__version__,
+        name=name,
+        upper=name.upper(),
+        real=precision,
+        dt=repr(controller.dt),
+        signal="error r - y" if tracking else "measurement y" if measured else "state x",
+        states=n,
+        slots=max(n, 1),
+        inputs=D.shape[1],
+        outputs=D.shape[0],
+        rows=matrix.shape[0],
+        columns=matrix.shape[1],
+        matrix="\n".join(_wrapped(f"{{{row}}},") for row in rows),
+    )
+    with replacing(path) as file:
+        file.write(text.encode("ascii"))
+
+
+def _wrapped(row: str) -> str:
+    indents = {"initial_indent": " " * 4, "subsequent_indent": " " * 5}
+    return textwrap.fill(row, 100, **indents, break_on_hyphens=False)  # pyright: ignore
+
+
+def _check_rounding(design: Design, matrix: np.ndarray, n: int, precision: str) -> None:
+    rounded = Matrices(matrix[:n, :n] + np.eye(n), matrix[:n, n:], matrix[n:, :n], matrix[n:, n:])
+    with jax.enable_x64(True):
+        wide = jax.tree.map(lambda a: np.asarray(a, np.result_type(a.dtype, float)), design)
+        measured = evaluate(wide, rounded, specs=False)
+    goal = design._goal
+    cost = float(goal.h2) * float(design.h2_norm)
+    cost += 0 if goal.hinf is None else float(goal.hinf) * float(design.hinf_norm)
+    remedy = 'Use precision="double"' if precision == "float" else "Use fewer poles"
+    if not np.isfinite(float(measured.cost)):
+        warnings.warn(f"rounding to {precision} makes the loop unstable. {remedy}.", stacklevel=3)
+    elif abs(float(measured.cost) - cost) > _HARMLESS_CHANGE * cost:
+        change = f"from {cost:.6g} to {float(measured.cost):.6g}"
+        warnings.warn(f"rounding to {precision} changes the cost {change}. {remedy}.", stacklevel=3)

@@ -1,0 +1,103 @@
+"""Other realizations of a known system. These run on the host, in float64."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import scipy.linalg
+
+from .._linalg.factors import gramian_factor
+from .statespace import StateSpace
+
+_ROUNDING = float(np.finfo(float).eps)
+
+
+class Matrices(NamedTuple):
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+
+    def project(self, left: np.ndarray, right: np.ndarray) -> "Matrices":
+        return Matrices(left @ self.A @ right, left @ self.B, self.C @ right, self.D)
+
+    def transposed(self) -> "Matrices":
+        return Matrices(self.A.T, self.C.T, self.B.T, self.D.T)
+
+    def system(self, dt: float) -> StateSpace:
+        return StateSpace(self.A, self.B, self.C, self.D, dt)
+
+
+def matrices_of(system: StateSpace) -> Matrices:
+    return Matrices(*(np.array(m, dtype=float) for m in (system.A, system.B, system.C, system.D)))
+
+
+def reachable_blocks(A: np.ndarray, B: np.ndarray, tolerance: float) -> list[np.ndarray]:
+    """Orthonormal bases of what each further step lets B reach: the block Arnoldi process."""
+    blocks, block = [np.zeros((len(A), 0))], B
+    while (reached := np.hstack(blocks)).shape[1] < len(A):
+        size = np.linalg.norm(block)
+        for _ in range(2):
+            block = block - reached @ (reached.T @ block)
+        U, values, _ = np.linalg.svd(block, full_matrices=False)
+        if not (fresh := U[:, values > tolerance * size]).size:
+            break
+        blocks.append(fresh)
+        block = A @ fresh
+    return blocks[1:]
+
+
+def equilibrated(system: Matrices) -> Matrices:
+    """In state units that bring the rows and columns of [[A, B], [C, 0]] to like sizes."""
+    n = len(system.A)
+    sizes = np.abs(system.A - np.diag(np.diag(system.A)))
+    border = np.append(np.linalg.norm(system.B, axis=1), 0)[:, None]
+    sizes = np.hstack([np.vstack([sizes, np.linalg.norm(system.C, axis=0)]), border])
+    _, (scale, _) = scipy.linalg.matrix_balance(sizes, permute=False, separate=True)
+    return system.project(np.diag(scale[n] / scale[:n]), np.diag(scale[:n] / scale[n]))
+
+
+class Balanced(NamedTuple):
+    """The first `unstable` states are decoupled from the rest, which are in order of importance."""
+
+    matrices: Matrices
+    unstable: int
+
+    def truncated(self, order: int, *, match_dc: bool = False) -> Matrices:
+        """With `match_dc`, the dropped states settle at once instead of staying at zero."""
+        A, B, C, D = self.matrices
+        k = min(order, len(A))
+        whole = np.block([[A[:k, :k], B[:k]], [C[:, :k], D]])
+        if match_dc:
+            settled = np.linalg.solve(np.eye(len(A) - k) - A[k:, k:], np.hstack([A[k:, :k], B[k:]]))
+            whole = whole + np.vstack([A[:k, k:], C[:, k:]]) @ settled
+        return Matrices(whole[:k, :k], whole[:k, k:], whole[k:, :k], whole[k:, k:])
+
+
+def balanced(system: StateSpace) -> Balanced:
+    """Balances the stable part, less any states that only rounding reaches or sees."""
+    if system.order == 0:
+        return Balanced(matrices_of(system), 0)
+    whole = equilibrated(matrices_of(system))
+    # The margin takes in an integrator that rounding has moved inside the circle.
+    margin = 1 - 8 * float(np.finfo(system.A.dtype).eps) ** 0.5
+    T, Z, k = scipy.linalg.schur(whole.A, sort=lambda x, y: np.hypot(x, y) >= margin)  # pyright: ignore
+    right = np.eye(len(T))
+    if 0 < k < len(T):
+        right[:k, k:] = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:])
+    left, right = (2 * np.eye(len(T)) - right) @ Z.T, Z @ right
+    unstable, stable = whole.project(left[:k], right[:, :k]), whole.project(left[k:], right[:, k:])
+    if k < len(T):
+        seen, reached = _gramian_factor(stable), _gramian_factor(stable.transposed())
+        U, hankel, Vt = np.linalg.svd(seen @ reached.T, full_matrices=False)
+        kept = hankel > 16 * _ROUNDING * np.linalg.norm(seen) * np.linalg.norm(reached)
+        root = np.sqrt(hankel[kept])
+        stable = stable.project((U[:, kept] / root).T @ seen, reached.T @ (Vt[kept].T / root))
+    A = scipy.linalg.block_diag(unstable.A, stable.A)
+    B, C = np.vstack([unstable.B, stable.B]), np.hstack([unstable.C, stable.C])
+    return Balanced(Matrices(A, B, C, whole.D), k)
+
+
+def _gramian_factor(system: Matrices) -> np.ndarray:
+    with jax.enable_x64(True):
+        return np.asarray(jax.jit(gramian_factor)(system.A, system.C))

@@ -1,0 +1,27 @@
+import os
+
+# Compiling takes most of the suite's time, and these flags more than halve it.
+os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+os.environ["MPLBACKEND"] = "agg"
+
+import jax  # noqa: E402
+import matplotlib.pyplot as plt  # noqa: E402
+import pytest  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_programs():
+    """Every compiled kernel maps memory, and a process has a limited number of mappings."""
+    yield
+    with open("/proc/self/maps") if os.path.exists("/proc/self/maps") else open(os.devnull) as maps:
+        if sum(1 for _ in maps) > 30_000:
+            jax.clear_caches()

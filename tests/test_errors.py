@@ -1,0 +1,127 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import POLES, random_plant, random_target, run_python, sensed_plant
+
+import spajax
+from experiments import peers
+from spajax import Status
+
+HIDDEN = {"A": np.diag([1.25, 0.5, 0.2]), "B": [[0, 0], [1, 0], [0, 1]]}
+TURN = np.random.default_rng(0).normal(size=(3, 3))
+TURNED = {"A": TURN @ HIDDEN["A"] @ np.linalg.inv(TURN), "B": TURN @ HIDDEN["B"]}
+UNSTABLE_TARGET = spajax.StateSpace(np.diag([0.5, 1.5]), np.ones((2, 3)), np.ones((5, 2)))
+
+
+def attempt(plant=None, poles=POLES, **options):
+    return spajax.design(plant or random_plant(0), poles, **{"target": random_target(0)} | options)
+
+
+@pytest.mark.parametrize(
+    ("options", "status", "message"),
+    [
+        ({"poles": [0.5, 1, 0, 0]}, Status.UNSTABLE_POLE, "on or outside the unit circle.* is 1"),
+        ({"poles": [0.5j, 0.1, 0, 0]}, Status.MISSING_CONJUGATE, r"conjugate.* 0\+0.5j"),
+        ({"poles": [0.5j, 0.5j, -0.5j, 0]}, Status.MISSING_CONJUGATE, "conjugate"),
+        ({"poles": [np.nan, 0, 0, 0]}, Status.NOT_FINITE, "poles holds NaN"),
+        ({"h2": -1}, Status.BAD_WEIGHTS, "h2 is negative"),
+        ({"h2": 0}, Status.BAD_WEIGHTS, "both zero"),
+        ({"h2": np.inf}, Status.NOT_FINITE, "h2 is inf"),
+        ({"target": UNSTABLE_TARGET}, Status.UNSTABLE_TARGET, "target is unstable.* 1.5"),
+        ({"plant": random_plant(0, **HIDDEN)}, Status.NOT_STABILIZABLE, "mode is at 1.25"),
+        ({"plant": random_plant(0, **TURNED)}, Status.NOT_STABILIZABLE, "mode is at 1.25"),
+        ({"plant": random_plant(0, 2), "poles": [0.5]}, Status.TOO_FEW_POLES, "gain.*At least 2"),
+        ({"plant": random_plant(0, 2), "gain": np.zeros((2, 3))}, Status.UNSTABLE_GAIN, "u = Kx"),
+        ({"hinf": 1, "max_steps": 2}, Status.MAX_STEPS, "Raise max_steps"),
+    ],
+)
+def test_numerical_failures_raise_or_set_the_status(options, status, message):
+    with pytest.raises(spajax.DesignError, match=message) as raised:
+        attempt(**options)
+    design = attempt(**options, throw=False)
+    assert design.status == raised.value.status == status
+    assert not design.success and str(design).startswith("Design: ")
+    assert np.isfinite(design.cost) == (status == Status.MAX_STEPS)
+
+
+def test_a_step_limit_loses_nothing():
+    with pytest.raises(spajax.DesignError) as raised:
+        attempt(hinf=1, max_steps=5)
+    design = raised.value.design
+    assert design.stats.steps <= 5
+    assert design.lower_bound <= attempt(hinf=1).cost < design.cost
+
+
+@pytest.mark.parametrize("poles", [None, POLES])
+def test_hidden_modes_are_named(poles):
+    blind = sensed_plant(0, A=np.diag([0.5, -1.5, 0.2]), Cy=[[1, 0, 0], [0, 0, 1]])
+    with pytest.raises(spajax.DesignError, match="not detectable.* -1.5"):
+        spajax.design(blind, poles)
+    with pytest.raises(spajax.DesignError, match="not stabilizable.* 1.25"):
+        spajax.design(sensed_plant(0, **TURNED), poles)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"target": spajax.StateSpace(0.5, 1, 1)}, "target has shape"),
+        ({"target": spajax.StateSpace(0.5, 1, 1, dt=0.1)}, "dt=0.1, but the plant has dt=1"),
+        ({"weight": np.eye(2)}, "weight has 2 inputs"),
+        ({"gain": np.eye(3)}, "gain has shape"),
+        ({"poles": np.zeros((2, 2))}, "poles has shape"),
+        ({"poles": 8}, r"spiral\(8\)"),
+        ({"poles": np.zeros(5000)}, "past the limit"),
+        ({"poles": np.zeros(1000), "hinf": 1}, "past the size limit"),
+        ({"h2": [1, 2]}, "h2 has shape"),
+        ({"tol": 0}, "tol is 0"),
+        ({"max_steps": 0}, "max_steps is 0"),
+        ({"optimizer": "adam"}, "optimizer is 'adam'"),
+        ({"specs": [1]}, "specs holds a int"),
+        ({"specs": spajax.DCGain(0, outputs=7)}, "out of range"),
+        ({"specs": spajax.DCGain([1, 2])}, "value of DCGain"),
+        ({"specs": spajax.FrequencyGain(4)}, "Nyquist"),
+        ({"learn_poles": spajax.Learning(frozen=[0])}, "without its conjugate"),
+        ({"learn_poles": spajax.Learning(frozen=[4])}, "position 4"),
+        ({"plant": random_target(0)}, "from_system"),
+    ],
+)
+def test_malformed_arguments(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        attempt(**options)
+
+
+def test_failures_under_jit():
+    cost = jax.jit(lambda pole: spajax.design(spajax.Plant(0.5, 1), jnp.array([pole])).cost)
+    assert np.isfinite(cost(0.3))
+    with pytest.raises(Exception, match="on or outside the unit circle"):
+        cost(1.3).block_until_ready()
+
+
+def test_a_controller_that_rounding_spoils_is_refused():
+    integrators = spajax.Plant(np.eye(6) + 1e-3 * np.eye(6, k=1), 1e-3 * np.eye(6)[-1])
+    design = spajax.design(integrators, np.zeros(6), throw=False)
+    assert not design.success and "float64" in design.message
+
+
+def test_import_is_quiet_and_float32_warns_once():
+    script = """
+import sys, warnings, jax
+before = dict(jax.config.values)
+import spajax
+assert before.items() <= jax.config.values.items()
+assert not {"matplotlib", "control", "cvxpy"} & set(sys.modules)
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    designs = [spajax.design(spajax.Plant(0.5, 1), [0.1, 0.2], hinf=1, tol=tol, throw=False)
+               for tol in (1e-3, 1e-9)]
+assert len(caught) == 1 and 'jax.config.update("jax_enable_x64", True)' in str(caught[0].message)
+assert designs[0].cost.dtype == "float32"
+print(*(int(design.status) for design in designs), designs[0].cost)
+"""
+    done = run_python("-c", script)
+    assert done.returncode == 0, done.stderr
+    loose, tight, cost = done.stdout.split()
+    assert int(loose) == Status.SUCCESS != int(tight)
+    optimum = peers.mixed_program(spajax.Plant(0.5, 1), [0.1, 0.2], 1, 1).problem.solve("CLARABEL")
+    assert float(cost) == pytest.approx(optimum, 1e-3)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Int
 from .._linalg.stein import is_stable
 from .._linalg.tracing import epsilon, is_concrete
 from .._objectives.objective import Goal
-from .._objectives.specs import Specification
+from .._objectives.specs import FrequencyGain, Specification
 from .._poles.sections import pair_up
 from .._status import DesignError, Status, first_failure
 from .._systems.arguments import as_scalar
@@ -58,7 +58,7 @@ def as_goal(h2: Any, hinf: Any, specs: Any, plant: Plant) -> Goal:
             raise TypeError(
                 f"specs holds a {type(spec).__name__}. Pass specifications such as spajax.DCGain."
             )
-        spec._channels(plant)
+        spec._check(plant)
     h2, hinf = as_scalar(h2, "h2", finite=False), as_scalar(hinf, "hinf", finite=False)
     return Goal(h2, None if is_zero(hinf) else hinf, specs)
 
@@ -113,7 +113,7 @@ def check_size(plant: Plant, extra_states: int, count: int, goal: Goal, horizon:
         sizes.append(("with hinf or specs, the loop has", states + order, "states", MAX_HINF_ORDER))
         samples = 12 * (count + 20) * (m * (p + q) + q * innovations)
         sizes.append(("with hinf or specs, frequencies need", samples, "numbers", MAX_ENTRIES // 4))
-    limits = [spec for spec in goal.specs if not spec._is_equality()]
+    limits = [spec for spec in goal.specs if not isinstance(spec, FrequencyGain)]
     if limits:
         variables = (order + p) * (q if plant.Cy is None else innovations)
         traces = sum(len(c.outputs) * len(c.inputs) for c in (s._channels(plant) for s in limits))

@@ -17,8 +17,9 @@ from .._objectives.objective import Goal
 from .._poles.selection import as_poles, spiral
 from .._response.loop import Loop
 from .._response.nominal import open_loop
-from .._solvers.convex import Effort, Settings
+from .._solvers.convex import Settings
 from .._solvers.learning import Learning
+from .._solvers.rounds import Effort
 from .._status import DesignError, Status, first_failure
 from .._systems.arguments import as_count, as_matrix, as_scalar
 from .._systems.connect import as_controller, without_feedthrough

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Int
 
-from .._linalg.tracing import compiled, epsilon, is_concrete
+from .._linalg.tracing import compiled, epsilon, is_concrete, select
 from .._objectives.objective import Goal
 from .._poles.sections import PoleSet, fixed_poles
 from .._response.family import build_family
 from .._response.loop import Loop
-from .._solvers.convex import Effort, Settings, Solution, solve
+from .._solvers.convex import Settings, Solution, solve
 from .._solvers.learning import Learning, PoleHistory, learn, starting_poles
+from .._solvers.rounds import Effort
 from .._status import Status, first_failure
 from .result import Design, Stats
 from .soundness import is_sound, needs_check
@@ -32,11 +33,20 @@ def design_in(
     learning: Learning | None,
 ) -> Design:
     """`earlier` is the status of the arguments and the loop."""
-    chosen, history = fixed_poles(poles), None
-    if learning is not None and len(poles) > len(learning.frozen):
-        chosen, history = _learn(loop, poles, goal, effort, settings, learning)
-    result = design_with(loop, chosen, goal, effort, earlier, settings)
+    if learning is None or len(poles) == len(learning.frozen):
+        return design_with(loop, fixed_poles(poles), goal, effort, earlier, settings)
+    start, learned, history = _learn(loop, poles, goal, effort, settings, learning)
+    result = design_with(loop, learned, goal, effort, earlier, settings)
+    if goal.has_limits:
+        # Learning saw the start only through a wide barrier, which overstates its cost.
+        first = design_with(loop, start, goal, effort, earlier, settings)
+        result = _better(result, first)
     return dataclasses.replace(result, stats=result.stats._replace(learning=history))
+
+
+@compiled()
+def _better(result: Design, other: Design) -> Design:
+    return select(other.success & ~(result.success & (result.cost <= other.cost)), other, result)
 
 
 def design_with(
@@ -64,8 +74,9 @@ def design_with(
 @compiled("settings", "learning")
 def _learn(
     loop: Loop, poles: Array, goal: Goal, effort: Effort, settings: Settings, learning: Learning
-) -> tuple[PoleSet, PoleHistory]:
-    return learn(loop, starting_poles(poles, learning), goal, effort, settings, learning)
+) -> tuple[PoleSet, PoleSet, PoleHistory]:
+    start = starting_poles(poles, learning)
+    return start, *learn(loop, start, goal, effort, settings, learning)
 
 
 @compiled("settings")

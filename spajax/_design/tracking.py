@@ -1,6 +1,7 @@
 """One call for a single loop that follows steps."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -11,11 +12,12 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from .._linalg.tracing import compiled, epsilon, is_concrete
-from .._objectives.objective import Goal
+from .._objectives.objective import Goal, Stage
 from .._objectives.specs import DCGain, IntegralAction, Overshoot, SettlingTime, StepBounds
 from .._poles.sections import PoleSet, parameters_of, poles_from
 from .._response.loop import Loop
-from .._solvers.convex import Effort, Settings
+from .._solvers.convex import Settings, Solution
+from .._solvers.rounds import Comparison, Effort
 from .._status import DesignError, Status, first_failure
 from .._systems.arguments import as_count, as_scalar
 from .._systems.convert import as_system
@@ -29,8 +31,7 @@ from .result import Design
 from .robustness import robustness_of
 
 _MAX_STATES = 20
-# Evaluations spent on improving a design that meets the specifications, and on finding one.
-_POLISH, _SEARCH = 120, 900
+_EVALUATIONS, _MAX_ATTEMPTS = 80, 10
 
 
 def design_tracking(
@@ -225,6 +226,7 @@ class _Search:
             plant, target, weight, static_gain(0 * one, dt), None, None, one, one, None
         )
         self.goal = Goal(jnp.asarray(0.05), jnp.asarray(1.0), specs)
+        self.no_failure = first_failure()
         self.placements = _placement(model), _placement(model.transposed())
 
     def run(self, order: int) -> Design:
@@ -233,19 +235,23 @@ class _Search:
         checks.check_size(
             self.loop.plant, 0, order - len(self.modes), self.goal, self.settings.horizon
         )
-        merit, best = min(
-            ((self.merit(x), x) for x in self.starts(order)), key=lambda pair: pair[0]
-        )
-        spent, polished = 0, False
-        while not polished and spent < _SEARCH:
-            polished = merit < 500
-            simplex = best + 0.3 * (-1) ** (spent // _POLISH) * np.eye(len(best) + 1, len(best))
-            options = {"maxfev": _POLISH, "initial_simplex": simplex, "adaptive": True}
-            found = minimize(self.merit, best, method="Nelder-Mead", options=options)
-            merit, best, spent = found.fun, found.x, spent + _POLISH
+        best, penalty, polished = None, 30.0, False
+        for attempt in range(_MAX_ATTEMPTS):
+            merit = functools.partial(self.merit, penalty=penalty)
+            best = min(self.starts(order), key=merit) if best is None else best
+            # A last pass polishes what already meets the specifications.
+            polished = self.solve(best, penalty)[0].status == Status.SUCCESS
+            simplex = best + 0.3 * (-1) ** attempt * np.eye(len(best) + 1, len(best))
+            options = {"maxfev": _EVALUATIONS, "initial_simplex": simplex, "adaptive": True}
+            found = minimize(merit, best, method="Nelder-Mead", options=options).x
+            if self.solve(found, penalty)[0].status == Status.SUCCESS or not polished:
+                best = found
+            if polished:
+                break
+            penalty = min(2 * penalty, 1000.0)
         loop, poles, _ = _place(self.loop, self.placements, best, self.radius)
         return design_with(
-            loop, poles, self.goal, self.effort(1e-3), first_failure(), self.settings
+            loop, poles, self.goal, _effort(0.0, 0.0), self.no_failure, self.settings
         )
 
     def starts(self, order: int) -> list[np.ndarray]:
@@ -264,13 +270,21 @@ class _Search:
                     starts.append(np.concatenate([kept, kept, groups[2]]))
         return [np.asarray(_parameters(poles + 0j, self.radius, n)) for poles in starts]
 
-    def merit(self, parameters: np.ndarray) -> float:
+    def solve(self, parameters: np.ndarray, penalty: float) -> tuple[Solution, float]:
+        """The convex problem's solution, and the radius of the slowest pole."""
         loop, poles, slowest = _place(self.loop, self.placements, parameters, self.radius)
-        best, _, _ = solve_in(
-            loop, poles, self.goal, self.effort(1e-2), first_failure(), self.settings
+        effort = _effort(0.3 / penalty, penalty)
+        return solve_in(loop, poles, self.goal, effort, self.no_failure, self.settings)[0], float(
+            slowest
         )
-        merit = float(best.merit) - self.haste * math.log(1 - float(slowest))
+
+    def merit(self, parameters: np.ndarray, penalty: float) -> float:
+        best, slowest = self.solve(parameters, penalty)
+        merit = float(best.merit) - self.haste * math.log(1 - slowest)
         return merit if math.isfinite(merit) else 1e6
 
-    def effort(self, tol: float) -> Effort:
-        return Effort(as_scalar(tol, "tol"), np.asarray(2000))
+
+def _effort(smoothing: float, penalty: float) -> Effort:
+    """The search and the last solve, which has no penalty set, share a compiled program."""
+    comparison = Comparison(Stage(smoothing, penalty), float(penalty > 0))  # pyright: ignore
+    return jax.tree.map(np.asarray, Effort(1e-3, 2000, comparison))  # pyright: ignore

@@ -102,7 +102,12 @@ def _solve(equation: Riccati) -> tuple[Array, Array]:
     size = jnp.max(jnp.abs(Q))
     input_cost = jnp.max(jnp.diag(R), initial=0) / or_one(jnp.max(jnp.abs(B), initial=0)) ** 2
     start = 1.1892 * jnp.where(size > 0, size, or_one(input_cost)) * jnp.eye(len(A))
-    X = jax.lax.fori_loop(0, _PASSES, lambda _, X: X + _correction(equation, X), start)
+
+    def refine(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        change = _correction(equation, state[0])
+        return state[0] + change, change
+
+    X, change = jax.lax.fori_loop(0, _PASSES, refine, (start, start))
 
     K = equation.gain(X)
     residual = jnp.max(jnp.abs(equation.cost_to_go(X, K) - X))
@@ -110,7 +115,9 @@ def _solve(equation: Riccati) -> tuple[Array, Array]:
     scale = jnp.max(magnitudes.cost_to_go(jnp.abs(X), jnp.abs(K))) + epsilon() * start[0, 0]
     # A solution with a mode on the circle is approached from inside, to within rounding.
     stable = decay_steps(A + B @ K) < epsilon() ** -0.85
-    return X, stable & (residual <= epsilon() ** 0.6 * scale)
+    # A slow mode keeps the residual small however wrong X is, so the passes must agree too.
+    settled = jnp.max(jnp.abs(change)) <= epsilon() ** 0.3 * scale
+    return X, stable & settled & (residual <= epsilon() ** 0.6 * scale)
 
 
 def _correction(equation: Riccati, X: Array) -> Array:

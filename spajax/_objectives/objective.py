@@ -14,7 +14,7 @@ from .._response.loop import Coefficients
 from .._systems.norms import Peak
 from .._systems.plant import Plant
 from .peak import PeakTerm, peak_term
-from .specs import Specification
+from .specs import FrequencyGain, Specification, StepMatching
 from .terms import Reading, Term
 
 
@@ -27,7 +27,11 @@ class Goal(eqx.Module):
 
     @property
     def is_closed_form(self) -> bool:
-        return self.hinf is None and all(spec._is_equality() for spec in self.specs)
+        return self.hinf is None and all(isinstance(spec, FrequencyGain) for spec in self.specs)
+
+    @property
+    def has_limits(self) -> bool:
+        return any(not isinstance(spec, FrequencyGain | StepMatching) for spec in self.specs)
 
     def pins(self, plant: Plant) -> tuple[Pin, ...]:
         return tuple(pin for spec in self.specs if (pin := spec._pin(plant)) is not None)
@@ -46,7 +50,8 @@ class Progress(NamedTuple):
 
     cost: Float[Array, ""]
     lagrangian: Float[Array, ""]
-    violation: Float[Array, ""]
+    # The largest reading of each cost and then each limit.
+    readings: Float[Array, " terms"]
 
 
 class Objective(eqx.Module):
@@ -94,40 +99,42 @@ class Objective(eqx.Module):
         """The smooth function. With `drop_tails`, its gradient and Lagrangian leave out the
         bounds on tails, which are stricter than the specifications."""
         H = self.coefficients(x)
-        value = lagrangian = cost = self._h2_cost(x)
-        for weight, term in zip(self.weights, self.costs, strict=True):
-            reading, price = term.read(H, stage.smoothing, curved), weight * term.unit / self.scale
+        readings = [term.read(H, stage.smoothing, curved) for term in self.costs + self.limits]
+        largest = jnp.array([jnp.max(reading.sampled) for reading in readings])
+        value = lagrangian = self._h2_cost(x)
+        for price, reading in zip(self.prices, readings, strict=False):
             value += price * reading.smooth[0]
             lagrangian += price * reading.tangent[0]
-            cost += price * reading.sampled[0]
-        if not self.limits:
-            return value, Progress(cost, lagrangian, jnp.array(-jnp.inf))
-        readings = [term.read(H, stage.smoothing, curved) for term in self.limits]
-        barrier = stage.smoothing / sum(len(reading.smooth) for reading in readings)
-        for reading in readings:
-            penalties, multipliers = _penalty(reading, barrier, stage.penalty)
-            dropped = jnp.sum(multipliers * reading.tail) if drop_tails else 0
+        if self.limits:
+            limits = Reading(*map(jnp.concatenate, zip(*readings[len(self.costs) :], strict=True)))
+            penalties, multipliers = _penalty(limits.smooth, stage)
+            dropped = jnp.sum(multipliers * limits.tail) if drop_tails else 0
             value += jnp.sum(penalties) - dropped
-            lagrangian += jnp.sum(multipliers * reading.tangent) - dropped
-        violation = jnp.max(jnp.stack([jnp.max(reading.sampled) for reading in readings]))
-        return value, Progress(cost, lagrangian, violation)
+            lagrangian += jnp.sum(multipliers * limits.tangent) - dropped
+        return value, Progress(self.cost(x, largest), lagrangian, largest)
 
-    def excesses(self, x: Coordinates, peaks: tuple[Peak, ...]) -> list[Float[Array, ""]]:
-        """The largest reading of each cost and then each limit, given the terms' true peaks."""
-        H, remaining = self.coefficients(x), iter(peaks)
-        return [
-            next(remaining).gain / term.scale - term.level
-            if isinstance(term, PeakTerm)
-            else jnp.max(term.read(H, jnp.ones(()), False).sampled)
-            for term in self.costs + self.limits
-        ]
+    @property
+    def prices(self) -> Float[Array, " costs"]:
+        pairs = zip(self.weights, self.costs, strict=True)
+        return jnp.array([weight * term.unit for weight, term in pairs]) / self.scale
 
-    def measure(self, x: Coordinates, peaks: tuple[Peak, ...]) -> tuple[Array, Array]:
-        """The cost and the worst violation."""
-        excesses, cost = self.excesses(x, peaks), self._h2_cost(x)
-        for weight, term, excess in zip(self.weights, self.costs, excesses, strict=False):
-            cost += weight * term.unit * excess / self.scale
-        return cost, jnp.max(jnp.array([-jnp.inf, *excesses[len(self.costs) :]]))
+    def cost(self, x: Coordinates, readings: Float[Array, " terms"]) -> Float[Array, ""]:
+        return self._h2_cost(x) + jnp.sum(self.prices * readings[: len(self.costs)])
+
+    def violation(self, readings: Float[Array, " terms"]) -> Float[Array, ""]:
+        return jnp.max(readings[len(self.costs) :], initial=-jnp.inf)
+
+    def corrected(self, readings: Float[Array, " terms"], peaks: tuple[Peak, ...]) -> Array:
+        """The readings, with these peaks in place of the sampled ones."""
+        remaining = iter(peaks)
+        return jnp.array(
+            [
+                next(remaining).gain / term.scale - term.level
+                if isinstance(term, PeakTerm)
+                else value
+                for term, value in zip(self.costs + self.limits, readings, strict=True)
+            ]
+        )
 
     def first_stage(self) -> Stage:
         if not self.limits:
@@ -137,9 +144,11 @@ class Objective(eqx.Module):
         entries = sum(len(term.read(self.offset, one, False).smooth) for term in self.limits)
         return Stage(0.1 * one, one / entries)
 
-    def negligible(self) -> Float[Array, ""]:
-        """A gap that rounding alone can open, as when the optimum is zero."""
-        return jnp.minimum(self.family.rounding() / self.length, 1) + 10 * epsilon()
+    def allowed_gap(self, cost: Float[Array, ""], tol: Array) -> Float[Array, ""]:
+        """A cost that is all but zero has no relative gap to close, so rounding sets its own."""
+        rounding = jnp.minimum(self.family.rounding() / self.length, 1) + 10 * epsilon()
+        vanishes = cost < epsilon() ** -0.25 * rounding
+        return (tol - 10 * epsilon()) * cost + jnp.where(vanishes, rounding, 0)
 
     def lower_bound(self, x: Coordinates, gradient: Coordinates, progress: Progress) -> Array:
         """Keeps the H2 term exact, and replaces the rest by the plane that the gradient gives."""
@@ -168,12 +177,13 @@ class Objective(eqx.Module):
         return self.h2 * safe_sqrt(self.least_h2**2 + self.length**2 * jnp.sum(x**2)) / self.scale
 
 
-def _penalty(reading: Reading, barrier: Array, price: Array) -> tuple[Array, Array]:
+def _penalty(excess: Array, stage: Stage) -> tuple[Array, Array]:
     """A log barrier inside the limit that turns into a linear penalty outside, and its slope.
 
     It is the least of price·s − barrier·log(s·(s − excess)) over the slack s.
     """
-    t = price * reading.smooth / (2 * barrier)
+    barrier, price = stage.smoothing / len(excess), stage.penalty
+    t = price * excess / (2 * barrier)
     root = jnp.sqrt(1 + jnp.clip(t, -1e15, 1e15) ** 2)
     outside = t > 0
     far = root + jnp.where(outside, t, -t)
@@ -188,27 +198,25 @@ def build_objective(family: Family, best: Member, goal: Goal, horizon: int) -> O
     if goal.hinf is not None:
         path = family.path()
         costs.append((goal.hinf, peak_term(path, length, 0.0)))
-    paths = [family.path(spec._channels(plant)) for spec in goal.specs]
-    pairs = list(zip(goal.specs, paths, strict=True))
+    pairs = [(spec, family.path(spec._channels(plant))) for spec in goal.specs]
     costs += [cost for spec, path in pairs if (cost := spec._cost(path)) is not None]
     limits = [term for spec, path in pairs if (term := spec._limit(path, horizon)) is not None]
 
     scale, weights, terms = goal.h2 * best.h2_norm, [], []
     for weight, term in costs:
-        if isinstance(term, PeakTerm):
-            size = (
-                jax.lax.stop_gradient(term).sampled(jax.lax.stop_gradient(best.coefficients)).gain
-            )
+        fixed, H = jax.lax.stop_gradient((term, best.coefficients))
+        if isinstance(fixed, PeakTerm):
+            size = fixed.highest_sample(H)
             term = dataclasses.replace(term, scale=or_one(size))
         else:
-            size = term.read(best.coefficients, jnp.ones(()), False).sampled[0]
+            size = fixed.read(H, jnp.ones(()), False).sampled[0]
         scale += weight * size
         weights.append(weight)
         terms.append(term)
     return Objective(
         family,
         best.coefficients,
-        *family.directions(),
+        *family.directions,
         best.h2_norm,
         goal.h2,
         tuple(weights),

@@ -42,9 +42,8 @@ class PeakTerm(Term):
     def with_samples(self, working: Samples) -> "PeakTerm":
         return dataclasses.replace(self, working=working)
 
-    def sampled(self, H: Coefficients) -> Peak:
-        """The highest working sample, in the user's units."""
-        return highest(self.working.angles, largest_gains(self.working.at(H)))
+    def highest_sample(self, H: Coefficients) -> Float[Array, ""]:
+        return jnp.max(largest_gains(self.working.at(H)))
 
     def exchange(self, H: Coefficients, missed: Array) -> tuple[Samples, Peak, Array]:
         """Swaps the lowest spare frequencies for `missed` and the peaks seen on the survey.

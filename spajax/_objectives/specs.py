@@ -45,6 +45,10 @@ class Specification(eqx.Module):
             chosen.append(tuple(i % size for i in (range(size) if indices is None else indices)))
         return Channels(chosen[0], chosen[1])
 
+    def _check(self, plant: Plant) -> None:
+        """Raises if this does not suit the plant."""
+        self._channels(plant)
+
     def _label(self) -> str:
         named = (("outputs", self.outputs), ("inputs", self.inputs))
         chosen = ", ".join(f"{name}={list(indices)}" for name, indices in named if indices)
@@ -66,10 +70,6 @@ class Specification(eqx.Module):
     def _pin(self, plant: Plant) -> Pin | None:
         """The equality that this asks for."""
         return None
-
-    def _is_equality(self) -> bool:
-        """Whether the pin is all that this asks for."""
-        return False
 
     def _limit(self, path: Path, horizon: int) -> Term | None:
         """The inequalities that this asks for."""
@@ -120,17 +120,17 @@ class FrequencyGain(Specification):
         self.value = as_array(value, "value", complex)
         self.outputs, self.inputs = _indices(outputs, "outputs"), _indices(inputs, "inputs")
 
-    def _pin(self, plant: Plant) -> Pin:
+    def _check(self, plant: Plant) -> None:
+        super()._check(plant)
         if is_concrete(self.frequency) and float(self.frequency) * plant.dt > np.pi * (1 + 1e-6):
             raise ValueError(
                 f"specs: frequency {float(self.frequency):g} is above the Nyquist frequency "
                 f"{np.pi / plant.dt:g}. Give it in radians per unit of dt."
             )
+
+    def _pin(self, plant: Plant) -> Pin:
         value = self._fit(self.value, "value", plant)
         return Pin(self.frequency * plant.dt, value, self._channels(plant))
-
-    def _is_equality(self) -> bool:
-        return True
 
 
 class DCGain(FrequencyGain):

@@ -3,6 +3,7 @@
 Every θ meets the SLS constraint and the equality specifications, and θ = 0 is the H2 optimum.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -21,7 +22,7 @@ from .._systems.plant import Plant
 from .._systems.statespace import StateSpace, static_gain
 from .basis import Basis, build_basis
 from .loop import Coefficients, Loop
-from .samples import Path
+from .samples import Path, Samples
 
 Coordinates = Float[Array, "coordinates white"]
 
@@ -41,17 +42,24 @@ class Pin(eqx.Module):
     channels: Channels = eqx.field(static=True)
 
 
+class Equations(NamedTuple):
+    """`rows`·θ = `goal` meets the pins, whose errors at H are `samples`.at(H)."""
+
+    samples: tuple[Samples, ...]
+    rows: Float[Array, "equations variables"]
+    inverse: Float[Array, "variables equations"]
+    goal: Float[Array, " equations"]
+
+
 class Family(eqx.Module):
     loop: Loop
     poles: PoleSet
-    pins: tuple[Pin, ...]
     basis: Basis
     # The model's state after a unit innovation, column by column.
     start: Float[Array, "n innovations"]
-    # `rows`·θ = `goal` meets the pins, and `inverse` is the pseudoinverse of `rows`.
-    rows: Float[Array, "equations variables"] | None = None
-    inverse: Float[Array, "variables equations"] | None = None
-    goal: Float[Array, " equations"] | None = None
+    # M and E such that θ adds M·θ·whiten to H, and ‖E·θ‖² to the squared norm.
+    directions: tuple[Float[Array, "coordinates coordinates"], Float[Array, "outputs coordinates"]]
+    equations: Equations | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -72,15 +80,17 @@ class Family(eqx.Module):
 
     def pinned(self, theta: Coordinates) -> Coordinates:
         """The nearest θ that meets the pins."""
-        if self.inverse is None or self.goal is None:
+        if self.equations is None:
             return theta
-        return self.tangential(theta) + (self.inverse @ self.goal).reshape(theta.shape)
+        _, _, inverse, goal = self.equations
+        return self.tangential(theta) + (inverse @ goal).reshape(theta.shape)
 
     def tangential(self, change: Coordinates) -> Coordinates:
         """The part of a change in θ that keeps the pins."""
-        if self.rows is None or self.inverse is None:
+        if self.equations is None:
             return change
-        return change - (self.inverse @ (self.rows @ change.ravel())).reshape(change.shape)
+        _, rows, inverse, _ = self.equations
+        return change - (inverse @ (rows @ change.ravel())).reshape(change.shape)
 
     def member(self, theta: Coordinates) -> "Member":
         H, outputs, miss = self.basis.respond(self.pinned(theta) @ self.loop.whiten, self.start)
@@ -96,7 +106,7 @@ class Family(eqx.Module):
         """`member` at θ = 0, where the norm's derivative needs none of the sweep's."""
         origin = jnp.zeros(self.shape)
         best = self.member(origin)
-        if self.pins:
+        if self.equations is not None:
             return best
 
         def norm(family: Family, held: tuple[Array, ...]) -> Array:
@@ -109,11 +119,6 @@ class Family(eqx.Module):
         terms = jnp.abs(self.basis.tail) @ jnp.abs(self.start @ self.loop.colour)
         return epsilon() ** 0.7 * safe_norm(terms)
 
-    def directions(self) -> tuple[Float[Array, "coordinates coordinates"], Array]:
-        """M and E such that θ adds M·θ·whiten to H, and ‖E·θ‖² to the squared norm."""
-        size = self.basis.size
-        return self.basis.respond(jnp.eye(size), jnp.zeros((len(self.start), size)))[:2]
-
     def coordinates(self, H: Coefficients) -> Coordinates:
         """The θ of the member with these coefficients."""
         change = (H - self.optimum().coefficients).reshape(self.basis.size, H.shape[2])
@@ -121,9 +126,6 @@ class Family(eqx.Module):
 
     def unstack(self, H: Float[Array, "coordinates innovations"]) -> Coefficients:
         return H.reshape(len(self.basis.sections.slots), self.loop.plant.B.shape[1], H.shape[1])
-
-    def pin_error(self, pin: Pin, H: Coefficients) -> Complex[Array, "outputs inputs"]:
-        return self.path(pin.channels).sample(pin.angle[None]).at(H)[0] - pin.value
 
 
 class Member(NamedTuple):
@@ -142,8 +144,11 @@ def build_family(loop: Loop, poles: PoleSet, pins: tuple[Pin, ...]) -> Family:
     cancel = None
     if loop.unstable is not None:
         cancel = pad(_row_basis(loop.unstable), 0, model.order - len(loop.unstable))
-    family = Family(loop, poles, (), build_basis(model, loop.sections(poles), cancel), start)
-    return _with_pins(family, pins) if pins else family
+    basis = build_basis(model, loop.sections(poles), cancel)
+    # A compiled program drops these unless it uses them.
+    moves, effects, _ = basis.respond(jnp.eye(basis.size), jnp.zeros((len(start), basis.size)))
+    family = Family(loop, poles, basis, start, (moves, effects))
+    return dataclasses.replace(family, equations=_equations(family, pins)) if pins else family
 
 
 def _row_basis(projector: Array) -> Array:
@@ -178,18 +183,23 @@ def _innovation_model(loop: Loop) -> tuple[StateSpace, Array]:
     return StateSpace(A, pad(path.B, r), C, path.D, path.dt), start
 
 
-def _with_pins(family: Family, pins: tuple[Pin, ...]) -> Family:
-    best, directions = family.member(jnp.zeros(family.shape)), family.directions()[0]
+def _equations(family: Family, pins: tuple[Pin, ...]) -> Equations:
+    def sample(pin: Pin) -> Samples:
+        own = family.path(pin.channels).sample(pin.angle[None])
+        return dataclasses.replace(own, nominal=own.nominal - pin.value[None])
 
-    def errors(theta: Array) -> Array:
-        H = best.coefficients + family.unstack(directions @ theta @ family.loop.whiten)
-        stacked = jnp.concatenate([family.pin_error(pin, H).ravel() for pin in pins])
-        return jnp.concatenate([stacked.real, stacked.imag])
+    samples, origin, whiten = tuple(map(sample, pins)), jnp.zeros(family.shape), family.loop.whiten
+    best = family.basis.respond(origin @ whiten, family.start)[0]
 
-    origin = jnp.zeros(family.shape)
-    goal = -errors(origin)
-    rows = jax.jacrev(errors)(origin).reshape(len(goal), origin.size)
+    def errors(theta: Array) -> tuple[Array, Array]:
+        H = family.unstack(best + family.directions[0] @ theta @ whiten)
+        stacked = jnp.concatenate([own.at(H).ravel() for own in samples])
+        parts = jnp.concatenate([stacked.real, stacked.imag])
+        return parts, parts
+
+    rows, missing = jax.jacrev(errors, has_aux=True)(origin)
+    rows = rows.reshape(len(missing), origin.size)
     # In these coordinates a live equation has a row of about 1 or more, so one that the plant
     # already decides (an integrator's DC gain) shows as rounding and is dropped.
     inverse = lapack.pseudoinverse(rows, epsilon() ** 0.6 * jnp.maximum(safe_norm(rows), 1))
-    return Family(family.loop, family.poles, pins, family.basis, family.start, rows, inverse, goal)
+    return Equations(samples, rows, inverse, -missing)

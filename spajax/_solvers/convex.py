@@ -17,7 +17,7 @@ from .._response.loop import Coefficients
 from .._status import Status, first_failure
 from .._systems.norms import differentiable_peak, hinf_norm
 from .descent import Method, lbfgs, newton, solve_semidefinite
-from .rounds import PROOF_FACTOR, Search, feasibility, search
+from .rounds import PROOF_FACTOR, Effort, Search, feasibility, search
 
 _MAX_DENSE_HESSIAN = 400
 
@@ -31,11 +31,6 @@ class Settings:
     progress: bool = False
 
 
-class Effort(NamedTuple):
-    tol: Float[Array, ""]
-    max_steps: Int[Array, ""]
-
-
 class Solution(NamedTuple):
     coefficients: Coefficients
     cost: Float[Array, ""]
@@ -47,7 +42,7 @@ class Solution(NamedTuple):
     steps: Int[Array, ""]
     # Steps, cost and lower bound after each round; the last row repeats.
     history: Float[Array, "rounds 3"]
-    # For comparing poles: the log of the cost, or of the violation plus a large constant.
+    # For comparing poles: the log of the cost, or under a `Comparison` the penalized value.
     merit: Float[Array, ""]
 
 
@@ -62,15 +57,18 @@ def solve(
         solution = _iterate(objective, goal, effort, settings, exact)
 
     margins, missed = solution.margins, jnp.zeros(())
-    for index, spec in enumerate(goal.specs):
-        if (pin := spec._pin(family.loop.plant)) is not None:
-            error = jnp.max(
-                jnp.abs(family.pin_error(pin, jax.lax.stop_gradient(solution.coefficients)))
+    if family.equations is not None:
+        pins = [
+            (i, pin) for i, spec in enumerate(goal.specs) if (pin := spec._pin(family.loop.plant))
+        ]
+        samples, H = jax.lax.stop_gradient((family.equations.samples, solution.coefficients))
+        for (index, pin), own in zip(pins, samples, strict=True):
+            error = jnp.max(jnp.abs(own.at(H)))
+            size = jnp.max(jnp.abs(pin.value) + jnp.abs(own.nominal[0])) + best.h2_norm
+            margins, missed = (
+                margins.at[index].set(-error),
+                jnp.maximum(missed, error / or_one(size)),
             )
-            nominal = jnp.max(jnp.abs(family.pin_error(pin, 0 * solution.coefficients)))
-            size = or_one(jnp.max(jnp.abs(pin.value)) + nominal + best.h2_norm)
-            margins = margins.at[index].set(-jax.lax.stop_gradient(error))
-            missed = jnp.maximum(missed, jax.lax.stop_gradient(error / size))
     status = first_failure(
         (~(best.uncancelled <= epsilon() ** 0.4), Status.TOO_FEW_POLES),
         (missed > feasibility(), Status.INFEASIBLE),
@@ -96,28 +94,31 @@ def _evaluate(family: Family, best: Member, goal: Goal) -> Solution:
 def _iterate(
     objective: Objective, goal: Goal, effort: Effort, settings: Settings, exact: bool
 ) -> Solution:
+    effort = jax.lax.stop_gradient(effort)
+    if effort.comparison is not None:
+        scale = jnp.where(effort.comparison.scale > 0, effort.comparison.scale, objective.scale)
+        objective = dataclasses.replace(objective, scale=scale)
     fixed, family = jax.lax.stop_gradient(objective), objective.family
     if settings.optimizer is not None:
         method = Method(settings.optimizer, searches=False)
     else:
         method = newton() if objective.limits else lbfgs()
-    tol, max_steps = jax.lax.stop_gradient(effort)
-    found = search(fixed, method, tol, max_steps, exact=exact, show=settings.progress and exact)
+    found = search(fixed, method, effort, exact=exact, show=settings.progress and exact)
     last = (found.x, found.stage, tuple(samples.angles for samples in found.working))
     x = with_derivative(found.x, _newton_step, objective, last)
     H = objective.coefficients(x)
     h2_norm = objective.h2_norm(x)
 
-    excesses = fixed.excesses(found.x, found.peaks)
-    sizes = [term.unit * excess for term, excess in zip(fixed.costs, excesses, strict=False)]
-    cost = goal.h2 * h2_norm + sum(w * size for w, size in zip(fixed.weights, sizes, strict=True))
+    cost = goal.h2 * h2_norm + fixed.scale * jnp.sum(
+        fixed.prices * found.readings[: len(fixed.costs)]
+    )
     cost = with_derivative(cost, _smooth_cost, objective, (x, *last[1:]))
     peak = None
     if goal.hinf is not None:
         gain, angle = found.peaks[0]
         peak = differentiable_peak(gain, family.path().system(H), angle)
 
-    limits = iter(zip(fixed.limits, excesses[len(fixed.costs) :], strict=True))
+    limits = iter(zip(fixed.limits, found.readings[len(fixed.costs) :], strict=True))
     margins = jnp.zeros(len(goal.specs))
     for index, spec in enumerate(goal.specs):
         if spec._pin(family.loop.plant) is None:
@@ -126,14 +127,13 @@ def _iterate(
 
     bound, status = found.bound, found.status
     if exact and any(not isinstance(term, PeakTerm) for term in fixed.limits):
-        bound, status = _without_tails(found, found.objective(fixed), tol)
+        bound, status = _without_tails(found, found.objective(fixed), effort.tol)
     bound = jnp.where(status == Status.INFEASIBLE, jnp.inf, jnp.minimum(bound * fixed.scale, cost))
     history = found.history * jnp.stack([1, fixed.scale, fixed.scale])[None]
 
     merit = jnp.log(cost + epsilon() ** 2)
-    if fixed.limits:
-        met = jnp.max(jnp.stack(excesses[len(fixed.costs) :])) <= feasibility()
-        merit = jnp.where(met, merit, 1000 + jnp.log(_violation(objective, cost, found)))
+    if effort.comparison is not None:
+        merit = jnp.arcsinh(found.value + (cost - jax.lax.stop_gradient(cost)) / fixed.scale)
     bound = jax.lax.stop_gradient(bound)
     return Solution(H, cost, h2_norm, peak, bound, margins, status, found.steps, history, merit)
 
@@ -144,22 +144,14 @@ def _without_tails(found: Search, objective: Objective, tol: Array) -> tuple[Arr
         found.x, found.stage, drop_tails=True
     )
     bound = jnp.fmax(objective.lower_bound(found.x, gradient, progress), objective.h2_floor())
-    proven = bound > 0.5 * PROOF_FACTOR * jnp.maximum(found.cost, 1)
-    open_gap = found.cost - bound > tol * found.cost + objective.negligible()
+    cost = objective.cost(found.x, found.readings)
+    proven = bound > 0.5 * PROOF_FACTOR * jnp.maximum(cost, 1)
+    open_gap = cost - bound > objective.allowed_gap(cost, tol)
     return bound, first_failure(
         ((found.status == Status.INFEASIBLE) & ~proven, Status.SPECIFICATIONS_NOT_MET),
         ((found.status == Status.SUCCESS) & open_gap, Status.SHORT_HORIZON),
         (True, found.status),
     )
-
-
-def _violation(objective: Objective, cost: Array, found: Search) -> Array:
-    """The sum of the violations. The penalty dominates the cost's derivative, so it has that."""
-    fixed = jax.lax.stop_gradient(found.objective(objective))
-    H = fixed.coefficients(found.x)
-    readings = [term.read(H, found.stage.smoothing, False).sampled for term in fixed.limits]
-    total = jnp.sum(jnp.maximum(jnp.concatenate(readings), 0)) + feasibility()
-    return total + (cost - jax.lax.stop_gradient(cost)) / (found.stage.penalty * fixed.scale)
 
 
 def _resampled(objective: Objective, angles: tuple[Array, ...]) -> Objective:

@@ -1,5 +1,6 @@
 """One loop that runs any optax optimizer, and the two that spajax uses by default."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg import lapack
-from .._linalg.tracing import epsilon, select
+from .._linalg.tracing import epsilon, or_one, select
 
 _MAX_TRIALS = 20
 
@@ -19,6 +20,8 @@ class Point(NamedTuple):
     value: Float[Array, ""]
     gradient: Array
     notes: Any
+    # What the direction that led here promised; for Newton's method, the squared decrement.
+    promised: Float[Array, ""]
 
 
 class Method(NamedTuple):
@@ -69,12 +72,12 @@ def descend(
     budget: Int[Array, ""] | int,
     remember: Callable[[Point, Any], tuple[Any, Bool[Array, ""]]],
     memory: Any,
-    step: Float[Array, ""] | float = 1.0,
+    longest: float = math.inf,
 ) -> tuple[Descent, Any]:
     """Minimizes `function`, which returns a value and notes.
 
     `remember(point, memory)` sees each accepted point, and returns the new memory and whether
-    to stop. The function is traced at one place only, which keeps compilation short.
+    to stop. No entry moves by more than `longest` in a step. The function is traced at one place only, which keeps compilation short.
     """
     optimizer = optax.with_extra_args_support(method.optimizer)
     evaluate = jax.value_and_grad(function, has_aux=True)
@@ -86,7 +89,9 @@ def descend(
         count, point, search, inner, memory, _, _ = state
         x = point.x + search.step * search.direction
         (value, notes), gradient = evaluate(x)
-        trial, first = Point(x, value, gradient, notes), count == 0
+        first = count == 0
+        promised = jnp.where(first, jnp.inf, -jnp.sum(point.gradient * search.direction))
+        trial = Point(x, value, gradient, notes, promised)
         accept, retry = (_wolfe if method.searches else _damped)(point, trial, search)
         accept |= first
 
@@ -99,8 +104,9 @@ def descend(
                 downhill = jnp.sum(direction * gradient) < 0
                 direction = jnp.where(downhill, direction, -gradient)
                 updated = select(downhill, updated, optimizer.init(x))
-            length = jnp.where(first, step, one if method.searches else retry.step)
-            return _Search(direction, length, zero, one * jnp.inf, jnp.array(0)), updated
+            limit = longest / or_one(jnp.max(jnp.abs(direction), initial=0))
+            step = jnp.minimum(one if method.searches else jnp.where(first, 1, retry.step), limit)
+            return _Search(direction, step, zero, limit, jnp.array(0)), updated
 
         remembered, done = remember(trial, memory)
         memory, done = select(accept, remembered, memory), accept & done
@@ -109,7 +115,7 @@ def descend(
         stalled = (search.trials >= _MAX_TRIALS) | ~jnp.isfinite(point.value)
         return count + 1, point, search, inner, memory, done, stalled & ~done
 
-    point = Point(start, value, jnp.zeros_like(start), notes)
+    point = Point(start, value, jnp.zeros_like(start), notes, zero)
     search = _Search(jnp.zeros_like(start), zero, zero, one * jnp.inf, jnp.array(0))
     state = (0, point, search, optimizer.init(start), memory, jnp.array(False), jnp.array(False))
     count, point, _, _, memory, _, stalled = jax.lax.while_loop(
@@ -126,11 +132,11 @@ def _wolfe(point: Point, trial: Point, search: _Search) -> tuple[Array, _Search]
     # Where rounding hides the change in value, the slopes still show it.
     hidden = (jnp.abs(change) <= 64 * epsilon() * jnp.abs(point.value)) & (after <= -0.9 * before)
     decreased = ((change <= 1e-4 * step * before) | hidden) & jnp.isfinite(after)
-    flattened = (after >= 0.9 * before) | (trials >= _MAX_TRIALS // 2)
+    flattened = (after >= 0.9 * before) | (step >= long) | (trials >= _MAX_TRIALS // 2)
     short, long = jnp.where(decreased, step, short), jnp.where(decreased, long, step)
     parabola = jnp.nan_to_num(-before * step / (2 * (change - before * step)))
     share = jnp.where(short > 0, 0.5, jnp.clip(parabola, 0.1, 0.5))
-    step = jnp.where(jnp.isinf(long), 4 * step, short + share * (long - short))
+    step = jnp.minimum(short + share * (long - short), 4 * step)
     moved = jnp.any(trial.x != point.x)
     return decreased & flattened & moved, _Search(direction, step, short, long, trials + 1)
 

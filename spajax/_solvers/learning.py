@@ -7,19 +7,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from .._linalg.tracing import epsilon
-from .._objectives.objective import Goal
+from .._objectives.objective import Goal, Stage
 from .._poles.sections import PoleSet, largest_radius, parameters_of
 from .._response.family import build_family
 from .._response.loop import Loop
+from .._status import Status
 from .._systems.arguments import as_count
 from . import progress
-from .convex import Effort, Settings, solve
+from .convex import Settings, solve
 from .descent import Method, Point, descend, lbfgs
+from .rounds import Comparison, Effort
 
 _PATIENCE = 8
+# A longer step can throw a pole against the circle, where its gradient vanishes.
+_LONGEST_STEP = 1.0
+# Under inequalities the best poles lie at the edge of feasibility, where the optimal cost has a
+# cliff. So learning descends on the penalized value instead: (smoothing, penalty) for each phase.
+_STAGES = ((1e-2, 10.0), (1e-2, 100.0), (1e-3, 100.0), (1e-4, 1000.0))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,50 +71,77 @@ def starting_poles(poles: Complex[Array, " count"], learning: Learning) -> PoleS
     return PoleSet(poles[frozen], parameters_of(jnp.delete(poles, frozen), radius), radius)
 
 
+class _Record(NamedTuple):
+    count: Int[Array, ""]
+    path: Float[Array, "steps free"]
+    costs: Float[Array, " steps"]
+    # The merit at the last real gain, and the steps taken since.
+    mark: Float[Array, ""]
+    idle: Int[Array, ""]
+
+
 def learn(
     loop: Loop, start: PoleSet, goal: Goal, effort: Effort, settings: Settings, learning: Learning
 ) -> tuple[PoleSet, PoleHistory]:
-    fixed_loop, fixed, goal, effort = jax.lax.stop_gradient((loop, start, goal, effort))
-    closed_form = goal.is_closed_form
+    loop, fixed, goal, effort = jax.lax.stop_gradient((loop, start, goal, effort))
     # An iterative solve knows its cost only to `tol`.
-    noise = 100 * epsilon() if closed_form else effort.tol
+    noise = 100 * epsilon() if goal.is_closed_form else effort.tol
     pins, limit = goal.pins(loop.plant), learning.max_steps
+    method = lbfgs() if learning.optimizer is None else Method(learning.optimizer, searches=False)
+    stages = Stage(*jnp.array(_STAGES if goal.has_limits else _STAGES[:1]).T)
 
-    def merit(parameters: Array) -> tuple[Array, None]:
-        family = build_family(fixed_loop, fixed.moved_to(parameters), pins)
-        return solve(family, goal, effort, settings, exact=False).merit, None
+    def remember(point: Point, record: _Record) -> tuple[_Record, Array]:
+        cost, usable = point.notes
+        later = jnp.arange(limit) >= record.count
+        path = jnp.where(later[:, None], point.x[None], record.path)
+        costs = jnp.where(later, jnp.where(usable, cost, jnp.inf), record.costs)
+        gained = ~(jnp.abs(record.mark - point.value) <= noise / 4)
+        mark, idle = (
+            jnp.where(gained, point.value, record.mark),
+            jnp.where(gained, 0, record.idle + 1),
+        )
+        if settings.progress:
+            progress.report("poles", record.count, limit, cost, jnp.array(False))
+        return _Record(record.count + 1, path, costs, mark, idle), idle >= _PATIENCE
 
-    def remember(point: Point, memory: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-        count, path, merits = memory
-        later = jnp.arange(limit) >= count
-        path = jnp.where(later[:, None], point.x[None], path)
-        merits = jnp.where(later, point.value, merits)
-        gained = merits[jnp.maximum(count - _PATIENCE, 0)] - point.value
-        settled = (count >= _PATIENCE) & (jnp.abs(gained) <= noise / 4)
-        return (count + 1, path, merits), settled
+    def phase(state: tuple[Array, Array, _Record], stage: Stage) -> tuple[Any, None]:
+        parameters, scale, record = state
+        own = effort._replace(comparison=Comparison(stage, scale) if goal.has_limits else None)
 
-    def run(parameters: Array) -> tuple[Array, ...]:
-        def shown(point: Point, memory: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-            progress.report("poles", memory[0], limit, jnp.exp(point.value), jnp.array(False))
-            return remember(point, memory)
+        def merit(parameters: Array) -> tuple[Array, tuple[Array, Array]]:
+            family = build_family(loop, fixed.moved_to(parameters), pins)
+            best = solve(family, goal, own, settings, exact=False)
+            usable = jnp.isfinite(best.merit) & (best.status != Status.SPECIFICATIONS_NOT_MET)
+            return best.merit, (best.cost, usable & (best.status != Status.INFEASIBLE))
 
-        method = lbfgs() if learning.optimizer is None else Method(learning.optimizer, False)
-        memory = (jnp.array(0), jnp.zeros((limit, len(parameters))), jnp.zeros(limit))
-        watch = shown if settings.progress else remember
-        return descend(merit, parameters, method, limit, watch, memory)[1]
+        budget = max(limit // len(stages.penalty), 1)
+        descent, record = descend(
+            merit, parameters, method, budget, remember, record, _LONGEST_STEP
+        )
+        return (descent.point.x, descent.point.notes[0], record), None
+
+    def run(parameters: Array) -> _Record:
+        scale, none = jnp.ones(()), jnp.array(0)
+        if goal.has_limits:
+            family = build_family(loop, fixed.moved_to(parameters), pins)
+            scale = family.optimum().h2_norm * (goal.h2 + (0 if goal.hinf is None else goal.hinf))
+        record = _Record(
+            none, jnp.zeros((limit, len(parameters))), jnp.zeros(limit), jnp.inf * scale, none
+        )
+        return jax.lax.scan(phase, (parameters, scale, record), stages)[0][2]
 
     if learning.restarts:
         shape = (learning.restarts, len(fixed.parameters))
         random = 1.5 * jax.random.normal(jax.random.key(learning.seed), shape)
-        counts, paths, merits = jax.vmap(run)(jnp.vstack([fixed.parameters[None], random]))
+        records = jax.vmap(run)(jnp.vstack([fixed.parameters[None], random]))
     else:
-        counts, paths, merits = (result[None] for result in run(fixed.parameters))
-    merits = jnp.where(jnp.isnan(merits), jnp.inf, merits)
-    winner = jnp.argmin(jnp.min(merits, axis=1))
-    path, history = paths[winner], merits[winner]
-    improved = jnp.min(history) < merits[0, 0] - (0 if closed_form else noise)
-    parameters = jnp.where(improved, path[jnp.argmin(history)], start.parameters)
+        records = jax.tree.map(lambda leaf: leaf[None], run(fixed.parameters))
+    winner = jnp.argmin(jnp.min(records.costs, axis=1))
+    path, costs = records.path[winner], records.costs[winner]
+    # If no step met the specifications, the last one came closest.
+    best = jnp.where(jnp.isinf(costs).all(), limit - 1, jnp.argmin(costs))
+    kept = records.costs[0, 0] * (1 - noise) < costs[best]
     if settings.progress:
-        progress.report("poles", counts[winner], limit, jnp.exp(history[-1]), jnp.array(True))
+        progress.report("poles", records.count[winner], limit, costs[best], jnp.array(True))
     poles = jax.vmap(lambda step: fixed.moved_to(step).values())(path)
-    return start.moved_to(parameters), PoleHistory(poles, jnp.exp(history))
+    return start.moved_to(jnp.where(kept, start.parameters, path[best])), PoleHistory(poles, costs)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.tracing import epsilon, select, when
-from .._objectives.objective import Objective, Stage
+from .._objectives.objective import Objective, Progress, Stage
 from .._response.family import Coordinates
 from .._response.samples import Samples
 from .._status import Status, first_failure
@@ -29,6 +29,22 @@ def feasibility() -> float:
     return epsilon() ** 0.5
 
 
+class Comparison(NamedTuple):
+    """Ends at a set stage and in set units, which makes the value a smooth function of the poles.
+
+    A `scale` of zero turns this off.
+    """
+
+    stage: Stage
+    scale: Float[Array, ""]
+
+
+class Effort(NamedTuple):
+    tol: Float[Array, ""]
+    max_steps: Int[Array, ""]
+    comparison: Comparison | None = None
+
+
 class Search(NamedTuple):
     """Costs are in units of the objective's `scale`."""
 
@@ -36,7 +52,8 @@ class Search(NamedTuple):
     stage: Stage
     working: tuple[Samples, ...]
     peaks: tuple[Peak, ...]
-    cost: Float[Array, ""]
+    readings: Float[Array, " terms"]
+    value: Float[Array, ""]
     bound: Float[Array, ""]
     history: Float[Array, "rounds 3"]
     rounds: Int[Array, ""]
@@ -50,10 +67,9 @@ class Search(NamedTuple):
         return first.with_peaks(tuple(term.with_samples(samples) for term, samples in pairs))
 
 
-def search(
-    first: Objective, method: Method, tol: Array, max_steps: Array, *, exact: bool, show: bool
-) -> Search:
+def search(first: Objective, method: Method, effort: Effort, *, exact: bool, show: bool) -> Search:
     """With `exact` off, the peaks are only estimated, which serves to compare poles."""
+    tol, max_steps, comparison = effort
     # The tails' share of the gap is known only afterwards.
     tol = tol / 2 if first.limits else tol
 
@@ -70,11 +86,16 @@ def search(
             return tuple(find_peak(term.path.system(H), *swap[1:]) for term, swap in pairs)
 
         def assess(peaks: tuple[Peak, ...]) -> tuple[Array, Array, Array]:
-            cost, violation = objective.measure(point.x, peaks)
-            met = violation <= feasibility()
-            # A cost that is all but zero has no relative gap to close.
-            closed = cost - bound <= tol * cost + objective.negligible()
-            return cost, met, met & closed
+            readings = objective.corrected(point.notes.readings, peaks)
+            cost, met = (
+                objective.cost(point.x, readings),
+                objective.violation(readings) <= feasibility(),
+            )
+            return (
+                cost,
+                met,
+                met & (jnp.maximum(cost - bound, 0) <= objective.allowed_gap(cost, tol)),
+            )
 
         cost, met, solved = assess(peaks)
         exhausted = (steps >= max_steps) | (state.rounds + 1 >= MAX_ROUNDS)
@@ -87,11 +108,15 @@ def search(
             cost, met, solved = assess(peaks)
         finished = solved | exhausted | impossible | hopeless
 
-        sampled = point.notes
-        violated = sampled.violation > feasibility()
-        rough = sampled.cost - sampled.lagrangian > 0.4 * tol * sampled.cost
-        shrink = jnp.where(violated, 2, jnp.where(rough, 8 if first.limits else 4, 1))
-        following = Stage(stage.smoothing / shrink, stage.penalty * jnp.where(violated, 5, 1))
+        following = _tighten(objective, stage, point.notes, tol)
+        if comparison is not None:
+            comparing, last = comparison.scale > 0, comparison.stage
+            arrived = (stage.smoothing <= last.smoothing) & (stage.penalty >= last.penalty)
+            smoothing = jnp.maximum(stage.smoothing / 2, last.smoothing)
+            scheduled = Stage(smoothing, jnp.minimum(stage.penalty * 5, last.penalty))
+            finished, solved, following = select(
+                comparing, (arrived | exhausted, met, scheduled), (finished, solved, following)
+            )
         status = first_failure(
             (solved, Status.SUCCESS),
             (impossible, Status.INFEASIBLE),
@@ -108,9 +133,8 @@ def search(
         later = jnp.arange(MAX_ROUNDS)[:, None] >= state.rounds
         history = jnp.where(later, jnp.stack([steps, cost, bound])[None], state.history)
         rounds = state.rounds + 1
-        return Search(
-            point.x, stage, working, peaks, cost, bound, history, rounds, steps, status, finished
-        )
+        results = (peaks, objective.corrected(point.notes.readings, peaks), point.value, bound)
+        return Search(point.x, stage, working, *results, history, rounds, steps, status, finished)
 
     zero = jnp.zeros(())
     start = Search(
@@ -118,7 +142,8 @@ def search(
         stage=first.first_stage(),
         working=tuple(term.working for term in first.peaks),
         peaks=tuple(Peak(zero, zero) for _ in first.peaks),
-        cost=zero,
+        readings=jnp.zeros(len(first.costs + first.limits)),
+        value=zero,
         bound=zero,
         history=jnp.zeros((MAX_ROUNDS, 3)),
         rounds=jnp.array(0),
@@ -127,6 +152,13 @@ def search(
         finished=jnp.array(False),
     )
     return jax.lax.while_loop(lambda state: ~state.finished, play, start)
+
+
+def _tighten(objective: Objective, stage: Stage, sampled: Progress, tol: Array) -> Stage:
+    violated = objective.violation(sampled.readings) > feasibility()
+    rough = sampled.cost - sampled.lagrangian > 0.4 * tol * sampled.cost
+    shrink = jnp.where(violated, 2, jnp.where(rough, 8 if objective.limits else 4, 1))
+    return Stage(stage.smoothing / shrink, stage.penalty * jnp.where(violated, 5, 1))
 
 
 def _descend(
@@ -139,10 +171,15 @@ def _descend(
         bound = objective.lower_bound(point.x, point.gradient, point.notes)
         # Descend until the smoothing, not the descent, is what keeps the gap open.
         slack = jnp.minimum(jnp.abs(cost - lagrangian), stage.smoothing * jnp.maximum(cost, 1))
-        slack = jnp.maximum(0.5 * slack, 0.4 * tol * jnp.maximum(cost, lagrangian))
+        slack = jnp.maximum(
+            0.5 * slack, 0.4 * objective.allowed_gap(jnp.maximum(cost, lagrangian), tol)
+        )
         best = jnp.fmax(best, bound)
-        enough = lagrangian - bound <= slack + objective.negligible()
-        return best, enough if curved else enough | (cost - best <= 0.7 * tol * cost)
+        enough = lagrangian - bound <= slack
+        if curved:
+            # Far from the barrier's centre, Newton's method would crawl in the next round.
+            return best, enough & (point.promised <= 0.03 * stage.smoothing)
+        return best, enough | (cost - best <= 0.7 * tol * cost)
 
     def function(x: Array) -> tuple[Array, Any]:
         return objective.evaluate(x, stage, curved)

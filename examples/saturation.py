@@ -19,7 +19,9 @@ STARTS = np.array([[2.0, 0], [1.0, 1], [-1.5, 0.5], [0, -1.5], [0.3, 0]])
 def swing(controller: spajax.StateSpace, start: Float[Array, " 2"]) -> tuple[Array, Array]:
     """The angles and the torques of a hanging pendulum."""
 
-    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def step(
+        state: tuple[Array, Array], _: None
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         x, memory = state
         memory, demand = controller.step(memory, x)
         torque = jnp.clip(demand[0], -TORQUE_LIMIT, TORQUE_LIMIT)
@@ -55,7 +57,9 @@ def main(folder: Path, steps: int = 300) -> list[float]:
 
     figure, axes = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
     for candidate, label in ((linear, "linear H2 design"), (response, "trained")):
-        for ax, signal in zip(axes, swing(candidate.controller, jnp.array(STARTS[0])), strict=False):
+        for ax, signal in zip(
+            axes, swing(candidate.controller, jnp.array(STARTS[0])), strict=False
+        ):
             ax.plot(DT * np.arange(len(signal)), signal, label=label)
     axes[2].plot(losses, "C1")
     for ax, title in zip(axes, ("Angle", "Torque", "Loss"), strict=True):

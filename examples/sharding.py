@@ -24,7 +24,9 @@ def main() -> None:
     mesh, batch = Mesh(np.array(jax.devices()), "batch"), PartitionSpec("batch")
     modes = jax.make_array_from_callback(MODES.shape, NamedSharding(mesh, batch), MODES.__getitem__)
     # With shard_map each device stops when its own designs are done.
-    sharded = jax.shard_map(jax.vmap(cost), mesh=mesh, in_specs=batch, out_specs=batch, check_vma=False)
+    sharded = jax.shard_map(
+        jax.vmap(cost), mesh=mesh, in_specs=batch, out_specs=batch, check_vma=False
+    )
     costs = jax.jit(sharded)(modes)
     print(f"{costs.size} designs on {len(costs.sharding.device_set)} devices cost {costs.sum()}")
 

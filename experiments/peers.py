@@ -38,7 +38,9 @@ def closed(plant: spajax.Plant, controller: Any, target: Any = None) -> System:
     A, B, Bw, C, D, Dzw = arrays(plant, "A B Bw C D Dzw")
     sensors = [np.eye(len(A)), 0 * Bw, 0 * B] if plant.Cy is None else arrays(plant, "Cy Dyw Dyu")
     Cy, Dyw, Dyu = sensors
-    whole = control.ss(A, np.hstack([Bw, B]), np.vstack([C, Cy]), np.block([[Dzw, D], [Dyw, Dyu]]), 1)
+    whole = control.ss(
+        A, np.hstack([Bw, B]), np.vstack([C, Cy]), np.block([[Dzw, D], [Dyw, Dyu]]), 1
+    )
     loop = whole.lft(control.ss(*arrays(controller), 1), B.shape[1], len(Cy))
     return minus(System(*arrays(loop)), target)
 
@@ -54,7 +56,9 @@ def observability_factor(A: np.ndarray, C: np.ndarray) -> np.ndarray:
 def cost(system: System, h2: float = 1, hinf: float = 0) -> float:
     if np.abs(np.linalg.eigvals(system.A)).max() >= 1:
         return np.inf
-    energy = np.linalg.norm(np.vstack([observability_factor(system.A, system.C) @ system.B, system.D]))
+    energy = np.linalg.norm(
+        np.vstack([observability_factor(system.A, system.C) @ system.B, system.D])
+    )
     peak = control.linfnorm(control.ss(*system, 1), tol=1e-11)[0] if hinf else 0
     return float(h2 * energy + hinf * peak)
 
@@ -80,11 +84,17 @@ def all_pass(poles: Any) -> System:
         a, b = np.linalg.solve(root, a @ root), np.linalg.solve(root, b)
         last = scipy.linalg.null_space(np.hstack([a, b])).T
         F = np.block([[F, np.zeros((len(F), len(a)))], [b @ h, a]])
-        g, h, d = np.vstack([g, b @ d]), np.hstack([last[:, -1:] @ h, last[:, :-1]]), last[:, -1:] @ d
+        g, h, d = (
+            np.vstack([g, b @ d]),
+            np.hstack([last[:, -1:] @ h, last[:, :-1]]),
+            last[:, -1:] @ d,
+        )
     return System(F, g, h, d)
 
 
-def response_class(plant: spajax.Plant, poles: Any, target: Any = None) -> tuple[System, np.ndarray]:
+def response_class(
+    plant: spajax.Plant, poles: Any, target: Any = None
+) -> tuple[System, np.ndarray]:
     """For a stable plant: the error system at Φu = 0, and the columns along which its B is free."""
     A, B, Bw, C, D, Dzw = arrays(plant, "A B Bw C D Dzw")
     F, g, _, _ = all_pass(poles)
@@ -118,7 +128,9 @@ class Program(NamedTuple):
         return self.error._replace(B=self.error.B + self.free @ self.coefficients.value)
 
 
-def mixed_program(plant: spajax.Plant, poles: Any, h2: float, hinf: float, target: Any = None) -> Program:
+def mixed_program(
+    plant: spajax.Plant, poles: Any, h2: float, hinf: float, target: Any = None
+) -> Program:
     """The LMI, in the coordinates in which the observability Gramian is the identity.
 
     Dropping the unobservable states there also makes it as small as it can be. Bw has full

@@ -77,7 +77,10 @@ def class_optimum(plant, poles, target=None, steps=400):
     X = np.zeros((0, len(Aq)))
     if k:
         X = scipy.linalg.solve_sylvester(T[:k, :k].T, -Aq, -rows @ B @ Cq)
-    particular, free = np.linalg.pinv(X) @ rows @ Bw, scipy.linalg.null_space(X) if k else np.eye(len(Aq))
+    particular, free = (
+        np.linalg.pinv(X) @ rows @ Bw,
+        scipy.linalg.null_space(X) if k else np.eye(len(Aq)),
+    )
 
     def simulate(x, state):
         outputs = []

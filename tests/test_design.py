@@ -108,13 +108,22 @@ def test_invariance(seed, radius, hinf, tolerance):
 
     def cost(poles=POLES, w=1.0, z=1.0, T=None):
         T = np.eye(3) if T is None else T
-        A, B, Bw, C = T @ m["A"] @ np.linalg.inv(T), T @ m["B"], T @ m["Bw"], m["C"] @ np.linalg.inv(T)
+        A, B, Bw, C = (
+            T @ m["A"] @ np.linalg.inv(T),
+            T @ m["B"],
+            T @ m["Bw"],
+            m["C"] @ np.linalg.inv(T),
+        )
         plant = spajax.Plant(A, B, w * Bw, z * C, z * m["D"], Dzw=w * z * m["Dzw"])
         scaled = spajax.StateSpace(target.A, w * target.B, z * target.C, w * z * target.D)
         return spajax.design(plant, poles, hinf=hinf, target=scaled).cost / (w * z)
 
     scalings = np.diag(rng.permutation([1e3, 1, 1e-3]))
-    variants = [cost(T=scalings), cost(T=scalings @ rng.normal(size=(3, 3))), cost(rng.permutation(POLES))]
+    variants = [
+        cost(T=scalings),
+        cost(T=scalings @ rng.normal(size=(3, 3))),
+        cost(rng.permutation(POLES)),
+    ]
     assert_allclose([*variants, cost(w=1e6), cost(z=1e-6), cost(w=1e-5, z=1e-5)], cost(), tolerance)
 
 
@@ -123,7 +132,9 @@ def test_adam(hinf):
     plant = random_plant(0)
     design = spajax.design(plant, POLES, hinf=hinf, optimizer=optax.adam(0.01), tol=1e-3)
     program = peers.mixed_program(plant, POLES, 1, hinf + 1e-9)
-    assert_allclose([design.cost, measured(design, 1, hinf)], program.problem.solve("CLARABEL"), 1e-3)
+    assert_allclose(
+        [design.cost, measured(design, 1, hinf)], program.problem.solve("CLARABEL"), 1e-3
+    )
 
 
 def test_a_target_within_reach_costs_nothing():
@@ -148,13 +159,17 @@ def test_frequency_weight():
     circle = np.exp(2j * np.pi * np.arange(512) / 512)
     gains = [np.linalg.norm(at(weight, z) * at(design.closed_loop, z)) for z in circle]
     assert_allclose(design.cost, np.sqrt(np.mean(np.square(gains))), 1e-10)
-    assert_allclose(spajax.design(plant, weight=weight).cost, peers.cost(peers.riccati(filtered)), 1e-9)
+    assert_allclose(
+        spajax.design(plant, weight=weight).cost, peers.cost(peers.riccati(filtered)), 1e-9
+    )
 
 
 def test_the_converter_with_many_poles():
     plant, target = converter()
     design = spajax.design(plant, spajax.paper_poles(plant, 105, target), target=target)
-    assert_allclose([design.cost, measured(design)], peers.cost(peers.riccati(plant, target)), 1e-11)
+    assert_allclose(
+        [design.cost, measured(design)], peers.cost(peers.riccati(plant, target)), 1e-11
+    )
 
 
 def test_simulation_and_summary():

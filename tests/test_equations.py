@@ -50,7 +50,9 @@ def test_riccati_matches_scipy(outputs):
 
 def test_lyapunov_matches_scipy():
     A, _, Q, _, _ = equation(0)
-    assert_allclose(spajax.solve_lyapunov(A / 1.501, Q), scipy.linalg.solve_discrete_lyapunov(A / 1.501, Q))
+    assert_allclose(
+        spajax.solve_lyapunov(A / 1.501, Q), scipy.linalg.solve_discrete_lyapunov(A / 1.501, Q)
+    )
     with pytest.raises(ValueError, match="A is not stable"):
         spajax.solve_lyapunov(A, Q)
 

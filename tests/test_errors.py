@@ -31,7 +31,11 @@ def attempt(plant=None, poles=POLES, **options):
         ({"target": UNSTABLE_TARGET}, Status.UNSTABLE_TARGET, "target is unstable.* 1.5"),
         ({"plant": random_plant(0, **HIDDEN)}, Status.NOT_STABILIZABLE, "mode is at 1.25"),
         ({"plant": random_plant(0, **TURNED)}, Status.NOT_STABILIZABLE, "mode is at 1.25"),
-        ({"plant": random_plant(0, 2), "poles": [0.5]}, Status.TOO_FEW_POLES, "gain.*At least 2"),
+        (
+            {"plant": random_plant(0, A=np.diag([2, 1.5, 1])), "poles": [0.5]},
+            Status.TOO_FEW_POLES,
+            "gain.*At least 2",
+        ),
         ({"plant": random_plant(0, 2), "gain": np.zeros((2, 3))}, Status.UNSTABLE_GAIN, "u = Kx"),
         ({"hinf": 1, "max_steps": 2}, Status.MAX_STEPS, "Raise max_steps"),
     ],

@@ -31,7 +31,9 @@ def test_real_starts_merge_on_unstable_plants(seed):
 @pytest.mark.parametrize("h2", [0, 1])
 def test_learning_with_hinf(h2):
     plant = random_plant(1, 1.3)
-    start, learned = (spajax.design(plant, POLES, h2=h2, hinf=1, learn_poles=flag) for flag in (False, True))
+    start, learned = (
+        spajax.design(plant, POLES, h2=h2, hinf=1, learn_poles=flag) for flag in (False, True)
+    )
     assert_allclose(learned.cost, measured(learned, h2, 1), 1e-7)
     assert learned.cost < 0.999 * start.cost
     again = spajax.design(plant, learned.poles, h2=h2, hinf=1, learn_poles=True)

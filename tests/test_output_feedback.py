@@ -42,7 +42,9 @@ def test_h2_reaches_the_lqg_optimum(seed):
     plant = regular_plant(seed)
     for poles, order in ((None, 3), (POLES, 3 + 2 * 4)):
         design = spajax.design(plant, poles)
-        assert_allclose([design.cost, measured(design), design.global_lower_bound], lqg_cost(plant), 1e-8)
+        assert_allclose(
+            [design.cost, measured(design), design.global_lower_bound], lqg_cost(plant), 1e-8
+        )
         assert design.controller.order == order
 
 
@@ -69,7 +71,9 @@ def test_mixed_designs():
 def test_fixed_and_learned_poles_approach_the_optimum_for_a_target():
     plant, target = sensed_plant(1), random_target(1)
     optimum = spajax.design(plant, target=target)
-    fixed, learned = (spajax.design(plant, POLES, target=target, learn_poles=flag) for flag in (False, True))
+    fixed, learned = (
+        spajax.design(plant, POLES, target=target, learn_poles=flag) for flag in (False, True)
+    )
     assert optimum.cost <= learned.cost < fixed.cost
     assert_allclose([measured(learned), measured(optimum)], optimum.cost, 1e-3)
     response = fixed.response

@@ -17,8 +17,12 @@ def test_spiral():
 
 def test_paper_poles():
     plant, target = converter()
-    assert_allclose(spajax.paper_poles(plant, 9, target), [0, 0.9, 0.988, 0.995, 0.999, *spajax.spiral(4)])
-    unstable = spajax.Plant(np.diag([1, 1, 2, 0.5, 1 - 1e-8]) + np.eye(5, k=1) * [0, 1, 0, 0, 0], np.ones(5))
+    assert_allclose(
+        spajax.paper_poles(plant, 9, target), [0, 0.9, 0.988, 0.995, 0.999, *spajax.spiral(4)]
+    )
+    unstable = spajax.Plant(
+        np.diag([1, 1, 2, 0.5, 1 - 1e-8]) + np.eye(5, k=1) * [0, 1, 0, 0, 0], np.ones(5)
+    )
     assert_allclose(spajax.paper_poles(unstable, 2), [0.5, 1 - 1e-8], 1e-12)
     with pytest.raises(ValueError, match="5 distinct stable poles"):
         spajax.paper_poles(plant, 4, target)

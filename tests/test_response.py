@@ -31,7 +31,9 @@ def test_every_value_of_the_leaves_meets_the_sls_constraint(radius):
         assert np.abs(np.linalg.eigvals(loop.A)).max() < 1
         for z in CIRCLE:
             phi_x, phi_u = at(response.phi_x, z), at(response.phi_u, z)
-            assert_allclose((z * np.eye(3) - plant.A) @ phi_x - plant.B @ phi_u, np.eye(3), atol=1e-10)
+            assert_allclose(
+                (z * np.eye(3) - plant.A) @ phi_x - plant.B @ phi_u, np.eye(3), atol=1e-10
+            )
             expected = (plant.C @ phi_x + plant.D @ phi_u) @ plant.Bw + plant.Dzw
             assert_allclose([at(loop, z), at(response.closed_loop, z)], [expected] * 2, atol=1e-8)
 

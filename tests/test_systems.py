@@ -25,7 +25,9 @@ def test_norms_match_slicot_and_scipy(radius, feedthrough):
         A, B, C, D = peers.arrays(system)
         gramian = scipy.linalg.solve_discrete_lyapunov(A, B @ B.T)
         assert_allclose(spajax.h2_norm(system) ** 2, np.trace(C @ gramian @ C.T + D @ D.T), 1e-8)
-        assert_allclose(spajax.hinf_norm(system), control.linfnorm(as_control(system), 1e-12)[0], 1e-8)
+        assert_allclose(
+            spajax.hinf_norm(system), control.linfnorm(as_control(system), 1e-12)[0], 1e-8
+        )
 
 
 @pytest.mark.parametrize("pole", [0, 0.5, 1 - 1e-6, -1 + 1e-6])
@@ -50,7 +52,11 @@ def test_norms_of_special_systems():
 
 @pytest.mark.parametrize("norm", [spajax.h2_norm, spajax.hinf_norm])
 def test_unstable_systems_have_infinite_norms(norm):
-    for system in (spajax.StateSpace(1, 1, 1), spajax.StateSpace(-1.5, 1, 0), random_system(0, 1.001)):
+    for system in (
+        spajax.StateSpace(1, 1, 1),
+        spajax.StateSpace(-1.5, 1, 0),
+        random_system(0, 1.001),
+    ):
         assert norm(system) == np.inf
 
 
@@ -59,7 +65,9 @@ def test_norm_gradients(norm):
     system, direction = random_system(0, 0.9), random_system(1, 0.9)
     gradient = jax.jit(jax.grad(norm))(system)
     slope = sum(map(jnp.vdot, jax.tree.leaves(gradient), jax.tree.leaves(direction)))
-    up, down = (norm(jax.tree.map(lambda a, b, h=h: a + h * b, system, direction)) for h in (1e-5, -1e-5))
+    up, down = (
+        norm(jax.tree.map(lambda a, b, h=h: a + h * b, system, direction)) for h in (1e-5, -1e-5)
+    )
     assert_allclose(slope, (up - down) / 2e-5, 1e-4)
     tied = spajax.StateSpace(0.5 * np.eye(6), np.eye(6, 3), np.eye(4, 6))
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(jax.jit(jax.grad(norm))(tied)))
@@ -71,12 +79,16 @@ def test_responses():
     assert_allclose(system.step_response(9), impulse(system, 9).cumsum(0), atol=1e-13)
     assert_allclose(system.frequency_response([3.0])[0], at(system, np.exp(0.3j)), 1e-12)
     inputs, x0 = np.random.default_rng(0).normal(size=(9, 3)), np.arange(6)
-    assert_allclose(system.simulate(inputs, x0), scipy.signal.dlsim(system.to_scipy(), inputs, x0=x0)[1])
+    assert_allclose(
+        system.simulate(inputs, x0), scipy.signal.dlsim(system.to_scipy(), inputs, x0=x0)[1]
+    )
 
 
 def test_close_loop_matches_python_control():
     plant, controller = sensed_plant(0), spajax.StateSpace(0.3, [1, 2], [0.1, 0.2], 0.1 * np.eye(2))
-    assert_allclose(at(spajax.close_loop(plant, controller), 1j), at(peers.closed(plant, controller), 1j))
+    assert_allclose(
+        at(spajax.close_loop(plant, controller), 1j), at(peers.closed(plant, controller), 1j)
+    )
 
 
 def test_ordinary_input():
@@ -112,7 +124,15 @@ def test_other_libraries_systems():
     tf = control.tf([1, 0.2], [1, -0.5, 0.1], 0.1)
     own = spajax.StateSpace(*peers.arrays(control.ss(tf)), dt=0.1)
     other = scipy.signal.dlti([1, 0.2], [1, -0.5, 0.1], dt=0.1)
-    for system in (tf, control.ss(tf), other, other.to_zpk(), other.to_ss(), own.to_control(), own.to_scipy()):
+    for system in (
+        tf,
+        control.ss(tf),
+        other,
+        other.to_zpk(),
+        other.to_ss(),
+        own.to_control(),
+        own.to_scipy(),
+    ):
         assert system.dt == 0.1
         assert_allclose(spajax.h2_norm(system), spajax.h2_norm(own), 1e-12)
     for continuous in (control.tf(1, [1, 1]), scipy.signal.lti([1], [1, 1])):
@@ -136,7 +156,9 @@ def test_zoh():
 def test_plant_from_a_partitioned_system():
     plant = sensed_plant(0)
     A, B, Bw, C, D, Dzw, Cy, Dyw, Dyu = peers.arrays(plant, "A B Bw C D Dzw Cy Dyw Dyu")
-    whole = control.ss(A, np.hstack([Bw, B]), np.vstack([C, Cy]), np.block([[Dzw, D], [Dyw, Dyu]]), 1)
+    whole = control.ss(
+        A, np.hstack([Bw, B]), np.vstack([C, Cy]), np.block([[Dzw, D], [Dyw, Dyu]]), 1
+    )
     jax.tree.map(assert_allclose, spajax.Plant.from_system(whole, nmeas=2, ncon=2), plant)
     with pytest.raises(ValueError, match="ncon is 5"):
         spajax.Plant.from_system(whole, nmeas=2, ncon=5)

@@ -48,14 +48,19 @@ def test_cost_controller_and_loop_match_finite_differences(plant, poles, hinf, s
     def with_slope(s):
         return jax.jvp(lambda s: outcome(s, plant, poles, 1, hinf, tol=1e-8), (s,), (1.0,))
 
-    slope, difference = with_slope(0.0)[1], (with_slope(step)[0] - with_slope(-step)[0]) / (2 * step)
+    slope, difference = (
+        with_slope(0.0)[1],
+        (with_slope(step)[0] - with_slope(-step)[0]) / (2 * step),
+    )
     assert_allclose(slope[:2], difference[:2], tolerance)
     assert_allclose(slope[2:], difference[2:], atol=tolerance * np.abs(difference[2:]).max())
 
 
 def test_gradient_of_the_automatic_hinf_optimum():
     def cost(s, seed):
-        plant = jax.tree.map(lambda *leaves: jnp.stack(leaves)[seed], *(random_plant(k, 1.3) for k in range(4)))
+        plant = jax.tree.map(
+            lambda *leaves: jnp.stack(leaves)[seed], *(random_plant(k, 1.3) for k in range(4))
+        )
         return spajax.design(nudged(plant, s), h2=0, hinf=1, throw=False).cost
 
     f = jax.jit(jax.value_and_grad(cost))
@@ -113,7 +118,9 @@ def test_a_failing_member_leaves_the_batch_intact():
     assert "2 of 4 succeeded" in str(designs)
     for index, plant in zip((0, 3), good, strict=True):
         assert_allclose(designs.cost[index], design(plant).cost, 1e-4)
-        loop = spajax.close_loop(plant, jax.tree.map(lambda leaf, k=index: leaf[k], designs.controller))
+        loop = spajax.close_loop(
+            plant, jax.tree.map(lambda leaf, k=index: leaf[k], designs.controller)
+        )
         assert np.isfinite(spajax.h2_norm(loop))
     with pytest.raises(ValueError, match="this is a batch"):
         _ = designs.response

@@ -4,18 +4,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._linalg.tracing import compiled
-from .._systems.norms import frequency_grid, hinf_norm
+from .._systems.norms import frequency_grid
 from .._systems.realization import matrices_of
 from .._systems.statespace import StateSpace
 from .result import Robustness
 
-_GRID = 4000
+# Steps this fine in the closed loop's own phase leave errors of about 1e-6.
+_GRID = 8000
 
 
 def robustness_of(closed_loop: StateSpace) -> Robustness:
     """The first output of `closed_loop` is T = L / (1 + L), which is stable where L may not be."""
     A, B, C, D = matrices_of(closed_loop)
-    peak = hinf_norm(StateSpace(A, B, -C[:1], 1 - D[:1]))
     angles = np.asarray(compiled("count")(frequency_grid)(np.linalg.eigvals(A) + 0j, _GRID))
     shifted = np.exp(1j * angles)[:, None, None] * np.eye(len(A)) - A
     T = (C[:1] @ np.linalg.solve(shifted, B[None]) + D[:1]).ravel()
@@ -30,6 +30,5 @@ def robustness_of(closed_loop: StateSpace) -> Robustness:
     crossings = where_zero(T.real - 0.5)
     phases = 180 - np.abs(np.degrees(np.angle(crossings / (1 - crossings))))
     gain = min(gains, key=lambda factor: abs(np.log(factor)), default=np.inf)
-    return Robustness(
-        peak, jnp.asarray(float(gain)), jnp.asarray(float(phases.min(initial=np.inf)))
-    )
+    figures = np.abs(1 - T).max(), gain, phases.min(initial=np.inf)
+    return Robustness(*(jnp.asarray(figure, dtype=float) for figure in figures))

@@ -240,11 +240,11 @@ class _Search:
             merit = functools.partial(self.merit, penalty=penalty)
             best = min(self.starts(order), key=merit) if best is None else best
             # A last pass polishes what already meets the specifications.
-            polished = self.solve(best, penalty)[0].status == Status.SUCCESS
+            polished = self.meets(best, penalty)
             simplex = best + 0.3 * (-1) ** attempt * np.eye(len(best) + 1, len(best))
             options = {"maxfev": _EVALUATIONS, "initial_simplex": simplex, "adaptive": True}
             found = minimize(merit, best, method="Nelder-Mead", options=options).x
-            if self.solve(found, penalty)[0].status == Status.SUCCESS or not polished:
+            if self.meets(found, penalty) or not polished:
                 best = found
             if polished:
                 break
@@ -276,6 +276,13 @@ class _Search:
         effort = _effort(0.3 / penalty, penalty)
         return solve_in(loop, poles, self.goal, effort, self.no_failure, self.settings)[0], float(
             slowest
+        )
+
+    def meets(self, parameters: np.ndarray, penalty: float) -> bool:
+        # A comparison leaves the gap open, which is no failure here.
+        return int(self.solve(parameters, penalty)[0].status) in (
+            Status.SUCCESS,
+            Status.SHORT_HORIZON,
         )
 
     def merit(self, parameters: np.ndarray, penalty: float) -> float:

@@ -54,7 +54,11 @@ _probe = jax.jit(lambda: 0)
 @functools.cache
 def _compiler_options() -> dict[str, Any] | None:
     """XLA's older CPU emitter compiles these programs of many small kernels far sooner."""
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    options = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 1,
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    }
     if jax.default_backend() != "cpu":
         return None
     try:

@@ -13,7 +13,7 @@ from .._linalg.small import hermitian_eigenvalues, product
 from .._linalg.tracing import epsilon, or_one
 from .._response.loop import Coefficients
 from .._response.samples import Path, Samples
-from .._systems.norms import Peak, frequency_grid, gram, highest, largest_gains
+from .._systems.norms import Peak, find_peak, frequency_grid, gram, highest, largest_gains
 from .terms import Reading, Term
 
 # Missed peaks take these places in the working set, a few each round.
@@ -60,12 +60,19 @@ class PeakTerm(Term):
         working = working.rearranged(lambda own, new: own.at[lowest].set(new), fresh)
         return working, peak, gains[0] < gains[count - 1]
 
+    def exact(self, H: Coefficients, start: Peak, lower_at_dc: Array) -> Peak:
+        """The true norm, from what `exchange` returned."""
+        path = self.path
+        return find_peak(
+            path.system(H), lambda angles: path.sample(angles).at(H), start, lower_at_dc
+        )
+
 
 def peak_term(path: Path, scale: Array, level: float) -> PeakTerm:
     modes = jax.lax.stop_gradient(path).modes()
     # The optimum equalizes about as many peaks as Q has poles, however large the plant.
-    count = 3 * (path.poles.count + min(len(path.nominal.A), 8))
-    fine = 3 * count + min(2 * len(modes), 128)
+    count = 2 * (path.poles.count + min(len(path.nominal.A), 8))
+    fine = 4 * count + min(2 * len(modes), 128)
     survey = path.sample(frequency_grid(modes, fine))
     first = np.concatenate([np.linspace(0, fine - 1, count), np.linspace(1, fine - 2, _SPARE)])
     return PeakTerm(

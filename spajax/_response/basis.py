@@ -21,6 +21,7 @@ from .._linalg import lapack
 from .._linalg.factors import gramian_factor, ridge, triangular_factor
 from .._linalg.tracing import epsilon, or_one, safe_norm, when
 from .._poles.sections import Sections
+from .._systems.connect import pad
 from .._systems.statespace import StateSpace
 
 Columns = Float[Array, "coordinates columns"]
@@ -107,19 +108,14 @@ class Basis(eqx.Module):
 def build_basis(model: StateSpace, sections: Sections, cancel: Array | None) -> Basis:
     """`model` is stable, and maps the output of Q to the error."""
     A, n, p = model.A, model.order, model.B.shape[1]
-    squared, identity = A @ A, jnp.eye(n)
+    squared, identity, tail = A @ A, jnp.eye(n), gramian_factor(A, model.C)
+    weighted = _with_ridge(model, tail)
 
     def step(factor: Array, U: Array) -> tuple[Array, tuple[Array, Feedback]]:
         # The determinant of I − F⊗A, in a form that keeps its digits for poles near ±1.
         determinant = (identity - U[0, 0] * A) @ (identity - U[1, 1] * A)
         resolvent = lapack.inverse(determinant - U[0, 1] * U[1, 0] * squared)
-        unit = jnp.eye(2 * p + n)
-        outputs, later = _advance(model, U, resolvent, unit[2 * p :], unit[: 2 * p])
-        costs = jnp.vstack([outputs, factor @ later])
-        direct = jnp.tile(safe_norm(model.D, axis=0), 2)
-        sizes = or_one(jnp.where(direct > 0, direct, safe_norm(costs[:, : 2 * p], axis=0)))
-        penalty = ridge() * sizes[:, None] * unit[: 2 * p]
-        R = triangular_factor(jnp.vstack([costs, penalty]), 2 * p)
+        R = triangular_factor(_costs(weighted, factor, U, resolvent), 2 * p)
         # LAPACK's signs can jump between neighbouring poles, and θ must not.
         R = R * jnp.where(jnp.diag(R) < 0, -1, 1)[:, None]
         unscale = R[: 2 * p, : 2 * p]
@@ -127,7 +123,6 @@ def build_basis(model: StateSpace, sections: Sections, cancel: Array | None) -> 
         feedback = Feedback(scale, unscale, -scale @ R[: 2 * p, 2 * p :])
         return R[2 * p :, 2 * p :], (resolvent, feedback)
 
-    tail = gramian_factor(A, model.C)
     _, (resolvents, feedback) = jax.lax.scan(step, tail, sections.matrices, reverse=True)
     basis = Basis(model, sections, resolvents, tail, feedback, None, None)
     if cancel is None:
@@ -136,6 +131,18 @@ def build_basis(model: StateSpace, sections: Sections, cancel: Array | None) -> 
     if basis.size:
         repair = when(cancel.any(), lambda: _repair(basis, cancel), repair)
     return Basis(model, sections, resolvents, tail, feedback, cancel, repair)
+
+
+def _with_ridge(model: StateSpace, tail: Array) -> StateSpace:
+    """The model with a tiny cost on each input, and with no more outputs than it needs."""
+    direct, p = safe_norm(model.D, axis=0), model.B.shape[1]
+    sizes = or_one(jnp.where(direct > 0, direct, safe_norm(tail @ model.B, axis=0)))
+    outputs = jnp.vstack(
+        [jnp.hstack([model.D, model.C]), pad(jnp.diag(ridge() * sizes), 0, model.order)]
+    )
+    if len(outputs) > p + model.order:
+        outputs = triangular_factor(outputs, p)
+    return StateSpace(model.A, model.B, outputs[:, p:], outputs[:, :p], model.dt)
 
 
 def _repair(basis: Basis, cancel: Array) -> Array:
@@ -157,9 +164,36 @@ def _advance(
     drive = B @ H
     known = _mix(F, drive) + g * x[None]
     # (I − F⊗A)⁻¹ is the resolvent times I − adj(F)⊗A.
-    G = resolvent @ (known + A @ _mix(-F[::-1, ::-1].T * np.array([[1, -1], [-1, 1]]), known))
+    G = resolvent @ (known - A @ _mix(_adjugate(F), known))
     later = A @ _mix(h, G)[0] + _mix(h, drive)[0] + d * x
     return jax.lax.collapse(C @ G + D @ H, 0, 2), later
+
+
+def _costs(model: StateSpace, factor: Array, U: Array, resolvent: Array) -> Array:
+    """The matrix of `_advance`, from (H, x) to the outputs and to factor·x'.
+
+    Each block is a combination of the same few products, which halves the work.
+    """
+    A, B, C, D = model.A, model.B, model.C, model.D
+    m = len(D)
+    plain = jnp.vstack([C, factor @ A]) @ resolvent
+    terms = jnp.stack([plain, -plain @ A])
+    driven = terms @ B
+    # Rows: the two slots' outputs and x'. Columns: the two slots of H, and x.
+    weights = jnp.stack([U[:2], _adjugate(U[:2, :2]) @ U[:2]], axis=2)
+    later = jnp.einsum("i,ijk->jk", U[2, :2], weights)
+    top = [
+        [_mix(weights[i, j, None], driven[:, :m])[0] + (i == j) * D for j in range(2)]
+        + [_mix(weights[i, 2, None], terms[:, :m])[0]]
+        for i in range(2)
+    ]
+    reach = factor @ B
+    bottom = [_mix(later[j, None], driven[:, m:])[0] + U[2, j] * reach for j in range(2)]
+    return jnp.block([*top, [*bottom, _mix(later[2:], terms[:, m:])[0] + U[2, 2] * factor]])
+
+
+def _adjugate(F: Float[Array, "2 2"]) -> Float[Array, "2 2"]:
+    return F[::-1, ::-1].T * np.array([[1, -1], [-1, 1]])
 
 
 def _mix(weights: Float[Array, "k 2"], slots: Float[Array, "2 n columns"]) -> Array:

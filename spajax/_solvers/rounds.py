@@ -15,7 +15,7 @@ from .._objectives.objective import Objective, Progress, Stage
 from .._response.family import Coordinates
 from .._response.samples import Samples
 from .._status import Status, first_failure
-from .._systems.norms import Peak, find_peak
+from .._systems.norms import Peak
 from . import progress
 from .descent import Method, Point, descend
 
@@ -83,7 +83,7 @@ def search(first: Objective, method: Method, effort: Effort, *, exact: bool, sho
 
         def true_peaks() -> tuple[Peak, ...]:
             pairs = zip(objective.peaks, swaps, strict=True)
-            return tuple(find_peak(term.path.system(H), *swap[1:]) for term, swap in pairs)
+            return tuple(term.exact(H, *swap[1:]) for term, swap in pairs)
 
         def assess(peaks: tuple[Peak, ...]) -> tuple[Array, Array, Array]:
             readings = objective.corrected(point.notes.readings, peaks)

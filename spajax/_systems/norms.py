@@ -1,5 +1,7 @@
 """The H2 and H∞ norms."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -51,7 +53,9 @@ def _hinf_norm(system: StateSpace) -> Array:
     fixed = select(stable, fixed, jax.tree.map(jnp.zeros_like, fixed))
     angles = frequency_grid(lapack.eigvals(fixed.A), min(2 * system.order, 64) + 2)
     gains = largest_gains(response_at(fixed, angles))
-    peak = find_peak(fixed, highest(angles, gains), gains[0] < gains[-1])
+    peak = find_peak(
+        fixed, functools.partial(response_at, fixed), highest(angles, gains), gains[0] < gains[-1]
+    )
     norm = jnp.where(all_finite(system), jnp.where(stable, peak.gain, jnp.inf), jnp.nan)
     return differentiable_peak(norm, system, peak.angle)
 
@@ -104,8 +108,12 @@ def highest(angles: Float[Array, " count"], gains: Float[Array, " count"]) -> Pe
     return Peak(jnp.max(gains), angles[jnp.argmax(gains)])
 
 
-def find_peak(system: StateSpace, start: Peak, lower_at_dc: Array) -> Peak:
+def find_peak(
+    system: StateSpace, respond: Callable[[Array], Array], start: Peak, lower_at_dc: Array
+) -> Peak:
     """The H∞ norm of a stable system, from a `start` no lower than the gains at 0 and π.
+
+    `respond` gives the system's response at some angles, by whatever means is quickest.
 
     This is the level-set iteration of Boyd, Balakrishnan, Bruinsma and Steinbuch: between the
     frequencies at which a singular value crosses the best gain so far lies any higher one.
@@ -119,7 +127,7 @@ def find_peak(system: StateSpace, start: Peak, lower_at_dc: Array) -> Peak:
         count, _, best = state
         crossings = _crossings(system, or_one(best.gain) * (1 + margin), pivot)
         middles = (crossings[1:] + crossings[:-1]) / 2
-        found = highest(middles, jnp.nan_to_num(largest_gains(response_at(system, middles))))
+        found = highest(middles, jnp.nan_to_num(largest_gains(respond(middles))))
         rising = found.gain > best.gain * (1 + margin)
         return count + 1, rising, select(found.gain > best.gain, found, best)
 

@@ -1,0 +1,190 @@
+"""Times spajax and its peers on the same problems: python -m experiments.benchmark [--small]."""
+
+import argparse
+import importlib.metadata
+import json
+import os
+import platform
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+
+Figures = dict[str, Any]
+ACCURACY = 1e-4
+
+
+def measure(workload: str, limit: float = 900, **arguments: Any) -> Figures:
+    command = [sys.executable, "-m", "experiments.workloads", workload, json.dumps(arguments)]
+    try:
+        done = subprocess.run(
+            command, capture_output=True, text=True, timeout=limit, cwd=Path(__file__).parent.parent
+        )
+    except subprocess.TimeoutExpired:
+        return {"failed": f"hit the {limit:g} s limit"}
+    if done.returncode:
+        return {"failed": (done.stderr.strip().splitlines() or ["was killed"])[-1]}
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def fastest_peer(work: Figures, own: Figures, limit: float) -> Figures:
+    """Each solver runs at the loosest tolerance whose controller is as good as ours must be."""
+    tolerances = {
+        "SCS": lambda eps: {"eps_abs": eps, "eps_rel": eps},
+        "CLARABEL": lambda eps: {"tol_gap_abs": eps, "tol_gap_rel": eps, "tol_feas": eps},
+        "OSQP": lambda eps: {"eps_abs": eps, "eps_rel": eps, "polishing": False},
+    }
+    runs = []
+    for solver in ("SCS", "CLARABEL") if work["hinf"] else ("OSQP",):
+        for eps in (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8):
+            run = measure("cvxpy", limit, **work, solver=solver, options=tolerances[solver](eps))
+            runs.append(run | {"name": solver, "tolerance": eps})
+            if "failed" in run or run["cost"] <= own["cost"] * (1 + ACCURACY):
+                break
+    good = [run for run in runs if run.get("cost", float("inf")) <= own["cost"] * (1 + ACCURACY)]
+    best = min(good, key=lambda run: run["warm"], default={"failed": "none was accurate in time"})
+    return best | {"runs": runs}
+
+
+def comparisons(small: bool, limit: float) -> Iterator[tuple[str, Figures, Figures | None]]:
+    against_cvxpy = [("converter", 15, 1), (6, 8, 1), (10, 10, 1), (50, 20, 0)]
+    for plant, poles, hinf in [(2, 2, 0)] if small else against_cvxpy:
+        work = {"plant": plant, "poles": poles, "hinf": hinf}
+        own = measure("design", **work)
+        yield title(**work), own, None if "failed" in own else fastest_peer(work, own, limit)
+    if small:
+        return
+    yield (
+        title(50, 10, 1) + ", to 1e-3",
+        measure("design", plant=50, poles=10, hinf=1, tol=1e-3),
+        None,
+    )
+    riccati = measure("riccati", limit, plant=200) | {"name": "SciPy Riccati"}
+    yield title(200, 20, 0), measure("design", plant=200, poles=20), riccati
+    yield title(1000, 20, 0), measure("design", plant=1000, poles=20), None
+    for plant, poles, hinf in ((50, 20, 0), (10, 10, 1)):
+        work = {"plant": plant, "poles": poles, "hinf": hinf}
+        alone = measure("gradient", **work, differentiate=False) | {"name": "cost alone"}
+        yield (
+            f"Cost and gradient: {title(**work)}",
+            measure("gradient", **work, differentiate=True),
+            alone,
+        )
+    loop = measure("riccati_loop", limit, count=1000) | {"name": "SciPy Riccati loop"}
+    yield "1,000 small H2 designs by vmap", measure("batch", count=1000), loop
+
+
+def title(plant: int | str, poles: int, hinf: float) -> str:
+    name = plant if isinstance(plant, str) else f"chain({plant})"
+    return f"{'Mixed' if hinf else 'H2'}, {name}, {poles} poles"
+
+
+def scaling(small: bool) -> dict[str, dict[float, Figures]]:
+    sweeps = {
+        "H2: states (20 poles)": {n: ("design", {"plant": n, "poles": 20}) for n in (50, 150, 500)},
+        "H2: poles (50 states)": {n: ("design", {"plant": 50, "poles": n}) for n in (20, 60, 200)},
+        "H2: batch": {n: ("batch", {"count": n}) for n in (1000, 10_000)},
+        "Mixed: states (10 poles)": {
+            n: ("design", {"plant": n, "poles": 10, "hinf": 1}) for n in (6, 20, 60)
+        },
+        "Mixed: poles (converter)": {
+            n: ("design", {"plant": "converter", "poles": n, "hinf": 1}) for n in (15, 45, 155)
+        },
+    }
+    for name, hinf in (("H2", 0), ("Mixed", 1)):
+        sweeps[f"{name}: time constant"] = {
+            tau: ("settling", {"radius": 1 - 1 / tau, "hinf": hinf}) for tau in (10, 10**3, 10**6)
+        }
+    if small:
+        sweeps = {"H2: batch": {4: ("batch", {"count": 4})}}
+    return {
+        name: {
+            size: measure(workload, **arguments) for size, (workload, arguments) in sweep.items()
+        }
+        for name, sweep in sweeps.items()
+    }
+
+
+def seconds(value: float) -> str:
+    return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
+
+
+def cells(figures: Figures) -> list[str]:
+    if "failed" in figures:
+        return [figures["failed"], "", ""]
+    return [
+        seconds(figures["first"]),
+        seconds(figures["warm"]),
+        f"{figures['peak_bytes'] / 1e9:.2f} GB",
+    ]
+
+
+def table_row(name: str, own: Figures, peer: Figures | None) -> str:
+    row = [name, *cells(own)]
+    if peer is not None:
+        comparable = "failed" not in own | peer
+        ratio = f"{peer['warm'] / own['warm']:.3g}×" if comparable else ""
+        excess = f"{peer['cost'] / own['cost'] - 1:+.0e}" if comparable and "cost" in peer else ""
+        row += [peer.get("name", ""), *cells(peer), excess, ratio]
+    return "| " + " | ".join(row + [""] * (10 - len(row))) + " |"
+
+
+def plot_scaling(sweeps: dict[str, dict[float, Figures]], path: Path) -> None:
+    figure, axes = plt.subplots(
+        2, len(sweeps), figsize=(2.3 * len(sweeps), 4.6), layout="constrained", squeeze=False
+    )
+    for (name, sweep), (time, memory) in zip(sweeps.items(), axes.T, strict=True):
+        points = {size: figures for size, figures in sweep.items() if "failed" not in figures}
+        time.loglog(list(points), [figures["warm"] for figures in points.values()], "o-")
+        memory.semilogx(
+            list(points), [figures["peak_bytes"] / 1e9 for figures in points.values()], "o-"
+        )
+        time.set(ylim=(1e-3, 1e2))
+        time.set_title(name, fontsize=10)
+        memory.set(ylim=(0, None))
+        for ax in (time, memory):
+            ax.set_xticks(list(points), [f"{size:g}" for size in points])
+            ax.set_xticks([], minor=True)
+    axes[0, 0].set_ylabel("warm call (s)")
+    axes[1, 0].set_ylabel("peak memory (GB)")
+    figure.savefig(path)
+
+
+def main(folder: Path, small: bool = False, limit: float = 120) -> Figures:
+    print(
+        "| Work | First | Warm | Memory | Peer | First | Warm | Memory | Its cost | Peer ÷ spajax |"
+    )
+    print("|---" * 10 + "|")
+    rows = {}
+    for name, own, peer in comparisons(small, limit):
+        print(table_row(name, own, peer), flush=True)
+        rows[name] = {"spajax": own, "peer": peer}
+    sweeps = scaling(small)
+    for name, sweep in sweeps.items():
+        print(
+            f"{name}: "
+            + "; ".join(f"{size:g}: {', '.join(cells(f)[1:])}" for size, f in sweep.items())
+        )
+    packages = ("jax", "scipy", "cvxpy", "scs", "clarabel", "osqp")
+    machine = {
+        "device": next(iter(rows.values()))["spajax"].get("device"),
+        "host": f"{platform.machine()}, {os.cpu_count()} cores",
+        **{name: importlib.metadata.version(name) for name in packages},
+    }
+    print(machine)
+    results = {"machine": machine, "comparisons": rows, "scaling": sweeps}
+    (folder / "benchmark.json").write_text(json.dumps(results, indent=1))
+    plot_scaling(sweeps, folder / "scaling.png")
+    return results
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true", help="only check that it runs")
+    parser.add_argument("--limit", type=float, default=120, help="seconds for each run of a peer")
+    options = parser.parse_args()
+    Path("results").mkdir(exist_ok=True)
+    main(Path("results"), options.small, options.limit)

@@ -1,0 +1,142 @@
+"""The measurements of the benchmark. Each runs in a process of its own, and prints JSON."""
+
+import json
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.linalg
+
+import spajax
+
+from .problems import chain, converter
+
+Figures = dict[str, Any]
+
+
+def problem(plant: int | str, poles: int) -> tuple[spajax.Plant, Any, Any]:
+    """The converter, or a chain of that length, with its poles and target."""
+    if isinstance(plant, int):
+        return chain(plant), spajax.spiral(poles), None
+    model, target = converter()
+    return model, np.concatenate([[0, 0.9, 0.988, 0.995, 0.999], spajax.spiral(poles - 5)]), target
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, Figures]:
+    """The first call, and the median of the warm calls that fit in about three seconds."""
+    times, result = [], None
+    while len(times) < 2 or (sum(times[1:]) < 3 and len(times) < 200):
+        del result
+        start = time.perf_counter()
+        result = jax.block_until_ready(work())
+        times.append(time.perf_counter() - start)
+    return result, {"first": times[0], "warm": statistics.median(times[1:])}
+
+
+def design(plant: int | str, poles: int, hinf: float = 0, tol: float = 1e-4) -> Figures:
+    """From the plant to the controller's matrices, through the checks of an ordinary call."""
+    model, chosen, target = problem(plant, poles)
+
+    def work() -> tuple[spajax.Design, spajax.StateSpace]:
+        result = spajax.design(model, chosen, hinf=hinf, target=target, tol=tol)
+        return result, result.controller
+
+    (result, _), figures = timed(work)
+    bounds = {"cost": float(result.cost), "lower_bound": float(result.lower_bound)}
+    return figures | bounds | {"steps": int(result.stats.steps)}
+
+
+def settling(radius: float, hinf: float) -> Figures:
+    """A chain whose slowest mode, and one pole, are at `radius`."""
+    base = chain(10)
+    plant = spajax.Plant(base.A * radius / 0.95, base.B)
+    poles = np.append(spajax.spiral(8), [radius, 0])
+    return timed(lambda: spajax.design(plant, poles, hinf=hinf).controller)[1]
+
+
+def gradient(plant: int, poles: int, hinf: float, differentiate: bool) -> Figures:
+    model, chosen, _ = problem(plant, poles)
+
+    def cost(model: spajax.Plant) -> jax.Array:
+        return spajax.design(model, chosen, hinf=hinf, throw=False).cost
+
+    compiled = jax.jit(jax.value_and_grad(cost) if differentiate else cost)
+    return timed(lambda: compiled(model))[1]
+
+
+def small_plants(count: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(count, 4, 4))
+    A *= 0.9 / np.abs(np.linalg.eigvals(A)).max(axis=1)[:, None, None]
+    return A, rng.normal(size=(count, 4, 2))
+
+
+def batch(count: int) -> Figures:
+    poles = spajax.spiral(4)
+
+    def one(A: jax.Array, B: jax.Array) -> tuple[jax.Array, spajax.StateSpace]:
+        result = spajax.design(spajax.Plant(A, B), poles, throw=False)
+        return result.status, result.controller
+
+    compiled, plants = jax.jit(jax.vmap(one)), jax.device_put(small_plants(count))
+    (status, _), figures = timed(lambda: compiled(*plants))
+    if status.any():
+        raise RuntimeError("a design in the batch failed")
+    return figures
+
+
+def riccati_loop(count: int) -> Figures:
+    plants = list(zip(*small_plants(count), strict=True))
+    return timed(
+        lambda: [scipy.linalg.solve_discrete_are(*p, np.eye(4), np.eye(2)) for p in plants]
+    )[1]
+
+
+def riccati(plant: int) -> Figures:
+    A, B = (np.asarray(matrix) for matrix in (chain(plant).A, chain(plant).B))
+    X, figures = timed(
+        lambda: scipy.linalg.solve_discrete_are(A, B, np.eye(plant), np.eye(B.shape[1]))
+    )
+    return figures | {"cost": float(np.trace(X) ** 0.5)}
+
+
+def cvxpy(plant: int | str, poles: int, hinf: float, solver: str, options: Figures) -> Figures:
+    """`first` includes building the problem; `warm` is the time inside the solver alone."""
+    from . import peers
+
+    model, chosen, target = problem(plant, poles)
+    start = time.perf_counter()
+    if hinf:
+        program = peers.mixed_program(model, chosen, 1, hinf, target)
+    else:
+        program = peers.h2_program(model, chosen)
+    data, chain_of_reductions, inverse = program.problem.get_problem_data(
+        solver, solver_opts=options
+    )
+    built = time.perf_counter()
+    answer = chain_of_reductions.solve_via_data(program.problem, data, solver_opts=options)
+    solved = time.perf_counter()
+    program.problem.unpack_results(answer, chain_of_reductions, inverse)
+    return {
+        "first": solved - start,
+        "warm": solved - built,
+        "cost": peers.cost(program.system(), 1, hinf),
+    }
+
+
+WORKLOADS = (design, settling, gradient, batch, riccati_loop, riccati, cvxpy)
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    workload = {function.__name__: function for function in WORKLOADS}[sys.argv[1]]
+    figures = workload(**json.loads(sys.argv[2]))
+    unit = 1 if sys.platform == "darwin" else 1024
+    figures["peak_bytes"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    device = jax.devices()[0]
+    figures["device_peak_bytes"] = (device.memory_stats() or {}).get("peak_bytes_in_use")
+    print(json.dumps(figures | {"device": f"{device.platform}: {device.device_kind}"}))

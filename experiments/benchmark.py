@@ -1,6 +1,5 @@
 """Times spajax and its peers on the same problems: python -m experiments.benchmark [--small]."""
 
-import argparse
 import importlib.metadata
 import json
 import os
@@ -13,15 +12,17 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 
+from . import command
+
 Figures = dict[str, Any]
-ACCURACY = 1e-4
+ACCURACY, PEER_SECONDS = 1e-4, 60
 
 
 def measure(workload: str, limit: float = 900, **arguments: Any) -> Figures:
-    command = [sys.executable, "-m", "experiments.workloads", workload, json.dumps(arguments)]
+    line = [sys.executable, "-m", "experiments.workloads", workload, json.dumps(arguments)]
     try:
         done = subprocess.run(
-            command, capture_output=True, text=True, timeout=limit, cwd=Path(__file__).parent.parent
+            line, capture_output=True, text=True, timeout=limit, cwd=Path(__file__).parent.parent
         )
     except subprocess.TimeoutExpired:
         return {"failed": f"hit the {limit:g} s limit"}
@@ -153,13 +154,13 @@ def plot_scaling(sweeps: dict[str, dict[float, Figures]], path: Path) -> None:
     figure.savefig(path)
 
 
-def main(folder: Path, small: bool = False, limit: float = 120) -> Figures:
+def main(folder: Path, small: bool = False) -> Figures:
     print(
         "| Work | First | Warm | Memory | Peer | First | Warm | Memory | Its cost | Peer ÷ spajax |"
     )
     print("|---" * 10 + "|")
     rows = {}
-    for name, own, peer in comparisons(small, limit):
+    for name, own, peer in comparisons(small, PEER_SECONDS):
         print(table_row(name, own, peer), flush=True)
         rows[name] = {"spajax": own, "peer": peer}
     sweeps = scaling(small)
@@ -176,15 +177,9 @@ def main(folder: Path, small: bool = False, limit: float = 120) -> Figures:
     }
     print(machine)
     results = {"machine": machine, "comparisons": rows, "scaling": sweeps}
-    (folder / "benchmark.json").write_text(json.dumps(results, indent=1))
     plot_scaling(sweeps, folder / "scaling.png")
-    return results
+    return command.record(results, folder / "benchmark.json")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--small", action="store_true", help="only check that it runs")
-    parser.add_argument("--limit", type=float, default=120, help="seconds for each run of a peer")
-    options = parser.parse_args()
-    Path("results").mkdir(exist_ok=True)
-    main(Path("results"), options.small, options.limit)
+    command.run(main, __doc__)

@@ -14,6 +14,7 @@ import scipy.linalg
 
 import spajax
 from experiments import peers
+from experiments.fir import impulse_response as impulse
 
 ROOT = Path(__file__).parent.parent
 POLES = np.array([0.5 + 0.4j, 0.5 - 0.4j, 0.7, -0.2])
@@ -51,15 +52,6 @@ def measured(design, h2=1, hinf=0):
 def at(system, z):
     A, B, C, D = peers.arrays(system)
     return C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D
-
-
-def impulse(system, steps):
-    A, x, C, D = peers.arrays(system)
-    samples = [D]
-    for _ in range(steps - 1):
-        samples.append(C @ x)
-        x = A @ x
-    return np.array(samples)
 
 
 def as_control(system):

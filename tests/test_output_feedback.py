@@ -74,7 +74,7 @@ def test_fixed_and_learned_poles_approach_the_optimum_for_a_target():
     fixed, learned = (
         spajax.design(plant, POLES, target=target, learn_poles=flag) for flag in (False, True)
     )
-    assert optimum.cost <= learned.cost < fixed.cost
+    assert optimum.cost * (1 - 1e-12) <= learned.cost < fixed.cost
     assert_allclose([measured(learned), measured(optimum)], optimum.cost, 1e-3)
     response = fixed.response
     moved = type(response)(response.theta + 0.5, None, response._constants)

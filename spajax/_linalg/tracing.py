@@ -1,6 +1,7 @@
 """Small tools for code that must run under jit, vmap and grad."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -53,12 +54,16 @@ _probe = jax.jit(lambda: 0)
 
 @functools.cache
 def _compiler_options() -> dict[str, Any] | None:
-    """XLA's older CPU emitter compiles these programs of many small kernels far sooner."""
+    """XLA's older CPU emitter compiles these programs of many small kernels far sooner.
+
+    What the user sets in XLA_FLAGS prevails.
+    """
     options = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_backend_optimization_level": 1,
         "xla_disable_hlo_passes": "tree_reduction_rewriter",
     }
+    options = {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}
     if jax.default_backend() != "cpu":
         return None
     try:

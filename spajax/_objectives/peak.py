@@ -1,6 +1,7 @@
 """The H∞ norm as a term: a smooth maximum over a working set of frequencies."""
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax
@@ -59,6 +60,25 @@ class PeakTerm(Term):
         peak = highest(jnp.concatenate([seen.angles, fresh.angles]), gains)
         working = working.rearranged(lambda own, new: own.at[lowest].set(new), fresh)
         return working, peak, gains[0] < gains[count - 1]
+
+    def following(self, H: Coefficients, angles: Array, smoothing: Array) -> Array:
+        """`angles`, with the derivative that keeps each at its distance from a nearby peak.
+
+        A peak slides as H changes, which bends the norm. Fixed frequencies would miss that.
+        """
+
+        def slopes(term: PeakTerm, H: Array, angles: Array) -> Array:
+            def gains(angles: Array) -> Array:
+                responses = term.path.sample(angles).at(H)[:, None] / term.scale
+                return jax.vmap(lambda response: smooth_peak(response, smoothing, True)[0])(responses)
+
+            return jax.jvp(gains, (angles,), (jnp.ones_like(angles),))[1]
+
+        fixed = functools.partial(slopes, *jax.lax.stop_gradient((self, H)))
+        slope, bend = jax.jvp(fixed, (angles,), (jnp.ones_like(angles),))
+        near = (bend < -smoothing) & (slope**2 < -bend * (100 * smoothing + 1e-3))
+        change = slopes(self, H, angles)
+        return angles - jnp.where(near, 1 / jnp.where(near, bend, 1), 0) * (change - jax.lax.stop_gradient(change))
 
     def exact(self, H: Coefficients, start: Peak, lower_at_dc: Array) -> Peak:
         """The true norm, from what `exchange` returned."""

@@ -22,6 +22,8 @@ from .descent import Method, Point, descend, lbfgs
 from .rounds import Comparison, Effort
 
 _PATIENCE = 8
+# By then the cost is settled, and further steps would only tighten its certificate.
+_MAX_INNER_STEPS = 500
 # A longer step can throw a pole against the circle, where its gradient vanishes.
 _LONGEST_STEP = 1.0
 # Under inequalities the best poles lie at the edge of feasibility, where the optimal cost has a
@@ -84,6 +86,7 @@ def learn(
     loop: Loop, start: PoleSet, goal: Goal, effort: Effort, settings: Settings, learning: Learning
 ) -> tuple[PoleSet, PoleHistory]:
     loop, fixed, goal, effort = jax.lax.stop_gradient((loop, start, goal, effort))
+    effort = effort._replace(max_steps=jnp.minimum(effort.max_steps, _MAX_INNER_STEPS))
     # An iterative solve knows its cost only to `tol`.
     noise = 100 * epsilon() if goal.is_closed_form else effort.tol
     pins, limit = goal.pins(loop.plant), learning.max_steps

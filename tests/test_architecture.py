@@ -1,0 +1,24 @@
+import ast
+
+from support import ROOT
+
+LAYERS = "_version _status _linalg _systems _poles _response _objectives _solvers _design _files _cli".split()
+
+
+def sources():
+    for path in (ROOT / "spajax").rglob("*.py"):
+        if not path.name.startswith("__"):
+            yield path, path.relative_to(ROOT / "spajax").with_suffix("").parts
+
+
+def test_imports_flow_one_way():
+    for path, parts in sources():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                assert LAYERS.index(node.module.split(".")[0]) < LAYERS.index(parts[0]), path
+
+
+def test_factorizations_go_through_the_wrappers_that_cannot_hang():
+    direct = {path.name for path, _ in sources() if "jnp.linalg." in path.read_text()}
+    # StateSpace.poles is differentiable, and outside the design path.
+    assert direct == {"lapack.py", "statespace.py"}

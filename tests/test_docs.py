@@ -1,0 +1,34 @@
+import re
+
+import pytest
+from support import ROOT
+
+import spajax
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_examples_run_and_their_designs_succeed(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for example in examples(page):
+        exec(compile(example, page.name, "exec"), names)
+    designs = [value for value in names.values() if isinstance(value, spajax.Design)]
+    assert designs and all(design.success.all() for design in designs)
+
+
+def test_links_resolve():
+    for page in PAGES:
+        for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), f"{page.name}: {link}"
+
+
+def test_every_public_name_and_status_is_documented():
+    reference, trouble = ((ROOT / "docs" / f"{name}.md").read_text() for name in ("reference", "troubleshooting"))
+    assert [name for name in spajax.__all__ if f"`{name}" not in reference] == []
+    assert [status.name for status in spajax.Status if f"`{status.name}`" not in trouble] == []

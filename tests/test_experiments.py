@@ -1,0 +1,42 @@
+import json
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from experiments import benchmark, convergence, fir, paper, precision
+from experiments.problems import converter
+
+
+def test_paper(tmp_path):
+    figures = paper.main(tmp_path, small=True)
+    assert figures["fewest feasible taps"] == 30
+    assert figures["SPA, 15 poles"]["excess"] < 1e-9 < 1 < figures["FIR, 31 taps"]["excess"]
+    assert json.loads((tmp_path / "paper.json").read_text()).keys() == figures.keys()
+
+
+def test_least_slack_matches_a_direct_search():
+    plant = converter()[0]
+    x = np.eye(5)
+    for _ in range(30):
+        x = np.asarray(plant.A) @ x + np.asarray(plant.B) @ cp.Variable((2, 5))
+    optimum = cp.Problem(cp.Minimize(cp.sigma_max(x))).solve("CLARABEL")
+    assert fir.least_slack(plant, 30) == pytest.approx(optimum, 1e-6)
+
+
+def test_convergence(tmp_path):
+    methods = convergence.main(tmp_path, small=True)["converter"]
+    assert methods["paper's recipe"][0]["excess"] < 1e-9 < methods["spiral"][0]["excess"]
+    assert (tmp_path / "convergence.png").exists()
+
+
+def test_float32(tmp_path):
+    (figures,) = precision.main(tmp_path, small=True).values()
+    assert figures["status"] == "SUCCESS" and abs(figures["reported_error"]) < 1e-5
+
+
+def test_benchmark(tmp_path):
+    results = benchmark.main(tmp_path, small=True)
+    (row,) = results["comparisons"].values()
+    assert row["peer"]["cost"] == pytest.approx(row["spajax"]["cost"], 1e-4)
+    assert results["machine"]["device"].startswith("cpu")

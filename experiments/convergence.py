@@ -39,7 +39,9 @@ def main(folder: Path, small: bool = False) -> dict[str, Any]:
     figures = {"converter": study(*converter(), small)}
     if not small:
         figures["two resonances"] = study(oscillators(), None, small)
-    figure, axes = plt.subplots(len(figures), 2, figsize=(10, 3.7 * len(figures)), layout="constrained", squeeze=False)
+    figure, axes = plt.subplots(
+        len(figures), 2, figsize=(10, 3.7 * len(figures)), layout="constrained", squeeze=False
+    )
     for (name, methods), (by_count, by_radius) in zip(figures.items(), axes, strict=True):
         for (method, points), marker in zip(methods.items(), "os^D", strict=True):
             excess = [max(point["excess"], ROUNDING) for point in points]
@@ -47,7 +49,9 @@ def main(folder: Path, small: bool = False) -> dict[str, Any]:
                 ax.loglog([point[key] for point in points], excess, marker + "-", label=method)
         # The bounds have unknown constants, so they are drawn through the spiral's first point.
         spiral = methods["spiral"]
-        counts, radii = (np.array([point[key] for point in spiral]) for key in ("poles", "covering_radius"))
+        counts, radii = (
+            np.array([point[key] for point in spiral]) for key in ("poles", "covering_radius")
+        )
         rate = np.sqrt((counts[0] + 2) / (counts + 2))
         by_count.plot(counts, spiral[0]["excess"] * rate, "k:", label="rate of the bound")
         by_radius.plot(radii, spiral[0]["excess"] * radii / radii[0], "k:")

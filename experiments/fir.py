@@ -47,7 +47,11 @@ def design(plant: spajax.Plant, taps: int, target: Any = None, steps: int = 20_0
         return None
     A, B, Bw, C, D = peers.arrays(plant, "A B Bw C D")
     n, p = B.shape
-    wanted = np.zeros((steps, len(C), Bw.shape[1])) if target is None else impulse_response(target, steps)
+    wanted = (
+        np.zeros((steps, len(C), Bw.shape[1]))
+        if target is None
+        else impulse_response(target, steps)
+    )
 
     # Row k of each variable holds the matrix of tap k + 1.
     X, U = cp.Variable((taps + 1, n * n)), cp.Variable((taps, p * n))
@@ -87,7 +91,9 @@ def _golden_section(function: Any, iterations: int = 14) -> float:
     return best
 
 
-def _closed_loop(plant: spajax.Plant, phi_x: np.ndarray, phi_u: np.ndarray, steps: int) -> np.ndarray:
+def _closed_loop(
+    plant: spajax.Plant, phi_x: np.ndarray, phi_u: np.ndarray, steps: int
+) -> np.ndarray:
     """Simulates the plant under the usual controller, which estimates past disturbances."""
     A, B, x, C, D = peers.arrays(plant, "A B Bw C D")
     predict, act = np.hstack(list(phi_x))[:, len(A) :], np.hstack(list(phi_u))

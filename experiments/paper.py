@@ -32,7 +32,12 @@ def main(folder: Path, small: bool = False) -> dict[str, Any]:
         error = peers.closed(plant, design.controller, target)
         curves[name] = fir.impulse_response(error, STEPS) + wanted
         h2, hinf = peers.cost(error), peers.cost(error, 0, 1)
-        figures[name] = {"h2": h2, "hinf": hinf, "excess": h2 / least - 1, "order": design.controller.order}
+        figures[name] = {
+            "h2": h2,
+            "hinf": hinf,
+            "excess": h2 / least - 1,
+            "order": design.controller.order,
+        }
     for taps in (31,) if small else (31, 300):
         baseline = fir.design(plant, taps, target)
         assert baseline is not None
@@ -62,7 +67,10 @@ def plot_responses(curves: dict[str, np.ndarray], dt: float, path: Path) -> None
     """From the grid's voltage to the converter's second output, the dominant channel."""
     figure, axes = plt.subplots(1, 3, figsize=(14, 4.2), layout="constrained")
     times = dt * np.arange(STEPS)
-    styles = {"target": {"color": "k", "linestyle": "--", "zorder": 3}, "Riccati optimum": {"color": "0.8", "linewidth": 6}}
+    styles = {
+        "target": {"color": "k", "linestyle": "--", "zorder": 3},
+        "Riccati optimum": {"color": "0.8", "linewidth": 6},
+    }
     for name, curve in curves.items():
         style, impulse = styles.get(name, {"linewidth": 1.2}), curve[:, 1, 1]
         axes[0].plot(1000 * times[:41], impulse[:41], **style)

@@ -17,7 +17,11 @@ def problem(name: str) -> tuple[spajax.Plant, Any, Any]:
         plant, target = converter()
         return plant, spajax.paper_poles(plant, 15, target), target
     plant = chain(10)
-    return spajax.Plant(plant.A * (1.2 if "unstable" in name else 1), plant.B), spajax.spiral(10), None
+    return (
+        spajax.Plant(plant.A * (1.2 if "unstable" in name else 1), plant.B),
+        spajax.spiral(10),
+        None,
+    )
 
 
 def main(folder: Path, small: bool = False) -> dict[str, Any]:

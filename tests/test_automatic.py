@@ -58,7 +58,9 @@ def test_mixed_cost_beats_every_central_gain(seed):
 
 
 def test_no_poles_are_added_that_buy_nothing():
-    design = spajax.design(random_plant(0, A=np.zeros((3, 3)), D=np.eye(5, 2, -3), C=np.eye(5, 3), Dzw=0), hinf=1)
+    design = spajax.design(
+        random_plant(0, A=np.zeros((3, 3)), D=np.eye(5, 2, -3), C=np.eye(5, 3), Dzw=0), hinf=1
+    )
     assert len(design.poles) == design.controller.order == 0
 
 

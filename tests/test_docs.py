@@ -12,7 +12,9 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+)
 def test_examples_run_and_their_designs_succeed(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -29,6 +31,8 @@ def test_links_resolve():
 
 
 def test_every_public_name_and_status_is_documented():
-    reference, trouble = ((ROOT / "docs" / f"{name}.md").read_text() for name in ("reference", "troubleshooting"))
+    reference, trouble = (
+        (ROOT / "docs" / f"{name}.md").read_text() for name in ("reference", "troubleshooting")
+    )
     assert [name for name in spajax.__all__ if f"`{name}" not in reference] == []
     assert [status.name for status in spajax.Status if f"`{status.name}`" not in trouble] == []

@@ -15,7 +15,9 @@ def test_converter(tmp_path):
 
 
 def test_converter_specs(tmp_path):
-    errors = [peers.closed(d.plant, d.controller, d.target) for d in converter_specs.main(tmp_path, 7)]
+    errors = [
+        peers.closed(d.plant, d.controller, d.target) for d in converter_specs.main(tmp_path, 7)
+    ]
     offsets = [np.abs(at(error, 1)[:2]).max() for error in errors]
     peaks = [100 * np.abs(impulse(error, 100)[:, 3, 1]).max() for error in errors]
     assert offsets[1] < 1e-8 < 1e-3 < offsets[0]

@@ -115,7 +115,15 @@ def compile_header(header, name, real):
         f"void start(void) {{ {name}_init(&state); }}\n"
         f"void step(const {real} *y, {real} *u) {{ {name}_step(&state, y, u); }}\n"
     )
-    flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wconversion", "-Wdouble-promotion", "-Werror"]
+    flags = [
+        "-std=c99",
+        "-pedantic",
+        "-Wall",
+        "-Wextra",
+        "-Wconversion",
+        "-Wdouble-promotion",
+        "-Werror",
+    ]
     library = header.with_suffix(".so")
     subprocess.run(["gcc", *flags, "-shared", "-fPIC", "-o", library, source], check=True)
     return ctypes.CDLL(str(library))
@@ -126,12 +134,17 @@ def compile_header(header, name, real):
 @pytest.mark.parametrize("kind", ["state feedback", "integrator", "static"])
 def test_c_runs_in_closed_loop_like_the_library(design, kind, real, tolerance, tmp_path):
     if kind != "state feedback":
-        design = fixture("tracking") if kind == "integrator" else spajax.design(random_plant(0, 1.2))
+        design = (
+            fixture("tracking") if kind == "integrator" else spajax.design(random_plant(0, 1.2))
+        )
     spajax.export_c(design, tmp_path / "loop.h", name="Loop_1", precision=real)
     library, plant = compile_header(tmp_path / "loop.h", "Loop_1", real), design.plant
     A, B, Bw = peers.arrays(plant, "A B Bw")
     Cy, Dyw = (np.eye(len(A)), 0 * Bw) if plant.Cy is None else peers.arrays(plant, "Cy Dyw")
-    w, dtype = np.random.default_rng(0).normal(size=(300, Bw.shape[1])), {"float": "f4", "double": "f8"}[real]
+    w, dtype = (
+        np.random.default_rng(0).normal(size=(300, Bw.shape[1])),
+        {"float": "f4", "double": "f8"}[real],
+    )
     x, inputs = np.zeros(len(A)), np.zeros((300, B.shape[1]), dtype)
     library.start()
     for u, disturbance in zip(inputs, w, strict=True):
@@ -152,7 +165,9 @@ def test_c_export_warns_of_rounding(tmp_path):
         spajax.export_c(design, tmp_path / "loop.h", precision="float")
 
 
-@pytest.mark.parametrize("name", ["", "1st", "a b", "x*/ int y; /*", "_Bool", "é", "a\n", "a" * 49, None])
+@pytest.mark.parametrize(
+    "name", ["", "1st", "a b", "x*/ int y; /*", "_Bool", "é", "a\n", "a" * 49, None]
+)
 def test_c_names_are_validated(design, name, tmp_path):
     with pytest.raises(ValueError, match="not a C identifier"):
         spajax.export_c(design, tmp_path / "loop.h", name=name)
@@ -172,7 +187,12 @@ PLANT_FILES = {
     "windows.toml": TOML.replace("\n", "\r\n").encode("cp1252"),
     "table.toml": f"[plant]\n{TOML}".encode("utf-16"),
     "row.mat": {"A": np.array(A, dtype=np.uint8), "B": [0, 1], "Ts": 0.1, "C": np.zeros((0, 0))},
-    "sparse.mat": {"A": scipy.sparse.csc_array(np.array(A, dtype=float)), "B": B, "dt": 0.1, "Ts": 0.1},
+    "sparse.mat": {
+        "A": scipy.sparse.csc_array(np.array(A, dtype=float)),
+        "B": B,
+        "dt": 0.1,
+        "Ts": 0.1,
+    },
     "struct.mat": {"sys": {"a": A, "b": B, "Ts": 0.1}},
     "plain.npz": {"A": A, "B": [0, 1], "dt": 0.1},
 }
@@ -198,18 +218,24 @@ def test_plants_as_people_save_them(name, tmp_path, capsys):
 
 
 def test_notes_and_sampling(tmp_path, capsys):
-    path = write(tmp_path / "plant.mat", {"A": [[0, 1], [0, 0]], "B": B, "Q": 1, "b": 7, "Cy": [1, 0]})
+    path = write(
+        tmp_path / "plant.mat", {"A": [[0, 1], [0, 0]], "B": B, "Q": 1, "b": 7, "Cy": [1, 0]}
+    )
     assert main(["design", path, "--state-feedback"]) == 0
     err = capsys.readouterr().err
     assert "ignoring Q, b, Cy" in err and "dt = 1" in err
     assert main(["design", path, "--state-feedback", "--sample", "0.5", "--json"]) == 0
     held = spajax.Plant([[1, 0.5], [0, 1]], [0.125, 0.5], [[0.5, 0.125], [0, 0.5]])
-    assert_allclose(json.loads(capsys.readouterr().out)["cost"], peers.cost(peers.riccati(held)), 1e-10)
+    assert_allclose(
+        json.loads(capsys.readouterr().out)["cost"], peers.cost(peers.riccati(held)), 1e-10
+    )
 
 
 def claims_to_be_huge():
     header, archive = io.BytesIO(), io.BytesIO()
-    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**6,) * 2})
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": (10**6,) * 2}
+    )
     with zipfile.ZipFile(archive, "w") as members:
         members.writestr("A.npy", header.getvalue())
     return archive.getvalue()
@@ -248,7 +274,8 @@ def test_bad_files_get_one_line(name, content, message, tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    "flags", [["--poles", "x"], ["--h2"], ["-o", "out.txt"], ["-o", "none/out.npz"], ["-o", "plant.npz"]]
+    "flags",
+    [["--poles", "x"], ["--h2"], ["-o", "out.txt"], ["-o", "none/out.npz"], ["-o", "plant.npz"]],
 )
 def test_bad_flags_get_one_line(flags, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -264,7 +291,10 @@ def test_from_plant_file_to_controller(tmp_path):
     assert (tmp_path / "design.png").read_bytes().startswith(b"\x89PNG")
     for name in ("controller.mat", "controller.h"):
         assert main(["export", saved, "--output", str(tmp_path / name), "--name", "axis"]) == 0
-    exported, controller = scipy.io.loadmat(tmp_path / "controller.mat"), spajax.load(saved).controller
+    exported, controller = (
+        scipy.io.loadmat(tmp_path / "controller.mat"),
+        spajax.load(saved).controller,
+    )
     assert_array_equal(exported["A"], controller.A)
     assert exported["A"].dtype == np.float64 and exported["Ts"] == 0.1
     assert "axis_step" in (tmp_path / "controller.h").read_text()
@@ -278,7 +308,11 @@ def test_plots_draw_the_design_on_given_axes():
     assert spajax.plot_step(design, axes[0], outputs=1, inputs=0, steps=30) is axes[0]
     step = impulse(peers.closed(design.plant, design.controller), 30).cumsum(0)
     assert_allclose(axes[0].lines[0].get_ydata(), step[:, 1, 0], atol=1e-9)
-    assert_allclose(spajax.plot_singular_values(design).lines[0].get_ydata().max(), design.hinf_norm, 1e-3)
+    assert_allclose(
+        spajax.plot_singular_values(design).lines[0].get_ydata().max(), design.hinf_norm, 1e-3
+    )
     learned = fixture("learned")
-    assert_allclose(spajax.plot_poles(learned).lines[1].get_xdata(), learned.stats.learning.poles[:, 0].real)
+    assert_allclose(
+        spajax.plot_poles(learned).lines[1].get_xdata(), learned.stats.learning.poles[:, 0].real
+    )
     assert_allclose(spajax.plot_convergence(learned).lines[0].get_ydata()[-1], learned.cost)

@@ -8,6 +8,8 @@ import spajax
 from experiments import peers
 from experiments.problems import converter
 
+BRIEF = spajax.Learning(max_steps=20)
+
 
 def test_four_poles_reach_the_converters_optimum():
     plant, target = converter()
@@ -32,11 +34,11 @@ def test_real_starts_merge_on_unstable_plants(seed):
 def test_learning_with_hinf(h2):
     plant = random_plant(1, 1.3)
     start, learned = (
-        spajax.design(plant, POLES, h2=h2, hinf=1, learn_poles=flag) for flag in (False, True)
+        spajax.design(plant, POLES, h2=h2, hinf=1, learn_poles=flag) for flag in (False, BRIEF)
     )
     assert_allclose(learned.cost, measured(learned, h2, 1), 1e-7)
     assert learned.cost < 0.999 * start.cost
-    again = spajax.design(plant, learned.poles, h2=h2, hinf=1, learn_poles=True)
+    again = spajax.design(plant, learned.poles, h2=h2, hinf=1, learn_poles=BRIEF)
     assert again.cost <= learned.cost * (1 + 1e-4)
 
 

@@ -14,7 +14,11 @@ def sampled(numerator, denominator):
 
 def loop_of(G, design):
     K = design.controller.to_control()
-    return control.ss(G) * K, control.feedback(control.ss(G) * K), control.feedback(K, control.ss(G))
+    return (
+        control.ss(G) * K,
+        control.feedback(control.ss(G) * K),
+        control.feedback(K, control.ss(G)),
+    )
 
 
 @pytest.mark.parametrize(
@@ -24,7 +28,7 @@ def loop_of(G, design):
         sampled([-2], [1, 0, 0]),
         sampled([4], [1, 0.2, 4]),
         sampled([-0.3, 2], [1, 3, 2]),
-        sampled([3], [1, 1, -0.5]),
+        sampled([6], [1, 3, -0.5]),
         sampled([0.2, 1, 2], [1, 3, 2]),
     ],
     ids=["motor", "double integrator", "resonance", "inverse response", "unstable", "feedthrough"],
@@ -44,11 +48,15 @@ def test_limits_hold_on_the_real_loop(G):
     assert_allclose(peak, control.linfnorm(1 - to_output, 1e-10)[0], 1e-5)
     assert peak < 2 and "sensitivity" in str(design)
     if np.isfinite(gain):
-        inside, outside = (control.feedback(float(gain) ** k * open_loop).poles() for k in (0.99, 1.01))
+        inside, outside = (
+            control.feedback(float(gain) ** k * open_loop).poles() for k in (0.99, 1.01)
+        )
         assert np.abs(inside).max() < 1 < np.abs(outside).max()
     L = open_loop(np.exp(1j * np.linspace(1e-4, np.pi, 100_000)))
     crossings = L[np.flatnonzero(np.diff(np.abs(L) > 1))]
-    assert_allclose(phase, np.min(180 - np.abs(np.angle(crossings, deg=True)), initial=np.inf), atol=0.05)
+    assert_allclose(
+        phase, np.min(180 - np.abs(np.angle(crossings, deg=True)), initial=np.inf), atol=0.05
+    )
 
 
 def test_integral_action_with_no_limits():
@@ -58,7 +66,9 @@ def test_integral_action_with_no_limits():
 
 
 def test_limits_out_of_reach():
-    with pytest.raises(spajax.DesignError, match="one may exist.*SettlingTime.*max_order") as raised:
+    with pytest.raises(
+        spajax.DesignError, match="one may exist.*SettlingTime.*max_order"
+    ) as raised:
         spajax.design_tracking(sampled([3], [1, 2, 0]), **LIMITS | {"max_input": 0.1})
     assert raised.value.design.margins.min() < 0
 

@@ -165,7 +165,7 @@ def plot_poles(design: "Design", ax: "Axes | None" = None) -> "Axes":
             fill = "full" if marker == "." else "none"
             ax.plot(poles.real, poles.imag, marker, color=colour, fillstyle=fill, label=label)
     ax.set(aspect="equal", xlabel="real part", ylabel="imaginary part", title="Poles")
-    ax.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+    ax.legend(fontsize="small", loc="upper left")
     return ax
 
 
@@ -195,7 +195,8 @@ def plot_overview(design: "Design") -> "Figure":
     for plot, ax in zip(plots, axes.flat, strict=False):
         plot(design, ax)
     summary = "\n".join(
-        textwrap.fill(line, 66, subsequent_indent=" " * 4) for line in str(design).split("\n")
+        textwrap.fill(" ".join(line.split()), 62, subsequent_indent="  ")
+        for line in str(design).split("\n")
     )
     axes[1, 2].axis("off")
     axes[1, 2].text(0, 1, summary, family="monospace", fontsize=8.5, va="top", in_layout=False)

@@ -188,7 +188,9 @@ class Design(eqx.Module):
             rows.append(("sensitivity", f"peak {peak:.3g}"))
             rows.append(("margins", f"gain {gain:.3g}, phase {phase:.3g} degrees"))
         pairs = zip(self.specs, self.margins, strict=True)
-        return rows + [("spec", f"{spec._label()}, margin {margin:.3g}") for spec, margin in pairs]
+        return rows + [
+            ("spec", f"{spec._label()}, margin {margin + 0:.3g}") for spec, margin in pairs
+        ]
 
     def _misses(self) -> str:
         margins = np.asarray(self.margins)

@@ -71,10 +71,12 @@ def design_tracking(
         usual if max_order is None else as_count(max_order, "max_order", n, 10 * _MAX_STATES)
     )
     specs = _specifications(step, max_input, overshoot, settling_time, band, integral_action)
-    search = _Search(model, G.dt, specs, settling_time)
-    result = search.run(min(usual, max_order))
-    if not result.success and max_order > usual:
-        result = search.run(min(max_order, 3 * usual))
+    result = _Search(model, G.dt, specs, settling_time, patience=1).run(min(usual, max_order))
+    if not result.success:
+        # Slower poles and more of them make a less tidy design, so they are the second choice.
+        result = _Search(model, G.dt, specs, settling_time, patience=4).run(
+            min(3 * usual, max_order)
+        )
     if np.isfinite(result.cost):
         result = dataclasses.replace(result, robustness=robustness_of(result.closed_loop))
     if int(result.status) in (Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET):
@@ -202,17 +204,21 @@ def _parameters(poles: Array, radius: Array, n: int) -> Array:
 class _Search:
     """Moves every closed-loop pole, and solves the convex problem for each placement."""
 
-    def __init__(self, model: Matrices, dt: float, specs: tuple[Any, ...], settling: Any) -> None:
+    def __init__(
+        self, model: Matrices, dt: float, specs: tuple[Any, ...], settling: Any, patience: int
+    ) -> None:
         A, B, C, D = model
         self.modes = np.linalg.eigvals(A)
         # The longest time constant allowed, in samples. A slow zero needs a pole beside it.
         slowest = 300 if settling is None else max(settling / dt / 1.5, 1)
         zeros = [abs(zero) for zero in _zeros(model) if 0 < zero.real and abs(zero) < 1]
-        self.slowest = max(slowest, min(-1.2 / math.log(max(zeros, default=0.1)), MAX_HORIZON / 12))
+        self.slowest = max(
+            patience * slowest, min(-1.2 / math.log(max(zeros, default=0.1)), MAX_HORIZON / 12)
+        )
         self.radius = jnp.asarray(math.exp(-1 / self.slowest))
         self.haste = 0.1 if settling is None else 0.02
         stated = max(spec._horizon(dt) for spec in specs)
-        horizon = max(min(12 * self.slowest, MAX_HORIZON), stated + 1, 128)
+        horizon = max(min(12 * self.slowest, MAX_HORIZON), stated + 1, 256)
         self.settings = Settings(horizon=2 ** math.ceil(math.log2(horizon)))
 
         # The cost is the peak of the sensitivity, with a light charge on the input's bandwidth.
@@ -244,9 +250,10 @@ class _Search:
             simplex = best + 0.3 * (-1) ** attempt * np.eye(len(best) + 1, len(best))
             options = {"maxfev": _EVALUATIONS, "initial_simplex": simplex, "adaptive": True}
             found = minimize(merit, best, method="Nelder-Mead", options=options).x
+            stuck = merit(found) > merit(best) - 0.01 and not self.meets(found, penalty)
             if self.meets(found, penalty) or not polished:
                 best = found
-            if polished:
+            if polished or (stuck and attempt >= 2):
                 break
             penalty = min(2 * penalty, 1000.0)
         loop, poles, _ = _place(self.loop, self.placements, best, self.radius)

@@ -70,7 +70,9 @@ class PeakTerm(Term):
         def slopes(term: PeakTerm, H: Array, angles: Array) -> Array:
             def gains(angles: Array) -> Array:
                 responses = term.path.sample(angles).at(H)[:, None] / term.scale
-                return jax.vmap(lambda response: smooth_peak(response, smoothing, True)[0])(responses)
+                return jax.vmap(lambda response: smooth_peak(response, smoothing, True)[0])(
+                    responses
+                )
 
             return jax.jvp(gains, (angles,), (jnp.ones_like(angles),))[1]
 
@@ -78,7 +80,9 @@ class PeakTerm(Term):
         slope, bend = jax.jvp(fixed, (angles,), (jnp.ones_like(angles),))
         near = (bend < -smoothing) & (slope**2 < -bend * (100 * smoothing + 1e-3))
         change = slopes(self, H, angles)
-        return angles - jnp.where(near, 1 / jnp.where(near, bend, 1), 0) * (change - jax.lax.stop_gradient(change))
+        return angles - jnp.where(near, 1 / jnp.where(near, bend, 1), 0) * (
+            change - jax.lax.stop_gradient(change)
+        )
 
     def exact(self, H: Coefficients, start: Peak, lower_at_dc: Array) -> Peak:
         """The true norm, from what `exchange` returned."""

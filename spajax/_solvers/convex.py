@@ -170,8 +170,13 @@ def _newton_step(objective: Objective, last: tuple[Array, Stage, Any]) -> Array:
     x, stage, angles = last
 
     def gradient(objective: Objective, flat: Array) -> Array:
-        H, pairs = objective.coefficients(flat.reshape(x.shape)), zip(objective.peaks, angles, strict=True)
-        objective = _resampled(objective, tuple(t.following(H, own, stage.smoothing) for t, own in pairs))
+        H, pairs = (
+            objective.coefficients(flat.reshape(x.shape)),
+            zip(objective.peaks, angles, strict=True),
+        )
+        objective = _resampled(
+            objective, tuple(t.following(H, own, stage.smoothing) for t, own in pairs)
+        )
         return jax.grad(lambda v: objective.evaluate(v.reshape(x.shape), stage, True)[0])(flat)
 
     fixed, flat = jax.lax.stop_gradient(objective), x.ravel()

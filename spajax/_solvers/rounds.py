@@ -176,10 +176,9 @@ def _descend(
         )
         best = jnp.fmax(best, bound)
         enough = lagrangian - bound <= slack
-        if curved:
-            # Far from the barrier's centre, Newton's method would crawl in the next round.
-            return best, enough & (point.promised <= 0.03 * stage.smoothing)
-        return best, enough | (cost - best <= 0.7 * tol * cost)
+        # Far from the barrier's centre, Newton's method would crawl in the next round.
+        centred = not curved or point.promised <= 0.03 * stage.smoothing
+        return best, enough & centred
 
     def function(x: Array) -> tuple[Array, Any]:
         return objective.evaluate(x, stage, curved)

@@ -13,7 +13,7 @@ import spajax
 
 
 def resonator(features: Float[Array, " 2"]) -> spajax.Plant:
-    """The features, between −1 and 1, set the frequency of a light resonance and the input's price."""
+    """Features between −1 and 1 set a light resonance's frequency and the input's price."""
     angle, price = 0.5 + 0.35 * features[0], jnp.exp(features[1])
     A = 0.99 * jnp.array([[jnp.cos(angle), jnp.sin(angle)], [-jnp.sin(angle), jnp.cos(angle)]])
     return spajax.Plant(A, [0, 0.2], C=jnp.eye(3, 2), D=jnp.array([0, 0, price]))

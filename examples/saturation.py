@@ -49,7 +49,7 @@ def main(folder: Path, steps: int = 300) -> list[float]:
         update, state = optimizer.update(gradient, state)
         return eqx.apply_updates(response, update), state, value
 
-    state, losses = optimizer.init(response), []  # pyright: ignore[reportArgumentType]
+    state, losses = optimizer.init(response), []
     for _ in range(steps):
         response, state, value = train(response, state)
         losses.append(float(value))

@@ -72,7 +72,7 @@ def design(plant: spajax.Plant, taps: int, target: Any = None, steps: int = 20_0
 
     share = _golden_section(lambda share: nominal_cost(share) / (1 - share))
     cost = nominal_cost(share)
-    phi_x, phi_u = np.reshape(X.value, (-1, n, n)), np.reshape(U.value, (-1, p, n))  # pyright: ignore
+    phi_x, phi_u = np.reshape(X.value, (-1, n, n)), np.reshape(U.value, (-1, p, n))
     nominal = np.zeros_like(wanted)
     nominal[1 : taps + 1] = (C @ phi_x[:-1] + D @ phi_u) @ Bw
     real = _closed_loop(plant, phi_x[:-1], phi_u, steps)

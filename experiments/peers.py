@@ -159,7 +159,7 @@ def h2_program(plant: spajax.Plant, poles: Any) -> Program:
     for group in groups:
         F, g, h, d = all_pass(group)
         G = [cp.Variable(Bw.shape) for _ in group]
-        H = [cp.Variable((B.shape[1], Bw.shape[1])) for _ in group]  # pyright: ignore
+        H = [cp.Variable((B.shape[1], Bw.shape[1])) for _ in group]
         ahead, later = [A @ Gk + B @ Hk for Gk, Hk in zip(G, H, strict=True)], cp.Variable(Bw.shape)
         for i, Gi in enumerate(G):
             constraints.append(Gi == sum(F[i, j] * Y for j, Y in enumerate(ahead)) + g[i, 0] * x)

@@ -169,7 +169,7 @@ def _as_json(result: Design) -> str:
             "status": result.message,
             **{name: float(getattr(result, name)) for name in figures},
             "hinf_norm": result._cheap_hinf_norm(),
-            "poles": np.column_stack([poles.real, poles.imag]).tolist(),
+            "poles": np.column_stack([np.real(poles), np.imag(poles)]).tolist(),
             "controller": {k: v.tolist() for k, v in matrices_of(controller)._asdict().items()}
             | {"dt": controller.dt, "order": controller.order},
         }

@@ -2,7 +2,19 @@ import ast
 
 from support import ROOT
 
-LAYERS = "_version _status _linalg _systems _poles _response _objectives _solvers _design _files _cli".split()
+LAYERS = [
+    "_version",
+    "_status",
+    "_linalg",
+    "_systems",
+    "_poles",
+    "_response",
+    "_objectives",
+    "_solvers",
+    "_design",
+    "_files",
+    "_cli",
+]
 
 
 def sources():

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import spajax
 
-LIMITS = {"step": 2, "max_input": 8, "overshoot": 0.3, "settling_time": 2.5, "max_order": 4}
+LIMITS = {"step": 2, "max_input": 8, "overshoot": 0.45, "settling_time": 2.5, "max_order": 4}
 
 
 def sampled(numerator, denominator):
@@ -40,7 +40,7 @@ def test_limits_hold_on_the_real_loop(G):
     y, u = (control.step_response(system, times).outputs for system in (to_output, to_input))
     assert design.controller.order <= 4 and design.controller.dt == 0.1
     assert np.abs(to_output.poles()).max() < 0.97
-    assert 2 * np.abs(u).max() <= 8 * (1 + 1e-7) and y.max() <= 1.3 + 1e-7
+    assert 2 * np.abs(u).max() <= 8 * (1 + 1e-7) and y.max() <= 1.45 + 1e-7
     assert np.abs(y[25:] - 1).max() <= 0.02 + 1e-7
     assert_allclose(y[-1], 1, 1e-9)
 

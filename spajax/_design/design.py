@@ -245,7 +245,7 @@ def _as_effort(tol: Any, max_steps: Any) -> Effort:
     tol = as_scalar(tol, "tol")
     if is_concrete(tol) and not 0 < float(tol) < 1:
         raise ValueError(f"tol is {tol}. Pass a relative gap between 0 and 1, such as 1e-4.")
-    return Effort(tol, np.asarray(as_count(max_steps, "max_steps", 1, 2**31 - 1), dtype=int))
+    return Effort(tol, as_count(max_steps, "max_steps", 1, 2**31 - 1))
 
 
 def _as_optimizer(optimizer: Any) -> optax.GradientTransformation | None:

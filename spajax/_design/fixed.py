@@ -95,8 +95,8 @@ def solve_in(
 
 
 @compiled()
-def _reject_unless(sound: Array, best: Solution) -> Solution:
-    return _void(best, first_failure((~sound, Status.INACCURATE)))
+def _reject_unless(sound: Array | bool, best: Solution) -> Solution:
+    return _void(best, first_failure((jnp.logical_not(sound), Status.INACCURATE)))
 
 
 def _void(best: Solution, failure: Int[Array, ""]) -> Solution:
@@ -112,7 +112,7 @@ def _void(best: Solution, failure: Int[Array, ""]) -> Solution:
 
 
 def choose_horizon(loop: Loop, poles: Array, goal: Goal, learning: bool, given: int | None) -> int:
-    """Enough samples for the slowest known mode to vanish, so that the tail's bound costs nothing."""
+    """Enough samples for the slowest known mode to vanish, so bounding the tail is free."""
     stated = max((spec._horizon(loop.plant.dt) for spec in goal.specs), default=0)
     if stated == 0:
         return 0

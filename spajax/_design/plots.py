@@ -91,9 +91,9 @@ def _plot_response(
         elif isinstance(spec, StepMatching):
             goals[block] = respond(spec.model)
 
-    sizes, limited = np.abs(values).max(axis=0), np.isfinite(bounds).any(axis=(0, 1))
+    sizes, limits = np.abs(values).max(axis=0), np.isfinite(bounds).sum(axis=(0, 1))
     pairs = [(i, j) for i in chosen.outputs for j in chosen.inputs]
-    pairs = sorted(sorted(pairs, key=lambda pair: (~limited[pair], -sizes[pair]))[:_MAX_LINES])
+    pairs = sorted(sorted(pairs, key=lambda pair: (limits[pair] == 0, -sizes[pair]))[:_MAX_LINES])
     colours = []
     for i, j in pairs:
         (line,) = ax.plot(times, values[:, i, j], label=f"w{j} → z{i}")
@@ -158,12 +158,14 @@ def plot_poles(design: "Design", ax: "Axes | None" = None) -> "Axes":
     ]
     if design.stats.learning is not None:
         path = np.asarray(design.stats.learning.poles)
-        ax.plot(path.real, path.imag, color="C0", alpha=0.4, linewidth=1)
+        ax.plot(np.real(path), np.imag(path), color="C0", alpha=0.4, linewidth=1)
         groups.append((path[0], "s", "0.5", "start"))
     for poles, marker, colour, label in groups:
         if len(poles):
             fill = "full" if marker == "." else "none"
-            ax.plot(poles.real, poles.imag, marker, color=colour, fillstyle=fill, label=label)
+            ax.plot(
+                np.real(poles), np.imag(poles), marker, color=colour, fillstyle=fill, label=label
+            )
     ax.set(aspect="equal", xlabel="real part", ylabel="imaginary part", title="Poles")
     ax.legend(fontsize="small", loc="upper left")
     return ax

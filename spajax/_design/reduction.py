@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from .._linalg.tracing import is_concrete
 from .._status import DesignError, Status
@@ -36,7 +35,7 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
     def measure(order: int, padded: int) -> Design:
         A, B, C, D = realization.truncated(order, match_dc=match_dc)
         extra = padded - len(A)
-        A = scipy.linalg.block_diag(A, np.zeros((extra, extra)))
+        A = np.pad(A, (0, extra))
         controller = Matrices(
             A, np.pad(B, ((0, extra), (0, 0))), np.pad(C, ((0, 0), (0, extra))), D
         )
@@ -71,7 +70,7 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
 
 
 def evaluate(design: Design, controller: Matrices, *, specs: bool = True) -> Design:
-    """What another controller achieves on the same problem: a design with nothing left to choose."""
+    """What another controller achieves on the problem: a design with nothing left to choose."""
     goal, loop = design._goal, design._loop
     return design_function(
         loop.plant,

@@ -160,7 +160,8 @@ class Design(eqx.Module):
         if not is_concrete(self) or not isinstance(self.cost, jax.Array | np.ndarray):
             return "Design(<traced>)"
         if self.cost.ndim:
-            return f"Design(batch {self.cost.shape}, {self.success.sum()} of {self.cost.size} succeeded)"
+            tally = f"{self.success.sum()} of {self.cost.size} succeeded"
+            return f"Design(batch {self.cost.shape}, {tally})"
         lines = [f"Design: {self.message}"]
         if np.isfinite(self.cost):
             lines += [f"  {name:<16}{text}" for name, text in self._summary()]

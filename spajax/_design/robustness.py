@@ -16,7 +16,9 @@ _GRID = 8000
 def robustness_of(closed_loop: StateSpace) -> Robustness:
     """The first output of `closed_loop` is T = L / (1 + L), which is stable where L may not be."""
     A, B, C, D = matrices_of(closed_loop)
-    angles = np.asarray(compiled("count")(frequency_grid)(np.linalg.eigvals(A) + 0j, _GRID))
+    angles = np.asarray(
+        compiled("count")(frequency_grid)(jnp.asarray(np.linalg.eigvals(A) + 0j), _GRID)
+    )
     shifted = np.exp(1j * angles)[:, None, None] * np.eye(len(A)) - A
     T = (C[:1] @ np.linalg.solve(shifted, B[None]) + D[:1]).ravel()
 

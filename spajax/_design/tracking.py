@@ -105,7 +105,7 @@ def _specifications(
             raise ValueError(f"{name} is {value}. Pass a positive number.")
     specs: list[Any] = [DCGain(1, outputs=0)]
     if integral:
-        specs.append(IntegralAction(0, outputs=0))
+        specs.append(IntegralAction(output=0))
     if max_input is not None:
         specs.append(StepBounds(-max_input / abs(step), max_input / abs(step), outputs=1))
     if overshoot is not None:
@@ -155,7 +155,7 @@ def _minimal(G: StateSpace) -> Matrices:
 def _zeros(model: Matrices) -> np.ndarray:
     pencil = np.block([[model.A, model.B], [model.C, model.D]])
     states = np.diag([1.0] * len(model.A) + [0.0])
-    top, bottom = scipy.linalg.eigvals(pencil, states, homogeneous_eigvals=True)
+    top, bottom = np.asarray(scipy.linalg.eigvals(pencil, states, homogeneous_eigvals=True))
     return top[np.abs(bottom) > 1e-12] / bottom[np.abs(bottom) > 1e-12]
 
 
@@ -184,7 +184,7 @@ def _placement(model: Matrices) -> _Placement:
 
 @compiled()
 def _place(
-    loop: Loop, placements: tuple[_Placement, _Placement], parameters: Array, radius: Array
+    loop: Loop, placements: tuple[_Placement, _Placement], parameters: Any, radius: Array
 ) -> tuple[Loop, PoleSet, Array]:
     """The parameters are those of the gain's, the observer's and Q's poles, in turn."""
     n = len(loop.plant.A)
@@ -211,7 +211,7 @@ class _Search:
         self.modes = np.linalg.eigvals(A)
         # The longest time constant allowed, in samples. A slow zero needs a pole beside it.
         slowest = 300 if settling is None else max(settling / dt / 1.5, 1)
-        zeros = [abs(zero) for zero in _zeros(model) if 0 < zero.real and abs(zero) < 1]
+        zeros = [abs(zero) for zero in _zeros(model) if zero.real > 0 and abs(zero) < 1]
         self.slowest = max(
             patience * slowest, min(-1.2 / math.log(max(zeros, default=0.1)), MAX_HORIZON / 12)
         )
@@ -300,5 +300,5 @@ class _Search:
 
 def _effort(smoothing: float, penalty: float) -> Effort:
     """The search and the last solve, which has no penalty set, share a compiled program."""
-    comparison = Comparison(Stage(smoothing, penalty), float(penalty > 0))  # pyright: ignore
-    return jax.tree.map(np.asarray, Effort(1e-3, 2000, comparison))  # pyright: ignore
+    stage = Stage(as_scalar(smoothing, "smoothing"), as_scalar(penalty, "penalty"))
+    return Effort(as_scalar(1e-3, "tol"), 2000, Comparison(stage, as_scalar(penalty > 0, "scale")))

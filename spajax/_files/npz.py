@@ -35,7 +35,7 @@ def read_npz(
             ValueError,
         ) as error:
             raise ValueError(
-                f"{path} is truncated, damaged or not an .npz file ({error}). Copy or save it again."
+                f"{path} is truncated, damaged or not an .npz file ({error}). Save it again."
             ) from None
     return arrays
 

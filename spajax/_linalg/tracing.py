@@ -86,7 +86,7 @@ _any_member.def_vmap(lambda size, batched, flag: (_any_member(flag), False))
 
 
 def when(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` where needed. Unlike `lax.cond`, it is skipped if no member of a batch needs it."""
+    """`compute()` where needed. Unlike `lax.cond`, a batch skips it if no member needs it."""
     return jax.lax.cond(
         _any_member(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise
     )

@@ -141,7 +141,10 @@ class DCGain(FrequencyGain):
 
 
 class IntegralAction(DCGain):
-    """A constant disturbance on the single input u leaves no lasting error in `outputs`."""
+    """A constant disturbance on the single input u leaves no lasting error in `output`."""
+
+    def __init__(self, output: int) -> None:
+        super().__init__(0, outputs=output)
 
     def _channels(self, plant: Plant) -> Channels:
         return Channels(super()._channels(plant).outputs, (0,), at_actuators=True)
@@ -202,6 +205,11 @@ def _bound(value: Any, name: str, impossible: float) -> Array | None:
 
 class StepBounds(ImpulseBounds):
     """lower ≤ step response ≤ upper, at every sample. Bounds are as for `ImpulseBounds`."""
+
+    def __init__(
+        self, lower: Any = None, upper: Any = None, *, outputs: Any = None, inputs: Any = None
+    ) -> None:
+        super().__init__(lower, upper, outputs=outputs, inputs=inputs)
 
     def _is_step(self) -> bool:
         return True

@@ -21,7 +21,7 @@ def as_poles(value: Any, *, finite: bool = True) -> Complex[Array, " count"]:
     if sum(size > 1 for size in poles.shape) > 1:
         raise ValueError(f"poles has shape {poles.shape}. Pass a vector; batch with jax.vmap.")
     if poles.ndim == 0 and not jnp.iscomplexobj(value) and is_concrete(poles):
-        count = np.asarray(poles).real
+        count = complex(poles).real
         if count >= 2 and count % 1 == 0:
             raise ValueError(f"poles is {value}. For that many poles, pass spajax.spiral({value}).")
     if poles.size > MAX_POLES:
@@ -77,17 +77,20 @@ def covering_radius(poles: Any) -> float:
     """
     from scipy import spatial
 
+    def plane(numbers: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.real(numbers), np.imag(numbers)])
+
     points = np.unique(np.asarray(as_poles(poles), dtype=complex))
     if len(points) == 0:
         raise ValueError("poles is empty. Pass at least one pole.")
     # Far corners make any set triangulable, and are never the nearest point.
     fenced = np.concatenate([points, 10 * (1 + np.abs(points).max()) * 1j ** np.arange(4)])
-    diagram = spatial.Voronoi(np.column_stack([fenced.real, fenced.imag]))
+    diagram = spatial.Voronoi(plane(fenced))
     vertices = diagram.vertices @ np.array([1, 1j])
     a, b = fenced[diagram.ridge_points.T]
     normal, offset = (b - a) / abs(b - a), (abs(b) ** 2 - abs(a) ** 2) / (2 * abs(b - a))
     turn = np.exp(1j * np.arccos(np.clip(offset, -1, 1)))
     opposite = -np.exp(1j * np.angle(points))
     spots = np.concatenate([vertices[abs(vertices) <= 1], normal * turn, normal / turn, opposite])
-    tree = spatial.KDTree(np.column_stack([points.real, points.imag]))
-    return float(tree.query(np.column_stack([spots.real, spots.imag]))[0].max())
+    tree = spatial.KDTree(plane(points))
+    return float(tree.query(plane(spots))[0].max())

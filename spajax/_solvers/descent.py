@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -43,11 +43,11 @@ def lbfgs(memory: int = 12) -> Method:
 def newton() -> Method:
     """Inequalities make a barrier too ill-conditioned for L-BFGS, but have few variables."""
 
-    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         hessian = jax.hessian(extra["value_fn"])(params).reshape(params.size, params.size)
-        return -solve_semidefinite(hessian, gradient.ravel()).reshape(params.shape), state
+        return -solve_semidefinite(hessian, updates.ravel()).reshape(params.shape), state
 
-    return Method(optax.GradientTransformationExtraArgs(lambda _: (), update), searches=True)
+    return Method(optax.GradientTransformationExtraArgs(lambda params: (), update), searches=True)
 
 
 def solve_semidefinite(hessian: Float[Array, "d d"], vector: Float[Array, " d"]) -> Array:
@@ -77,9 +77,10 @@ def descend(
     """Minimizes `function`, which returns a value and notes.
 
     `remember(point, memory)` sees each accepted point, and returns the new memory and whether
-    to stop. No entry moves by more than `longest` in a step. The function is traced at one place only, which keeps compilation short.
+    to stop. No entry moves by more than `longest` in a step.
+    The function is traced at one place only, which keeps compilation short.
     """
-    optimizer = optax.with_extra_args_support(method.optimizer)
+    optimizer = cast(Any, optax.with_extra_args_support(method.optimizer))
     evaluate = jax.value_and_grad(function, has_aux=True)
     shapes = jax.eval_shape(function, start)
     value, notes = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

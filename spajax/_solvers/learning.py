@@ -74,7 +74,7 @@ def starting_poles(poles: Complex[Array, " count"], learning: Learning) -> PoleS
 
 
 class _Record(NamedTuple):
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     path: Float[Array, "steps free"]
     costs: Float[Array, " steps"]
     # The merit at the last real gain, and the steps taken since.
@@ -95,7 +95,7 @@ def learn(
 
     def remember(point: Point, record: _Record) -> tuple[_Record, Array]:
         cost, usable = point.notes
-        later = jnp.arange(limit) >= record.count
+        later = jnp.arange(limit) >= record.steps
         path = jnp.where(later[:, None], point.x[None], record.path)
         costs = jnp.where(later, jnp.where(usable, cost, jnp.inf), record.costs)
         gained = ~(jnp.abs(record.mark - point.value) <= noise / 4)
@@ -104,8 +104,8 @@ def learn(
             jnp.where(gained, 0, record.idle + 1),
         )
         if settings.progress:
-            progress.report("poles", record.count, limit, cost, jnp.array(False))
-        return _Record(record.count + 1, path, costs, mark, idle), idle >= _PATIENCE
+            progress.report("poles", record.steps, limit, cost, jnp.array(False))
+        return _Record(record.steps + 1, path, costs, mark, idle), idle >= _PATIENCE
 
     def phase(state: tuple[Array, Array, _Record], stage: Stage) -> tuple[Any, None]:
         parameters, scale, record = state
@@ -145,6 +145,6 @@ def learn(
     best = jnp.where(jnp.isinf(costs).all(), limit - 1, jnp.argmin(costs))
     kept = records.costs[0, 0] * (1 - noise) < costs[best]
     if settings.progress:
-        progress.report("poles", records.count[winner], limit, costs[best], jnp.array(True))
+        progress.report("poles", records.steps[winner], limit, costs[best], jnp.array(True))
     poles = jax.vmap(lambda step: fixed.moved_to(step).values())(path)
     return start.moved_to(jnp.where(kept, start.parameters, path[best])), PoleHistory(poles, costs)

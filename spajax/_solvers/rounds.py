@@ -41,7 +41,7 @@ class Comparison(NamedTuple):
 
 class Effort(NamedTuple):
     tol: Float[Array, ""]
-    max_steps: Int[Array, ""]
+    max_steps: Int[Array, ""] | int
     comparison: Comparison | None = None
 
 
@@ -162,7 +162,7 @@ def _tighten(objective: Objective, stage: Stage, sampled: Progress, tol: Array) 
 
 
 def _descend(
-    objective: Objective, state: Search, method: Method, tol: Array, max_steps: Array
+    objective: Objective, state: Search, method: Method, tol: Array, max_steps: Array | int
 ) -> tuple[Point, Array, Array]:
     stage, curved = state.stage, bool(objective.limits)
 

@@ -31,9 +31,9 @@ def as_array(value: Any, name: str, kind: type = float, *, finite: bool = True) 
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, not {type(value).__name__}. Pass an array.")
     if kind is float and array.dtype.kind == "c":
-        if not known or array.imag.any():
+        if not known or np.any(np.imag(array)):
             raise ValueError(f"{name} is complex. Pass real values, as from a real realization.")
-        array = array.real
+        array = np.real(array)
     if not known:
         return jnp.asarray(array, dtype=kind)
     with np.errstate(over="ignore"):

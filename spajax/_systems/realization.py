@@ -93,7 +93,7 @@ def balanced(system: StateSpace) -> Balanced:
         kept = hankel > 16 * _ROUNDING * np.linalg.norm(seen) * np.linalg.norm(reached)
         root = np.sqrt(hankel[kept])
         stable = stable.project((U[:, kept] / root).T @ seen, reached.T @ (Vt[kept].T / root))
-    A = scipy.linalg.block_diag(unstable.A, stable.A)
+    A = np.asarray(scipy.linalg.block_diag(unstable.A, stable.A))
     B, C = np.vstack([unstable.B, stable.B]), np.hstack([unstable.C, stable.C])
     return Balanced(Matrices(A, B, C, whole.D), k)
 

@@ -60,7 +60,7 @@ def _least_reached(A: Array, B: Array) -> tuple[complex, float]:
     a, b = np.asarray(A), np.asarray(B)
     b = b / np.maximum(np.linalg.norm(b, axis=0), np.finfo(b.dtype).tiny)
     worst = (0j, np.inf)
-    for mode in modes[unstable & (modes.imag >= 0)][:64]:
+    for mode in modes[unstable & (np.imag(modes) >= 0)][:64]:
         shifted = (a - mode * np.eye(len(a))) / np.linalg.norm(a)
         reach = np.linalg.svd(np.hstack([shifted, b]), compute_uv=False)[-1]
         worst = min(worst, (mode, float(reach)), key=lambda pair: pair[1])

@@ -150,7 +150,7 @@ def plot_poles(design: "Design", ax: "Axes | None" = None) -> "Axes":
     """The plant's and the closed loop's poles, the chosen ones, and the path of learned ones."""
     ax = _axes(design, ax)
     circle = np.exp(1j * np.linspace(0, 2 * np.pi, 361))
-    ax.plot(circle.real, circle.imag, color="0.7", linewidth=1)
+    ax.plot(np.real(circle), np.imag(circle), color="0.7", linewidth=1)
     groups = [
         (np.linalg.eigvals(design.plant.A), "x", "C3", "plant"),
         (np.linalg.eigvals(np.nan_to_num(design.closed_loop.A)), ".", "k", "closed loop"),

@@ -132,8 +132,9 @@ def export_c(
 
 
 def _wrapped(row: str) -> str:
-    indents = {"initial_indent": " " * 4, "subsequent_indent": " " * 5}
-    return textwrap.fill(row, 100, **indents, break_on_hyphens=False)  # pyright: ignore
+    return textwrap.fill(
+        row, 100, initial_indent=" " * 4, subsequent_indent=" " * 5, break_on_hyphens=False
+    )
 
 
 def _check_rounding(design: Design, matrix: np.ndarray, n: int, precision: str) -> None:

@@ -56,7 +56,7 @@ def main(folder: Path, small: bool = False) -> dict[str, Any]:
         by_count.plot(counts, spiral[0]["excess"] * rate, "k:", label="rate of the bound")
         by_radius.plot(radii, spiral[0]["excess"] * radii / radii[0], "k:")
         by_count.set(xlabel="poles or taps", ylabel="cost / optimum − 1", title=name)
-        by_radius.set(xlabel="covering radius D(P)", title=name)
+        by_radius.set(xlabel="covering radius D(P)", xscale="linear", title=name)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(folder / "convergence.png")
     return command.record(figures, folder / "convergence.json")

@@ -111,7 +111,7 @@ def check_size(plant: Plant, extra_states: int, count: int, goal: Goal, horizon:
     ]
     if goal.hinf is not None or goal.specs:
         sizes.append(("with hinf or specs, the loop has", states + order, "states", MAX_HINF_ORDER))
-        samples = 12 * (count + 20) * (m * (p + q) + q * innovations)
+        samples = 12 * (count + 20) * (m * (p + q + order // 3) + q * innovations)
         sizes.append(("with hinf or specs, frequencies need", samples, "numbers", MAX_ENTRIES // 4))
     limits = [spec for spec in goal.specs if not isinstance(spec, FrequencyGain)]
     if limits:

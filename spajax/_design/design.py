@@ -49,7 +49,7 @@ def design(
     learn_poles: bool | Learning = False,
     optimizer: optax.GradientTransformation | None = None,
     tol: Any = 1e-4,
-    max_steps: int = 10_000,
+    max_steps: int = 20_000,
     horizon: int | None = None,
     progress: bool = False,
     throw: bool = True,

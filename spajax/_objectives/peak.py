@@ -56,9 +56,15 @@ class PeakTerm(Term):
         gains = largest_gains(seen.at(H))
         fresh = self.path.sample(jnp.append(_local_peaks(survey.angles, gains[:count]), missed))
         lowest = len(working.angles) - _SPARE + jax.lax.top_k(-gains[count:], _NEW)[1]
-        gains = jnp.concatenate([gains, largest_gains(fresh.at(H))])
+        found = largest_gains(fresh.at(H))
+        # A frequency that holds the response down stays, unless a missed peak needs its place.
+        order = jnp.argsort(-found)
+        places = jnp.where(found[order] > jnp.max(gains[count:]), lowest, len(working.angles))
+        gains = jnp.concatenate([gains, found])
         peak = highest(jnp.concatenate([seen.angles, fresh.angles]), gains)
-        working = working.rearranged(lambda own, new: own.at[lowest].set(new), fresh)
+        working = working.rearranged(
+            lambda own, new: own.at[places].set(new[order], mode="drop"), fresh
+        )
         return working, peak, gains[0] < gains[count - 1]
 
     def following(self, H: Coefficients, angles: Array, smoothing: Array) -> Array:
@@ -94,8 +100,8 @@ class PeakTerm(Term):
 
 def peak_term(path: Path, scale: Array, level: float) -> PeakTerm:
     modes = jax.lax.stop_gradient(path).modes()
-    # The optimum equalizes about as many peaks as Q has poles, however large the plant.
-    count = 2 * (path.poles.count + min(len(path.nominal.A), 8))
+    # Past a few dozen modes, the exchange finds the peaks sooner than a larger set would.
+    count = 2 * (path.poles.count + min(len(path.nominal.A), 32))
     fine = 4 * count + min(2 * len(modes), 128)
     survey = path.sample(frequency_grid(modes, fine))
     first = np.concatenate([np.linspace(0, fine - 1, count), np.linspace(1, fine - 2, _SPARE)])

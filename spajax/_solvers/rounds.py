@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.tracing import epsilon, select, when
+from .._objectives.metric import Metric, metric_of
 from .._objectives.objective import Objective, Progress, Stage
 from .._response.family import Coordinates
 from .._response.samples import Samples
@@ -72,10 +73,12 @@ def search(first: Objective, method: Method, effort: Effort, *, exact: bool, sho
     tol, max_steps, comparison = effort
     # The tails' share of the gap is known only afterwards.
     tol = tol / 2 if first.limits else tol
+    # Only a gradient method that treats all entries alike keeps x out of what has no effect.
+    metric = metric_of(first) if method.searches else None
 
     def play(state: Search) -> Search:
         objective, stage = state.objective(first), state.stage
-        point, bound, steps = _descend(objective, state, method, tol, max_steps)
+        point, bound, steps = _descend(objective, metric, state, method, effort._replace(tol=tol))
         H = objective.coefficients(point.x)
         pairs = zip(objective.peaks, state.peaks, strict=True)
         swaps = [term.exchange(H, peak.angle) for term, peak in pairs]
@@ -162,27 +165,33 @@ def _tighten(objective: Objective, stage: Stage, sampled: Progress, tol: Array) 
 
 
 def _descend(
-    objective: Objective, state: Search, method: Method, tol: Array, max_steps: Array | int
+    objective: Objective, metric: Metric | None, state: Search, method: Method, effort: Effort
 ) -> tuple[Point, Array, Array]:
     stage, curved = state.stage, bool(objective.limits)
 
+    def unscaled(point: Point) -> Point:
+        if metric is None:
+            return point
+        return point._replace(x=metric.inverse @ point.x, gradient=metric.factor.T @ point.gradient)
+
     def certify(point: Point, best: Array) -> tuple[Array, Array]:
         cost, lagrangian, _ = point.notes
-        bound = objective.lower_bound(point.x, point.gradient, point.notes)
+        x, _, gradient, _, promised = unscaled(point)
+        bound = objective.lower_bound(x, gradient, point.notes)
+        if metric is not None:
+            bound = jnp.fmax(bound, metric.lower_bound(objective, x, point.gradient, point.notes))
         # Descend until the smoothing, not the descent, is what keeps the gap open.
-        slack = jnp.minimum(jnp.abs(cost - lagrangian), stage.smoothing * jnp.maximum(cost, 1))
-        slack = jnp.maximum(
-            0.5 * slack, 0.4 * objective.allowed_gap(jnp.maximum(cost, lagrangian), tol)
-        )
-        best = jnp.fmax(best, bound)
-        enough = lagrangian - bound <= slack
+        smoothed = jnp.minimum(jnp.abs(cost - lagrangian), stage.smoothing * jnp.maximum(cost, 1))
+        allowed = objective.allowed_gap(jnp.maximum(cost, lagrangian), effort.tol)
+        enough = lagrangian - bound <= jnp.maximum(0.5 * smoothed, 0.4 * allowed)
         # Far from the barrier's centre, Newton's method would crawl in the next round.
-        centred = not curved or point.promised <= 0.03 * stage.smoothing
-        return best, enough & centred
+        centred = not curved or promised <= 0.03 * stage.smoothing
+        return jnp.fmax(best, bound), enough & centred
 
-    def function(x: Array) -> tuple[Array, Any]:
-        return objective.evaluate(x, stage, curved)
+    def function(y: Array) -> tuple[Array, Any]:
+        return objective.evaluate(y if metric is None else metric.inverse @ y, stage, curved)
 
-    budget = jnp.minimum(max_steps - state.steps, jnp.maximum(max_steps // 8, 400))
-    descent, bound = descend(function, state.x, method, budget, certify, state.bound)
-    return descent.point, bound, state.steps + descent.evaluations
+    start = state.x if metric is None else metric.factor @ state.x
+    budget = jnp.minimum(effort.max_steps - state.steps, jnp.maximum(effort.max_steps // 24, 400))
+    descent, bound = descend(function, start, method, budget, certify, state.bound)
+    return unscaled(descent.point), bound, state.steps + descent.evaluations

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float, Int
 
 from .._linalg.tracing import epsilon, or_one, with_derivative
@@ -19,7 +18,7 @@ from .._systems.norms import differentiable_peak, hinf_norm
 from .descent import Method, lbfgs, newton, solve_semidefinite
 from .rounds import PROOF_FACTOR, Effort, Search, feasibility, search
 
-_MAX_DENSE_HESSIAN = 400
+_MAX_DIFFERENTIATED = 6_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -168,6 +167,9 @@ def _smooth_cost(objective: Objective, last: tuple[Array, Stage, Any]) -> Array:
 def _newton_step(objective: Objective, last: tuple[Array, Stage, Any]) -> Array:
     """Has the minimizer's derivative, by the implicit function theorem."""
     x, stage, angles = last
+    if not 0 < x.size <= _MAX_DIFFERENTIATED:
+        # The cost's derivative passes here too, and must work at any size; it ignores this one.
+        return jnp.nan * x * objective.least_h2
 
     def gradient(objective: Objective, flat: Array) -> Array:
         H, pairs = (
@@ -180,14 +182,7 @@ def _newton_step(objective: Objective, last: tuple[Array, Stage, Any]) -> Array:
         return jax.grad(lambda v: objective.evaluate(v.reshape(x.shape), stage, True)[0])(flat)
 
     fixed, flat = jax.lax.stop_gradient(objective), x.ravel()
-    if x.size <= _MAX_DENSE_HESSIAN or objective.limits:
-        step = solve_semidefinite(jax.jacfwd(gradient, 1)(fixed, flat), gradient(objective, flat))
-    else:
-        _, curve = jax.linearize(lambda v: gradient(fixed, v), flat)
-        step, _ = cg(
-            lambda v: curve(v) + epsilon() ** 0.5 * v,
-            gradient(objective, flat),
-            tol=1e-7,
-            maxiter=2000,
-        )
-    return -step.reshape(x.shape)
+    _, curve = jax.linearize(lambda v: gradient(fixed, v), flat)
+    # Sliding peaks make this matrix unsymmetric, and ties make it too stiff for a Krylov method.
+    hessian = jax.lax.map(curve, jnp.eye(x.size), batch_size=min(x.size, 64)).T
+    return -solve_semidefinite(hessian, gradient(objective, flat)).reshape(x.shape)

@@ -15,7 +15,7 @@ import matplotlib.pyplot as plt
 from . import command
 
 Figures = dict[str, Any]
-ACCURACY, PEER_SECONDS = 1e-4, 60
+ACCURACY, PEER_SECONDS = 1e-4, 40
 
 
 def measure(workload: str, limit: float = 900, **arguments: Any) -> Figures:
@@ -65,6 +65,8 @@ def comparisons(small: bool, limit: float) -> Iterator[tuple[str, Figures, Figur
     )
     riccati = measure("riccati", limit, plant=200) | {"name": "SciPy Riccati"}
     yield title(200, 20, 0), measure("design", plant=200, poles=20), riccati
+    bare = measure("design", plant=200, poles=20, assemble=False)
+    yield title(200, 20, 0) + ", coefficients only", bare, riccati
     yield title(1000, 20, 0), measure("design", plant=1000, poles=20), None
     for plant, poles, hinf in ((50, 20, 0), (10, 10, 1)):
         work = {"plant": plant, "poles": poles, "hinf": hinf}

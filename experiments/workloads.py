@@ -38,13 +38,15 @@ def timed(work: Callable[[], Any]) -> tuple[Any, Figures]:
     return result, {"first": times[0], "warm": statistics.median(times[1:])}
 
 
-def design(plant: int | str, poles: int, hinf: float = 0, tol: float = 1e-4) -> Figures:
+def design(
+    plant: int | str, poles: int, hinf: float = 0, tol: float = 1e-4, assemble: bool = True
+) -> Figures:
     """From the plant to the controller's matrices, through the checks of an ordinary call."""
     model, chosen, target = problem(plant, poles)
 
-    def work() -> tuple[spajax.Design, spajax.StateSpace]:
+    def work() -> tuple[spajax.Design, spajax.StateSpace | None]:
         result = spajax.design(model, chosen, hinf=hinf, target=target, tol=tol)
-        return result, result.controller
+        return result, result.controller if assemble else None
 
     (result, _), figures = timed(work)
     bounds = {"cost": float(result.cost), "lower_bound": float(result.lower_bound)}

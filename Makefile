@@ -8,7 +8,7 @@ demo: $(READY)
 	$(BIN)/python -m examples.converter
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist worksteal --durations 15
 
 lint: $(READY)
 	$(BIN)/ruff check .

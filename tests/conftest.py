@@ -2,6 +2,8 @@ import os
 
 # Compiling takes most of the suite's time, and these flags more than halve it.
 os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+# Idle BLAS threads spin, and would starve the other worker.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "agg"
 
 import jax  # noqa: E402

@@ -183,3 +183,10 @@ def test_simulation_and_summary():
     assert_allclose(design.simulate(w).z, design.closed_loop.simulate(w), atol=1e-10)
     summary = str(design)
     assert f"{design.cost:.8g}" in summary and "order 8" in summary and summary.count("\n") < 10
+
+
+@pytest.mark.parametrize("h2", [0, 1])
+def test_a_very_slow_mode_does_not_stall_the_hinf_solver(h2):
+    plant = random_plant(0, A=np.diag([1 - 1e-8, 0.99, 0.5]))
+    design = spajax.design(plant, POLES, h2=h2, hinf=1, target=random_target(0))
+    assert_allclose(design.cost, measured(design, h2, 1), 1e-6)

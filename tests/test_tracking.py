@@ -69,7 +69,7 @@ def test_limits_out_of_reach():
     with pytest.raises(
         spajax.DesignError, match="one may exist.*SettlingTime.*max_order"
     ) as raised:
-        spajax.design_tracking(sampled([3], [1, 2, 0]), **LIMITS | {"max_input": 0.1})
+        spajax.design_tracking(sampled([3], [1, 2, 0]), **LIMITS | {"settling_time": 0.2})
     assert raised.value.design.margins.min() < 0
 
 

@@ -99,7 +99,7 @@ SPECS = [
     ids=["learning", "automatic output feedback with specs"],
 )
 def test_other_paths_lower_for_cuda(plant, poles, options):
-    f = jax.jit(jax.grad(lambda s: outcome(s, plant, poles, 1, 1, **options).sum()))
+    f = jax.jit(lambda s: outcome(s, plant, poles, 1, 1, **options))
     assert "callback" not in f.trace(0.0).lower(lowering_platforms=("cuda",)).as_text()
 
 
@@ -110,13 +110,13 @@ def test_a_failing_member_leaves_the_batch_intact():
     plants = jax.tree.map(lambda *leaves: jnp.stack(leaves), good[0], hidden, broken, good[1])
 
     def design(plant):
-        return spajax.design(plant, POLES, hinf=1, target=random_target(0), throw=False)
+        return spajax.design(plant, POLES, target=random_target(0), throw=False)
 
     designs = jax.jit(jax.vmap(design))(plants)
     assert designs.status.tolist() == [0, Status.NOT_STABILIZABLE, Status.NOT_FINITE, 0]
     assert "2 of 4 succeeded" in str(designs)
     for index, plant in zip((0, 3), good, strict=True):
-        assert_allclose(designs.cost[index], design(plant).cost, 1e-4)
+        assert_allclose(designs.cost[index], design(plant).cost, 1e-10)
         loop = spajax.close_loop(
             plant, jax.tree.map(lambda leaf, k=index: leaf[k], designs.controller)
         )

@@ -119,7 +119,12 @@ def check_size(plant: Plant, extra_states: int, count: int, goal: Goal, horizon:
         traces = sum(len(c.outputs) * len(c.inputs) for c in (s._channels(plant) for s in limits))
         sizes.append(("with specs, there are", variables, "variables", MAX_CONSTRAINED_VARIABLES))
         sizes.append(
-            ("specs and horizon need", traces * horizon * variables, "numbers", MAX_ENTRIES // 4)
+            (
+                "specs and horizon need",
+                traces * horizon * (variables + 1),
+                "numbers",
+                MAX_ENTRIES // 4,
+            )
         )
     for subject, size, unit, limit in sizes:
         if size > limit:

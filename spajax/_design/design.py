@@ -1,39 +1,28 @@
 """The `design` function."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array
 
-from .._linalg.modes import is_clearly_stable
-from .._linalg.tracing import compiled, is_concrete
-from .._objectives.objective import Goal
-from .._poles.selection import as_poles, spiral
-from .._response.loop import Loop
-from .._response.nominal import open_loop
+from .._linalg.tracing import is_concrete
+from .._poles.selection import as_poles
 from .._solvers.convex import Settings
 from .._solvers.learning import Learning
 from .._solvers.rounds import Effort
-from .._status import DesignError, Status, first_failure
+from .._status import DesignError, Status
 from .._systems.arguments import as_count, as_matrix, as_scalar
 from .._systems.connect import as_controller, without_feedthrough
 from .._systems.convert import is_system
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace, static_gain
 from . import checks
-from .automatic import Choice, choose_controller, choose_poles
-from .diagnosis import explain
-from .fixed import choose_horizon, design_in
+from .automatic import design_automatically
+from .request import Request
 from .result import Design
-
-_MAX_AUTOMATIC_POLES = 16
-_is_clearly_stable = compiled()(is_clearly_stable)
 
 
 def design(
@@ -78,7 +67,7 @@ def design(
     poles = None if poles is None else as_poles(poles, finite=False)
     if throw:
         checks.check_known_values(poles, goal)
-    request = _Request(
+    request = Request(
         plant=plant,
         target=checks.as_target(target, plant),
         weight=checks.as_weight(weight, plant),
@@ -91,7 +80,7 @@ def design(
     )
     base, on_estimate = _as_base(gain, plant)
     if poles is None:
-        result = _automatic(request, base, on_estimate)
+        result = design_automatically(request, base, on_estimate)
     else:
         result = request.solve(poles, base, on_estimate)
     return raise_on_failure(result) if throw else result
@@ -106,128 +95,6 @@ def raise_on_failure(result: Design) -> Design:
         known = jax.lax.stop_gradient(result)
         raise DesignError(known.message if is_concrete(known) else status.message, status, result)
     return result
-
-
-@dataclasses.dataclass(frozen=True)
-class _Request:
-    plant: Plant
-    target: StateSpace | None
-    weight: StateSpace | None
-    goal: Goal
-    effort: Effort
-    settings: Settings
-    learning: Learning | None
-    horizon: int | None
-    throw: bool
-
-    def check_size(self, count: int, goal: Goal, base: StateSpace | None, horizon: int = 0) -> None:
-        extra = sum(part.order for part in (self.target, self.weight, base) if part is not None)
-        checks.check_size(self.plant, extra, count, goal, horizon)
-
-    def solve(
-        self, poles: Array, base: StateSpace | None, on_estimate: bool, earlier: Any = None
-    ) -> Design:
-        plant, goal = self.plant, self.goal
-        self.check_size(len(poles), goal, base)
-        # Knowing that the plant is stable spares compiling the split of its modes.
-        known_stable = False
-        if base is None and plant.Cy is None and is_concrete(plant.A):
-            with jax.ensure_compile_time_eval():
-                known_stable = bool(_is_clearly_stable(plant.A))
-        loop, status = _prepare(
-            plant, self.target, self.weight, base, poles, goal, earlier, known_stable, on_estimate
-        )
-        if self.throw and is_concrete((status, loop)) and int(status) != Status.SUCCESS:
-            cause = Status(int(status))
-            raise DesignError(explain(cause, loop, len(poles)), cause)
-        horizon = choose_horizon(loop, poles, goal, self.learning is not None, self.horizon)
-        self.check_size(len(poles), goal, base, horizon)
-        settings = dataclasses.replace(self.settings, horizon=horizon)
-        return design_in(loop, poles, goal, self.effort, status, settings, self.learning)
-
-
-@compiled("known_stable", "on_estimate")
-def _prepare(
-    plant: Plant,
-    target: StateSpace | None,
-    weight: StateSpace | None,
-    base: StateSpace | None,
-    poles: Array,
-    goal: Goal,
-    earlier: Array | None,
-    known_stable: bool,
-    on_estimate: bool,
-) -> tuple[Loop, Array]:
-    """`earlier` is the status of an automatic choice, which a bad argument would spoil."""
-    loop, opened = open_loop(
-        plant, target, weight, base, poles, known_stable=known_stable, on_estimate=on_estimate
-    )
-    given = (base, poles) if earlier is None else (None, poles[:0])
-    statuses = [checks.value_status(plant, (target, weight), *given, goal), earlier, opened]
-    return loop, first_failure(*((s != Status.SUCCESS, s) for s in statuses if s is not None))
-
-
-def _automatic(request: _Request, base: StateSpace | None, on_estimate: bool) -> Design:
-    plant, goal = request.plant, request.goal
-    request.check_size(0, goal, base)
-    mixed = not checks.is_zero(goal.h2) and goal.hinf is not None
-    weights = Goal(goal.h2, goal.hinf, ())
-    choice = choose_controller(plant, request.target, request.weight, weights, mixed=mixed)
-    modes = len(choice.candidates)
-    # LQG on the observer that Q needs anyway has half the states of LQG beside it.
-    shares_observer = (
-        plant.Cy is not None and goal.hinf is None and choice.base.order == len(plant.A)
-    )
-    nominal = base if base is not None or (shares_observer and goal.specs) else choice.base
-
-    def attempt(count: int, spread: int = 0) -> Design:
-        poles = jnp.concatenate([choose_poles(choice.candidates, count), spiral(spread, 0.9)])
-        return request.solve(poles, nominal, on_estimate, choice.status)
-
-    if goal.specs:
-        result = _grow(lambda spread: attempt(min(modes, spread), spread))
-    elif mixed:
-        result = _prune(attempt, min(modes, _MAX_AUTOMATIC_POLES), choice, request.effort.tol)
-    elif base is not None:
-        # The optimum's closed-loop poles are all that another gain lacks.
-        result = request.solve(choice.candidates[: modes // 2], base, on_estimate, choice.status)
-    else:
-        result = attempt(0)
-    return dataclasses.replace(result, _global_lower_bound=choice.global_lower_bound)
-
-
-def _grow(attempt: Callable[[int], Design]) -> Design:
-    """Adds poles while the specifications are not met. Shapes cannot change under jit."""
-    result = attempt(6)
-    for spread in (12, 24):
-        unmet = (Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET)
-        if not is_concrete(result.status) or int(result.status) not in unmet:
-            break
-        result = attempt(spread)
-    return result
-
-
-def _prune(attempt: Callable[[int], Design], count: int, choice: Choice, tol: Array) -> Design:
-    """The fewest poles, by halving, that keep the cost. Shapes cannot change under jit."""
-    if not is_concrete(choice):
-        return attempt(count)
-    bare = attempt(0)
-    if (
-        not is_concrete(bare)
-        or not bare.success
-        or bare.cost <= choice.global_lower_bound * (1 + tol)
-    ):
-        return bare
-    best = attempt(count)
-    enough = best.cost * (1 + 2 * tol)
-    if bare.cost <= enough or not best.success:
-        return bare
-    while (count := count // 2) > 1:
-        fewer = attempt(count)
-        if not (fewer.success and fewer.cost <= enough):
-            break
-        best = fewer
-    return best
 
 
 def _as_base(gain: Any, plant: Plant) -> tuple[StateSpace | None, bool]:

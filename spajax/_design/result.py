@@ -22,6 +22,7 @@ from .._response.response import (
     error_of,
     response_of,
 )
+from .._solvers.choice import choose_controller
 from .._solvers.learning import PoleHistory
 from .._solvers.rounds import feasibility
 from .._status import Status
@@ -29,7 +30,6 @@ from .._systems.norms import hinf_norm
 from .._systems.plant import Plant
 from .._systems.simulation import Trajectory, simulate
 from .._systems.statespace import StateSpace
-from .automatic import choose_controller
 from .diagnosis import explain
 from .plots import plot_overview
 

@@ -30,12 +30,6 @@ class Method(NamedTuple):
     searches: bool
 
 
-class Descent(NamedTuple):
-    point: Point
-    evaluations: Int[Array, ""]
-    stalled: Bool[Array, ""]
-
-
 def lbfgs(memory: int = 12) -> Method:
     return Method(optax.chain(optax.scale_by_lbfgs(memory), optax.scale(-1.0)), searches=True)
 
@@ -73,8 +67,8 @@ def descend(
     remember: Callable[[Point, Any], tuple[Any, Bool[Array, ""]]],
     memory: Any,
     longest: float = math.inf,
-) -> tuple[Descent, Any]:
-    """Minimizes `function`, which returns a value and notes.
+) -> tuple[Point, Int[Array, ""], Any]:
+    """Minimizes `function`, which returns a value and notes. Also counts its evaluations.
 
     `remember(point, memory)` sees each accepted point, and returns the new memory and whether
     to stop. No entry moves by more than `longest` in a step.
@@ -119,10 +113,10 @@ def descend(
     point = Point(start, value, jnp.zeros_like(start), notes, zero)
     search = _Search(jnp.zeros_like(start), zero, zero, one * jnp.inf, jnp.array(0))
     state = (0, point, search, optimizer.init(start), memory, jnp.array(False), jnp.array(False))
-    count, point, _, _, memory, _, stalled = jax.lax.while_loop(
+    count, point, _, _, memory, _, _ = jax.lax.while_loop(
         lambda state: (state[0] < jnp.maximum(budget, 1)) & ~state[5] & ~state[6], iterate, state
     )
-    return Descent(point, jnp.asarray(count), stalled), memory
+    return point, jnp.asarray(count), memory
 
 
 def _wolfe(point: Point, trial: Point, search: _Search) -> tuple[Array, _Search]:

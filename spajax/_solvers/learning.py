@@ -118,10 +118,10 @@ def learn(
             return best.merit, (best.cost, usable & (best.status != Status.INFEASIBLE))
 
         budget = max(limit // len(stages.penalty), 1)
-        descent, record = descend(
+        point, _, record = descend(
             merit, parameters, method, budget, remember, record, _LONGEST_STEP
         )
-        return (descent.point.x, descent.point.notes[0], record), None
+        return (point.x, point.notes[0], record), None
 
     def run(parameters: Array) -> _Record:
         scale, none = jnp.ones(()), jnp.array(0)

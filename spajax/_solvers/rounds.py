@@ -73,7 +73,7 @@ def search(first: Objective, method: Method, effort: Effort, *, exact: bool, sho
     tol, max_steps, comparison = effort
     # The tails' share of the gap is known only afterwards.
     tol = tol / 2 if first.limits else tol
-    # Only a gradient method that treats all entries alike keeps x out of what has no effect.
+    # The metric's bound needs x to stay out of directions with no effect, as L-BFGS does.
     metric = metric_of(first) if method.searches else None
 
     def play(state: Search) -> Search:
@@ -193,5 +193,5 @@ def _descend(
 
     start = state.x if metric is None else metric.factor @ state.x
     budget = jnp.minimum(effort.max_steps - state.steps, jnp.maximum(effort.max_steps // 24, 400))
-    descent, bound = descend(function, start, method, budget, certify, state.bound)
-    return unscaled(descent.point), bound, state.steps + descent.evaluations
+    point, evaluations, bound = descend(function, start, method, budget, certify, state.bound)
+    return unscaled(point), bound, state.steps + evaluations

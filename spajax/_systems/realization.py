@@ -101,3 +101,11 @@ def balanced(system: StateSpace) -> Balanced:
 def _gramian_factor(system: Matrices) -> np.ndarray:
     with jax.enable_x64(True):
         return np.asarray(jax.jit(gramian_factor)(system.A, system.C))
+
+
+def zeros_of(model: Matrices) -> np.ndarray:
+    """The finite zeros of a system with one input and one output."""
+    pencil = np.block([[model.A, model.B], [model.C, model.D]])
+    states = np.diag([1.0] * len(model.A) + [0.0])
+    top, bottom = np.asarray(scipy.linalg.eigvals(pencil, states, homogeneous_eigvals=True))
+    return top[np.abs(bottom) > 1e-12] / bottom[np.abs(bottom) > 1e-12]

@@ -15,7 +15,7 @@ import matplotlib.pyplot as plt
 from . import command
 
 Figures = dict[str, Any]
-ACCURACY, PEER_SECONDS = 1e-4, 40
+ACCURACY, PEER_SECONDS = 1e-4, 60
 
 
 def measure(workload: str, limit: float = 900, **arguments: Any) -> Figures:

@@ -159,8 +159,9 @@ def search(first: Objective, method: Method, effort: Effort, *, exact: bool, sho
 
 def _tighten(objective: Objective, stage: Stage, sampled: Progress, tol: Array) -> Stage:
     violated = objective.violation(sampled.readings) > feasibility()
-    rough = sampled.cost - sampled.lagrangian > 0.4 * tol * sampled.cost
-    shrink = jnp.where(violated, 2, jnp.where(rough, 8 if objective.limits else 4, 1))
+    # The smoothing's share of the gap falls about in proportion to it.
+    share = (sampled.cost - sampled.lagrangian) / (tol * sampled.cost)
+    shrink = jnp.where(violated, 2, jnp.where(share > 0.4, jnp.clip(4 * share, 2, 8), 1))
     return Stage(stage.smoothing / shrink, stage.penalty * jnp.where(violated, 5, 1))
 
 

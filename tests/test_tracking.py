@@ -65,7 +65,8 @@ def test_integral_action_with_no_limits():
     assert design.robustness.sensitivity_peak < 2
 
 
-def test_limits_out_of_reach():
+def test_limits_out_of_reach(monkeypatch):
+    monkeypatch.setattr("spajax._design.placement._EVALUATIONS", 10)
     with pytest.raises(
         spajax.DesignError, match="one may exist.*SettlingTime.*max_order"
     ) as raised:

@@ -168,4 +168,5 @@ class PlacementSearch:
 def _effort(smoothing: float, penalty: float) -> Effort:
     """The search and the last solve, which has no penalty set, share a compiled program."""
     stage = Stage(as_scalar(smoothing, "smoothing"), as_scalar(penalty, "penalty"))
-    return Effort(as_scalar(1e-3, "tol"), 2000, Comparison(stage, as_scalar(penalty > 0, "scale")))
+    comparison = Comparison(stage, as_scalar(penalty > 0, "scale"))
+    return Effort(as_scalar(1e-3, "tol"), 1_000 if penalty else 20_000, comparison)

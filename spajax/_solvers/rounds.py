@@ -185,8 +185,10 @@ def _descend(
         smoothed = jnp.minimum(jnp.abs(cost - lagrangian), stage.smoothing * jnp.maximum(cost, 1))
         allowed = objective.allowed_gap(jnp.maximum(cost, lagrangian), effort.tol)
         enough = lagrangian - bound <= jnp.maximum(0.5 * smoothed, 0.4 * allowed)
-        # Far from the barrier's centre, Newton's method would crawl in the next round.
-        centred = not curved or promised <= 0.03 * stage.smoothing
+        # Far from the barrier's centre, Newton's method would crawl in the next round. The last
+        # round goes closer still, since its multipliers are the cost's derivatives.
+        closeness = jnp.where(jnp.abs(cost - bound) <= allowed, 1e-6, 0.03) * stage.smoothing
+        centred = not curved or promised <= jnp.maximum(closeness, 100 * epsilon())
         return jnp.fmax(best, bound), enough & centred
 
     def function(y: Array) -> tuple[Array, Any]:

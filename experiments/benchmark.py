@@ -87,19 +87,19 @@ def title(plant: int | str, poles: int, hinf: float) -> str:
 
 def scaling(small: bool) -> dict[str, dict[float, Figures]]:
     sweeps = {
-        "H2: states (20 poles)": {n: ("design", {"plant": n, "poles": 20}) for n in (50, 150, 500)},
-        "H2: poles (50 states)": {n: ("design", {"plant": 50, "poles": n}) for n in (20, 60, 200)},
+        "H2: states (20 poles)": {n: ("design", {"plant": n, "poles": 20}) for n in (50, 500)},
+        "H2: poles (50 states)": {n: ("design", {"plant": 50, "poles": n}) for n in (20, 200)},
         "H2: batch": {n: ("batch", {"count": n}) for n in (1000, 10_000)},
         "Mixed: states (10 poles)": {
-            n: ("design", {"plant": n, "poles": 10, "hinf": 1}) for n in (6, 20, 60)
+            n: ("design", {"plant": n, "poles": 10, "hinf": 1}) for n in (6, 60)
         },
         "Mixed: poles (converter)": {
-            n: ("design", {"plant": "converter", "poles": n, "hinf": 1}) for n in (15, 45, 155)
+            n: ("design", {"plant": "converter", "poles": n, "hinf": 1}) for n in (15, 155)
         },
     }
     for name, hinf in (("H2", 0), ("Mixed", 1)):
         sweeps[f"{name}: time constant"] = {
-            tau: ("settling", {"radius": 1 - 1 / tau, "hinf": hinf}) for tau in (10, 10**3, 10**6)
+            tau: ("settling", {"radius": 1 - 1 / tau, "hinf": hinf}) for tau in (10, 10**6)
         }
     if small:
         sweeps = {"H2: batch": {4: ("batch", {"count": 4})}}

@@ -75,8 +75,14 @@ class CentralFamily(NamedTuple):
         _, below, above = jax.lax.while_loop(
             lambda s: (s[0] < _MAX_BISECTIONS) & (s[2] > s[1] * (1 + precision)), bisect, start
         )
-        # The controller's gain may grow without bound at the optimum itself.
-        tightness = 1 / (above * (1 + (2 if self.plant.Cy is None else 20) * precision))
+        # The gain may grow without bound at the optimum itself, and rounding blurs the verdicts
+        # near it. So step back, to a level that passes too.
+        margin = (2 if self.plant.Cy is None else 20) * precision
+        levels = jnp.append(above * (1 + margin * 2.0 ** jnp.arange(6)), above)
+        passing = jax.lax.while_loop(
+            lambda k: (k < len(levels) - 1) & ~fixed.at(1 / levels[k]).valid, lambda k: k + 1, 0
+        )
+        tightness = 1 / levels[passing]
         tightness = with_derivative(tightness, _level_step, self, tightness)
         return tightness, jnp.where(below > epsilon(), below, low)
 

@@ -38,10 +38,10 @@ def choose_controller(
     shaped = shape_error(plant, target, weight)
     family, status = central_family(shaped)
     chosen = gentle = family.at(jnp.zeros(()))
-    bound = goal.h2 * least_h2(gentle)
+    bound, found = goal.h2 * least_h2(gentle), gentle.valid
     if goal.hinf is not None:
         tightness, least_hinf = family.tightest(least_h2(gentle))
-        bound += goal.hinf * least_hinf
+        bound, found = bound + goal.hinf * least_hinf, tightness > 0
         if mixed:
             tightness *= _best_share(*jax.lax.stop_gradient((family, tightness, goal)))
         chosen = family.at(tightness)
@@ -50,7 +50,7 @@ def choose_controller(
     base = chosen.controller
     if plant.Cy is None and len(shaped.A) > len(plant.A):
         base = _rebuild_states(plant, shaped, base.D)
-    status = first_failure((status != 0, status), (~chosen.valid, Status.NO_STABILIZING_SOLUTION))
+    status = first_failure((status != 0, status), (~found, Status.NO_STABILIZING_SOLUTION))
     return Choice(base, candidates, jax.lax.stop_gradient(bound), status)
 
 

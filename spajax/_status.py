@@ -72,8 +72,8 @@ _MESSAGES = {
         "gain, or leave poles out for an automatic design."
     ),
     Status.NO_STABILIZING_SOLUTION: (
-        "the Riccati equation has no stabilizing solution. Check that every mode on or outside "
-        "the unit circle is reached by B, and that those on it are weighted."
+        "no stabilizing solution of a Riccati equation was found, though one may exist. Check "
+        "that inputs and sensors reach every slow or unstable mode well, and use float64."
     ),
     Status.INFEASIBLE: (
         "specs cannot be met with these poles (proven). Relax them, add poles, "

@@ -7,6 +7,7 @@ LAYERS = [
     "_status",
     "_linalg",
     "_systems",
+    "_classical",
     "_poles",
     "_response",
     "_objectives",

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._linalg.tracing import is_concrete
-from .._objectives.objective import Goal
 from .._poles.selection import spiral
 from .._solvers.choice import Choice, choose_controller, choose_poles
 from .._status import Status
@@ -23,8 +22,8 @@ def design_automatically(request: Request, base: StateSpace | None, on_estimate:
     plant, goal = request.plant, request.goal
     request.check_size(0, goal, base)
     mixed = not checks.is_zero(goal.h2) and goal.hinf is not None
-    weights = Goal(goal.h2, goal.hinf, ())
-    choice = choose_controller(plant, request.target, request.weight, weights, mixed=mixed)
+    weights = checks.weights_of(goal)
+    choice = choose_controller(plant, request.target, request.weight, weights, request.effort.tol)
     modes = len(choice.candidates)
     # LQG on the observer that Q needs anyway has half the states of LQG beside it.
     shares_observer = (
@@ -34,7 +33,7 @@ def design_automatically(request: Request, base: StateSpace | None, on_estimate:
 
     def attempt(count: int, spread: int = 0) -> Design:
         poles = jnp.concatenate([choose_poles(choice.candidates, count), spiral(spread, 0.9)])
-        return request.solve(poles, nominal, on_estimate, choice.status)
+        return request.solve(poles, nominal, on_estimate, choice, chosen=base is None)
 
     if goal.specs:
         result = _grow(lambda spread: attempt(min(modes, spread), spread))
@@ -42,7 +41,7 @@ def design_automatically(request: Request, base: StateSpace | None, on_estimate:
         result = _prune(attempt, min(modes, _MAX_AUTOMATIC_POLES), choice, request.effort.tol)
     elif base is not None:
         # The optimum's closed-loop poles are all that another gain lacks.
-        result = request.solve(choice.candidates[: modes // 2], base, on_estimate, choice.status)
+        result = request.solve(choice.candidates[: modes // 2], base, on_estimate, choice)
     else:
         result = attempt(0)
     return dataclasses.replace(result, _global_lower_bound=choice.global_lower_bound)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from .._classical.tuning import Weights
 from .._linalg.stein import is_stable
 from .._linalg.tracing import epsilon, is_concrete
 from .._objectives.objective import Goal
@@ -66,6 +67,10 @@ def as_goal(h2: Any, hinf: Any, specs: Any, plant: Plant) -> Goal:
 def is_zero(weight: Array | None) -> bool:
     """Whether a weight is known to be zero."""
     return weight is None or (is_concrete(weight) and float(weight) == 0)
+
+
+def weights_of(goal: Goal) -> Weights:
+    return Weights(None if goal.hinf is not None and is_zero(goal.h2) else goal.h2, goal.hinf)
 
 
 def as_target(target: Any, plant: Plant) -> StateSpace | None:

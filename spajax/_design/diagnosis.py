@@ -1,38 +1,23 @@
 """Turns a status into a message that names the mode, count or specification at fault."""
 
 import numpy as np
-from jaxtyping import Array
 
 from .._linalg.modes import classify_modes
 from .._linalg.tracing import epsilon
 from .._response.loop import Loop
 from .._status import Status
 from .._systems.realization import reachable_blocks
+from .causes import hidden_cause
 from .checks import format_pole
-
-_HIDDEN_MODE_SYMPTOMS = (
-    Status.NOT_STABILIZABLE,
-    Status.NOT_DETECTABLE,
-    Status.UNSTABLE_GAIN,
-    Status.TOO_FEW_POLES,
-    Status.NO_STABILIZING_SOLUTION,
-)
 
 
 def explain(status: Status, loop: Loop, count: int) -> str:
     """For known values. `count` is the number of poles."""
     plant = loop.plant
-    if status in _HIDDEN_MODE_SYMPTOMS:
-        for cause, A, B in (
-            (Status.NOT_STABILIZABLE, plant.A, plant.B),
-            (Status.NOT_DETECTABLE, plant.A.T, None if plant.Cy is None else plant.Cy.T),
-        ):
-            if B is None:
-                continue
-            mode, reach = _least_reached(A, B)
-            if reach < epsilon() ** 0.7 or (status == cause and reach < np.inf):
-                within = "" if reach < epsilon() ** 0.7 else ", as far as this precision can tell"
-                return f"{cause.message} The mode is at {format_pole(mode)}{within}."
+    if status in (Status.NOT_STABILIZABLE, Status.NOT_DETECTABLE, Status.TOO_FEW_POLES):
+        cause, mode = hidden_cause(plant)
+        if cause != Status.SUCCESS:
+            return _hidden(Status(int(cause)), complex(mode))
     if status == Status.TOO_FEW_POLES and loop.unstable is not None:
         # The controllability index of the unstable modes.
         A, B, projector = (np.asarray(m) for m in (plant.A, plant.B, loop.unstable))
@@ -49,19 +34,19 @@ def explain(status: Status, loop: Loop, count: int) -> str:
                 if unstable.any():
                     return (
                         f"{name} is unstable, with a pole at {format_pole(modes[unstable][0])}, "
-                        "so every cost is infinite. Move it inside the unit circle."
+                        "so every cost is infinite. Move it inside the unit circle, or for an "
+                        "integrator, drop it and ask for spajax.DCGain."
                     )
     return status.message
 
 
-def _least_reached(A: Array, B: Array) -> tuple[complex, float]:
-    """The unstable mode that comes closest to failing the Hautus test, and how close."""
-    modes, unstable = (np.asarray(part) for part in classify_modes(A))
-    a, b = np.asarray(A), np.asarray(B)
-    b = b / np.maximum(np.linalg.norm(b, axis=0), np.finfo(b.dtype).tiny)
-    worst = (0j, np.inf)
-    for mode in modes[unstable & (np.imag(modes) >= 0)][:64]:
-        shifted = (a - mode * np.eye(len(a))) / np.linalg.norm(a)
-        reach = np.linalg.svd(np.hstack([shifted, b]), compute_uv=False)[-1]
-        worst = min(worst, (mode, float(reach)), key=lambda pair: pair[1])
-    return worst
+def _hidden(cause: Status, mode: complex) -> str:
+    if abs(mode - 1) > epsilon() ** 0.25:
+        return f"{cause.message} The mode is at {format_pole(mode)}."
+    # A weight's states are never measured, and one on a disturbance is never driven.
+    fault, remedy = cause.message.split(". ")
+    return (
+        f"{fault}. The mode is at {format_pole(mode)}. If it is a weight's integrator, move that "
+        "pole just inside the circle, or drop it and ask for spajax.DCGain. "
+        f"Otherwise {remedy[0].lower()}{remedy[1:]}"
+    )

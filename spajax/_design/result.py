@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._linalg.tracing import is_concrete
+from .._linalg.tracing import consistent_bound, is_concrete
 from .._objectives.objective import Goal
 from .._objectives.specs import Specification
 from .._poles.sections import PoleSet
@@ -30,6 +30,7 @@ from .._systems.norms import hinf_norm
 from .._systems.plant import Plant
 from .._systems.simulation import Trajectory, simulate
 from .._systems.statespace import StateSpace
+from .checks import weights_of
 from .diagnosis import explain
 from .plots import plot_overview
 
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _MAX_REPORTED_HINF_ORDER = 200
+_REGULARIZED = "the optimum puts a pole on the unit circle; a little cost keeps it inside"
 
 
 class Stats(NamedTuple):
@@ -76,6 +78,7 @@ class Design(eqx.Module):
     _hinf_norm: Float[Array, ""] | None
     _global_lower_bound: Float[Array, ""] | None = None
     robustness: Robustness | None = None
+    _regularized: Bool[Array, ""] | None = None
 
     @property
     def success(self) -> Bool[Array, ""]:
@@ -116,15 +119,21 @@ class Design(eqx.Module):
 
     @property
     def global_lower_bound(self) -> Float[Array, ""]:
-        """A bound over all stabilizing controllers: h2·(least H2 norm) + hinf·(least H∞ norm)."""
+        """A bound over all stabilizing controllers: h2·(least H2 norm) + hinf·(least H∞ norm).
+
+        It is zero where none was proven, as for a design with no working controller.
+        """
 
         def bound(design: Design) -> Array:
-            loop, goal = design._loop, Goal(design._goal.h2, design._goal.hinf, ())
-            choice = choose_controller(loop.plant, loop.target, loop.weight, goal, mixed=False)
-            return jnp.where(choice.status == Status.SUCCESS, choice.global_lower_bound, 0)
+            # The tolerance shapes only the controller, which is not wanted here.
+            loop, weights, tol = design._loop, weights_of(design._goal), jnp.zeros(())
+            choice = choose_controller(loop.plant, loop.target, loop.weight, weights, tol)
+            return choice.global_lower_bound
 
         known = self._global_lower_bound
-        return jnp.fmin(self._each(bound) if known is None else known, self.cost)
+        if known is None:
+            known = self._each(bound)
+        return consistent_bound(known, self.cost, jnp.zeros(()))
 
     @property
     def response(self) -> Response:
@@ -178,6 +187,8 @@ class Design(eqx.Module):
         ]
         if self._global_lower_bound is not None:
             rows.append(("global bound", f"{self.global_lower_bound:.8g}  (for any controller)"))
+        if self._regularized:
+            rows.append(("regularized", _REGULARIZED))
         rows.append(("H2 norm", f"{self.h2_norm:.8g}"))
         if (peak := self._cheap_hinf_norm()) is not None:
             rows.append(("Hinf norm", f"{peak:.8g}"))

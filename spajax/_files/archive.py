@@ -63,6 +63,7 @@ def save(design: Design, path: str | os.PathLike[str]) -> None:
         "hinf": goal.hinf,
         "hinf_norm": design._hinf_norm,
         "global_lower_bound": design._global_lower_bound,
+        "regularized": design._regularized,
         "coefficients": design._coefficients,
         "steps": design.stats.steps,
         "history": design.stats.history,
@@ -170,6 +171,7 @@ def _rebuild(arrays: dict[str, Any]) -> Design:
         _hinf_norm=optional("hinf_norm"),
         _global_lower_bound=optional("global_lower_bound"),
         robustness=group(Robustness, ""),
+        _regularized=optional("regularized"),
     )
 
 

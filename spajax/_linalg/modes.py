@@ -6,8 +6,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from . import lapack
+from .scaling import balancing_units
 from .stein import decay_steps, solve_stein
-from .tracing import epsilon, with_derivative
+from .tracing import epsilon, or_one, safe_norm, with_derivative
+
+# Each costs a singular value decomposition.
+_MAX_TESTED_MODES = 64
+
+
+def _unreached() -> float:
+    """A mode is hidden if changing A and B by this share, a thousand roundings, hides it."""
+    return epsilon() ** 0.8
 
 
 def is_clearly_stable(A: Float[Array, "n n"]) -> Bool[Array, ""]:
@@ -28,6 +37,49 @@ def classify_modes(A: Float[Array, "n n"]) -> tuple[Complex[Array, " n"], Bool[A
     modes = spectra[0]
     moved = jnp.abs(modes[None, :, None] - spectra[1:, None, :]).min(axis=2).max(axis=0)
     return modes, jnp.abs(modes) + 4 * moved + 64 * epsilon() >= 1
+
+
+def hidden_mode(
+    A: Float[Array, "n n"], B: Float[Array, "n p"]
+) -> tuple[Bool[Array, ""], Complex[Array, ""]]:
+    """Whether Hautus's test finds an unstable mode that B does not reach, and which."""
+    A, B = _in_units_of_reach(*jax.lax.stop_gradient((A, B)))
+    n = len(A)
+    modes, unstable = classify_modes(A)
+    chosen = jnp.argsort(~(unstable & (modes.imag >= 0)))[:_MAX_TESTED_MODES]
+    # Rounding scatters repeated integrators, and the test needs their true place.
+    integrates = jnp.any(unstable & (jnp.abs(modes - 1) < epsilon() ** 0.25))
+    modes, unstable = jnp.append(1, modes[chosen]), jnp.append(integrates, unstable[chosen])
+
+    def reach(mode: Array) -> Array:
+        shifted = (A - mode * jnp.eye(n)) / or_one(safe_norm(A))
+        return lapack.svd(jnp.hstack([shifted, B]))[1][-1]
+
+    hidden = unstable & (jax.lax.map(reach, modes) < _unreached())
+    return hidden.any(), modes[jnp.argmax(hidden)]
+
+
+def _in_units_of_reach(A: Array, B: Array) -> tuple[Array, Array]:
+    """Each state in units of the strongest path from the inputs to it, so small units hide nothing.
+
+    What a state with no such path does to the others cannot matter, and is left out.
+    """
+    n = len(A)
+    rates = jnp.abs(A - jnp.eye(n))
+    # No cycle gains more than this a step, so the strongest paths have none.
+    pace = or_one(jnp.max(jnp.abs(lapack.eigvals(rates))))
+    links, driven = jnp.log2(rates / pace), jnp.log2(jnp.max(jnp.abs(B), axis=1))
+    strongest = jax.lax.fori_loop(
+        0, n, lambda _, e: jnp.maximum(e, jnp.max(links + e[None, :], axis=1)), driven
+    )
+    reached = jnp.isfinite(strongest)
+    # The others are balanced among themselves.
+    apart = jnp.where(reached[:, None] | reached[None, :], 0, rates)
+    own = jnp.log2(balancing_units(apart, jnp.zeros((n, 0)), jnp.zeros((0, n))).scale)
+    e = jnp.round(jnp.where(reached, strongest, own)).astype(int)
+    A = jnp.where(reached[:, None] == reached[None, :], jnp.ldexp(A, e[None, :] - e[:, None]), 0)
+    B = jnp.ldexp(B, -e[:, None])
+    return A, B / or_one(safe_norm(B, axis=0))[None, :]
 
 
 def unstable_projector(A: Float[Array, "n n"]) -> Float[Array, "n n"]:

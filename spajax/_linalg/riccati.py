@@ -1,17 +1,28 @@
-"""The discrete algebraic Riccati equation, by shifted doubling."""
+"""The discrete algebraic Riccati equation with any symmetric weights, by shifted doubling."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from . import lapack
-from .stein import decay_steps, solve_stein
+from .scaling import Units, balancing_units
+from .stein import MAX_DOUBLINGS, is_stable, solve_stein
 from .tracing import epsilon, or_one, with_derivative
 
-_PASSES = 3
-_DOUBLINGS = 60
+# A pass gains many digits unless the equation is close to having no solution.
+_MAX_PASSES = 8
+
+
+def _settled() -> float:
+    """A pass that moves X by this share has converged, since the next would square it."""
+    return epsilon() ** 0.5
+
+
+def _trusted() -> float:
+    """Passes that rounding keeps from settling must still agree to this share of X."""
+    return epsilon() ** 0.3
 
 
 class Riccati(NamedTuple):
@@ -29,61 +40,46 @@ class Riccati(NamedTuple):
     def gain(self, X: Float[Array, "n n"]) -> Float[Array, "p n"]:
         return -lapack.solve(self.curvature(X), self.B.T @ X @ self.A + self.S.T)
 
-    def cost_to_go(self, X: Float[Array, "n n"], K: Float[Array, "p n"]) -> Float[Array, "n n"]:
-        """One step of u = Kx, followed by the cost X."""
-        closed, cross = self.A + self.B @ K, self.S @ K
-        return _symmetric(closed.T @ X @ closed + self.Q + K.T @ self.R @ K) + cross + cross.T
+    def residual(self, X: Float[Array, "n n"], K: Float[Array, "p n"]) -> Float[Array, "n n"]:
+        """One step of u = Kx followed by the cost X, less X.
 
-    def regularized(self, amount: Float[Array, ""]) -> "Riccati":
-        """With a relative weight `amount` added on every state and input."""
+        It is written in A − I, so a slow mode's small change is not lost beside X itself.
+        """
+        rates = self.A - jnp.eye(len(X)) + self.B @ K
+        half = X @ rates + self.S @ K
+        return _symmetric(2 * half + rates.T @ X @ rates + self.Q + K.T @ self.R @ K)
+
+    def balancing_units(self) -> Units:
+        cost_of_input = or_one(jnp.sqrt(jnp.abs(jnp.diag(self.R))))[None, :]
+        cost_of_state = jnp.sqrt(jnp.abs(jnp.diag(self.Q)))[None, :]
+        rates = self.A - jnp.eye(len(self.A))
+        return balancing_units(rates, self.B / cost_of_input, cost_of_state)
+
+    def in_units(self, units: Units) -> "Riccati":
         A, B, Q, R, S = self
-        reach = jnp.sum(B**2, axis=0)
-        per_state = jnp.max(jnp.diag(Q))
-        per_state = or_one(jnp.where(per_state > 0, per_state, jnp.trace(R) / or_one(reach.sum())))
-        per_input = or_one(jnp.diag(R) + per_state * reach)
-        Q = Q + amount * per_state * jnp.eye(len(A))
-        return Riccati(A, B, Q, R + amount * jnp.diag(per_input), S)
+        Q, S = units.outputs(units.outputs(Q).T), units.outputs(S.T).T
+        return Riccati(units.dynamics(A), units.inputs(B), Q, R, S)
 
-
-def least_squares(A: Array, B: Array, C: Array, D: Array) -> Riccati:
-    """The equation for the cost ‖Cx + Du‖²."""
-    return Riccati(A, B, C.T @ C, D.T @ D, C.T @ D)
-
-
-class Regulator(NamedTuple):
-    gain: Float[Array, "p n"]
-    curvature: Float[Array, "p p"]
-    regularization: Float[Array, ""]
-    found: Bool[Array, ""]
-
-
-def regulator(equation: Riccati) -> Regulator:
-    """The optimal gain for a semidefinite cost, or a nearly optimal one where none exists.
-
-    An unweighted mode on the circle or a free input leaves no optimum; a small weight mends that.
-    """
-    amounts = jnp.array([0, epsilon() ** 0.75, epsilon() ** 0.5])
-    fixed = jax.lax.stop_gradient(equation)
-
-    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        tried = fixed.regularized(amounts[state[0]])
-        X, found = _solve(tried)
-        curvature = tried.curvature(X)
-        pivots = jnp.diag(lapack.cholesky(curvature)) ** 2 / jnp.diag(curvature)
-        return state[0] + 1, X, found & (jnp.min(pivots) > epsilon() ** 0.8)
-
-    start = (0, jnp.zeros_like(fixed.Q), jnp.array(False))
-    count, X, found = jax.lax.while_loop(lambda s: (s[0] < len(amounts)) & ~s[2], attempt, start)
-    equation = equation.regularized(amounts[count - 1])
-    X = with_derivative(X, _linearized, equation, X)
-    return Regulator(equation.gain(X), equation.curvature(X), amounts[count - 1], found)
+    def state_weight(self) -> Float[Array, ""]:
+        """A weight on every state that matters beside Q, and moves modes at the pace of A."""
+        reach = jnp.sum(self.B**2, axis=0)
+        cheapest = jnp.min(jnp.where(reach > 0, jnp.abs(jnp.diag(self.R)) / or_one(reach), jnp.inf))
+        pace = jnp.minimum(or_one(jnp.max(jnp.abs(self.A - jnp.eye(len(self.A))))), 1)
+        through_input = jnp.where(jnp.isfinite(cheapest), cheapest * pace**2, 0)
+        return or_one(jnp.maximum(jnp.max(jnp.abs(self.Q)), through_input))
 
 
 def stabilizing_solution(
     equation: Riccati,
 ) -> tuple[Float[Array, "n n"], Float[Array, "p n"], Bool[Array, ""]]:
-    """X, its gain, and whether X solves the equation with A + BK stable."""
-    X, found = _solve(jax.lax.stop_gradient(equation))
+    """X, its gain, and whether X solves the equation with A + BK stable.
+
+    False says that none was found, which does not prove that none exists.
+    """
+    fixed = jax.lax.stop_gradient(equation)
+    units = fixed.balancing_units()
+    X, found = _solve(fixed.in_units(units))
+    X = units.inputs(units.inputs(X).T)
     X = with_derivative(X, _linearized, equation, X)
     return X, equation.gain(X), found
 
@@ -92,53 +88,71 @@ def _linearized(equation: Riccati, X: Array) -> Array:
     # The gain is stationary, so X moves as the cost of a fixed gain does.
     K = jax.lax.stop_gradient(equation.gain(X))
     closed = jax.lax.stop_gradient(equation.A + equation.B @ K)
-    return solve_stein(closed.T, closed, equation.cost_to_go(X, K))
+    return solve_stein(closed.T, closed, equation.residual(X, K))
+
+
+class _Pass(NamedTuple):
+    count: Int[Array, ""]
+    X: Float[Array, "n n"]
+    # How far the last pass moved X, as a share of its size.
+    change: Float[Array, ""]
 
 
 def _solve(equation: Riccati) -> tuple[Array, Array]:
-    A, B, Q, R, S = equation
     # From zero, doubling needs R invertible and can settle on a solution that does not
     # stabilize. A positive definite start avoids both, and each pass refines the last.
-    size = jnp.max(jnp.abs(Q))
-    input_cost = jnp.max(jnp.diag(R), initial=0) / or_one(jnp.max(jnp.abs(B), initial=0)) ** 2
-    start = 1.1892 * jnp.where(size > 0, size, or_one(input_cost)) * jnp.eye(len(A))
+    # The odd factor keeps R + BᵀXB from being singular by chance when R is indefinite.
+    weight = 1.1892 * equation.state_weight()
 
-    def refine(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        change = _correction(equation, state[0])
-        return state[0] + change, change
+    def refine(state: _Pass) -> _Pass:
+        change = correction(equation, state.X)
+        X = state.X + change
+        # Where X is zero, only the weights give it a size.
+        size = jnp.max(jnp.abs(X)) + _trusted() * weight
+        return _Pass(state.count + 1, X, jnp.max(jnp.abs(change)) / size)
 
-    X, change = jax.lax.fori_loop(0, _PASSES, refine, (start, start))
+    start = _Pass(jnp.array(0), weight * jnp.eye(len(equation.A)), jnp.ones(()))
+    _, X, change = jax.lax.while_loop(
+        lambda state: (state.count < _MAX_PASSES) & (state.change > _settled()), refine, start
+    )
 
     K = equation.gain(X)
-    residual = jnp.max(jnp.abs(equation.cost_to_go(X, K) - X))
-    magnitudes = Riccati(*(jnp.abs(matrix) for matrix in equation))
-    scale = jnp.max(magnitudes.cost_to_go(jnp.abs(X), jnp.abs(K))) + epsilon() * start[0, 0]
-    # A solution with a mode on the circle is approached from inside, to within rounding.
-    stable = decay_steps(A + B @ K) < epsilon() ** -0.85
+    A, B, Q, R, S, size, gain = (jnp.abs(matrix) for matrix in (*equation, X, K))
+    closed = A + B @ gain
+    terms = jnp.max(closed.T @ size @ closed + Q + gain.T @ R @ gain + 2 * S @ gain)
+    solves = jnp.max(jnp.abs(equation.residual(X, K))) <= _settled() * (terms + epsilon() * weight)
     # A slow mode keeps the residual small however wrong X is, so the passes must agree too.
-    settled = jnp.max(jnp.abs(change)) <= epsilon() ** 0.3 * scale
-    return X, stable & settled & (residual <= epsilon() ** 0.6 * scale)
+    return X, solves & (change <= _trusted()) & is_stable(equation.A + equation.B @ K)
 
 
-def _correction(equation: Riccati, X: Array) -> Array:
+class _Horizon(NamedTuple):
+    """Over 2^`count` steps, a last cost X becomes a first cost H + AᵀX(I + GX)⁻¹A."""
+
+    count: Int[Array, ""]
+    A: Float[Array, "n n"]
+    G: Float[Array, "n n"]
+    H: Float[Array, "n n"]
+
+
+def correction(equation: Riccati, X: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The limit of the Riccati recursion from X, less X."""
     n = len(X)
     K = equation.gain(X)
     reach = equation.B @ lapack.solve(equation.curvature(X), equation.B.T)
 
-    def unfinished(state: tuple[Any, ...]) -> Array:
-        count, A, _, _ = state
-        return (count < _DOUBLINGS) & (jnp.max(jnp.abs(A)) > epsilon())
+    def unfinished(state: _Horizon) -> Array:
+        return (state.count < MAX_DOUBLINGS) & (jnp.max(jnp.abs(state.A)) > epsilon())
 
-    def double(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def double(state: _Horizon) -> _Horizon:
         count, A, G, H = state
         solved = lapack.solve(jnp.eye(n) + G @ H, jnp.hstack([A, G]))
         G = _symmetric(G + A @ solved[:, n:] @ A.T)
         H = _symmetric(H + A.T @ H @ solved[:, :n])
-        return count + 1, A @ solved[:, :n], G, H
+        return _Horizon(count + 1, A @ solved[:, :n], G, H)
 
-    start = (0, equation.A + equation.B @ K, _symmetric(reach), equation.cost_to_go(X, K) - X)
-    return jax.lax.while_loop(unfinished, double, start)[3]
+    closed = equation.A + equation.B @ K
+    start = _Horizon(jnp.array(0), closed, _symmetric(reach), equation.residual(X, K))
+    return jax.lax.while_loop(unfinished, double, start).H
 
 
 def _symmetric(matrix: Array) -> Array:

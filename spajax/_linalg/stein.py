@@ -2,15 +2,58 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .tracing import epsilon
 
 T = TypeVar("T")
+# 2⁶⁰ samples outlast any mode that float64 can tell from the circle.
+MAX_DOUBLINGS = 60
+
+
+class _Power(NamedTuple):
+    """A matrix as the sum of two, which holds about half as many digits again.
+
+    Squaring compounds its rounding errors. In plain arithmetic they make a loop with large gains,
+    or a repeated slow mode, seem unstable.
+    """
+
+    high: Float[Array, "n n"]
+    low: Float[Array, "n n"]
+
+    def squared(self) -> "_Power":
+        high, low = self
+        # Ozaki's splitting: the product of such short rows and columns has no rounding.
+        bits = (round(-math.log2(epsilon())) - len(high).bit_length()) // 2
+        rows, columns = _leading(high, bits, axis=1), _leading(high, bits, axis=0)
+        exact, rest = rows @ columns, rows @ (high - columns + low) + (high - rows + low) @ high
+        total = exact + rest
+        return _Power(total, exact - total + rest)
+
+
+def _leading(matrix: Array, bits: int, axis: int) -> Array:
+    """Rounded to `bits` below the largest entry along `axis`."""
+    largest = jnp.max(jnp.abs(matrix), axis=axis, keepdims=True, initial=epsilon() ** 4)
+    # Keeping one bit leaves a power of two.
+    unit = jax.lax.reduce_precision(largest, jnp.finfo(matrix.dtype).nexp, 0) * 2.0 ** (1 - bits)
+    return jnp.round(matrix / unit) * unit
+
+
+class _Squaring(NamedTuple):
+    count: Int[Array, ""]
+    powers: tuple[_Power, ...]
+    total: Any
+
+    def has_decayed(self) -> Bool[Array, ""]:
+        return self.remainder() <= epsilon() ** 2
+
+    def remainder(self) -> Float[Array, ""]:
+        sizes = [jnp.max(jnp.abs(power.high), initial=0) for power in self.powers]
+        return sizes[0] * sizes[-1]
 
 
 def square_until_decayed(
@@ -20,23 +63,19 @@ def square_until_decayed(
 
     Returns the total and the number of terms, which is infinite if the powers do not decay.
     """
-    # Beyond 1/ε terms, rounding decides on which side of the circle a mode lies.
+    # Beyond 1/ε terms, the rounding of the entries decides on which side of the circle a mode lies.
     limit = 1 - round(math.log2(epsilon()))
 
-    def remainder(powers: tuple[Array, ...]) -> Array:
-        sizes = [jnp.max(jnp.abs(power), initial=0) for power in powers]
-        return sizes[0] * sizes[-1]
+    def unfinished(state: _Squaring) -> Array:
+        return (state.count < limit) & (state.remainder() > epsilon() ** 2)
 
-    def unfinished(state: tuple[Any, ...]) -> Array:
-        count, powers, _ = state
-        return (count < limit) & (remainder(powers) > epsilon() ** 2)
+    def double(state: _Squaring) -> _Squaring:
+        total = extend(state.total, *(power.high for power in state.powers))
+        return _Squaring(state.count + 1, tuple(power.squared() for power in state.powers), total)
 
-    def double(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, powers, total = state
-        return count + 1, tuple(power @ power for power in powers), extend(total, *powers)
-
-    count, powers, total = jax.lax.while_loop(unfinished, double, (0, factors, total))
-    return total, jnp.where(remainder(powers) <= epsilon() ** 2, 2.0**count, jnp.inf)
+    powers = tuple(_Power(factor, jnp.zeros_like(factor)) for factor in factors)
+    end = jax.lax.while_loop(unfinished, double, _Squaring(jnp.array(0), powers, total))
+    return end.total, jnp.where(end.has_decayed(), 2.0**end.count, jnp.inf)
 
 
 def decay_steps(A: Float[Array, "n n"]) -> Float[Array, ""]:

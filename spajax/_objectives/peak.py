@@ -15,6 +15,7 @@ from .._linalg.tracing import epsilon, or_one
 from .._response.loop import Coefficients
 from .._response.samples import Path, Samples
 from .._systems.norms import Peak, find_peak, frequency_grid, gram, highest, largest_gains
+from .._systems.statespace import in_balanced_units
 from .terms import Reading, Term
 
 # Missed peaks take these places in the working set, a few each round.
@@ -46,10 +47,10 @@ class PeakTerm(Term):
     def highest_sample(self, H: Coefficients) -> Float[Array, ""]:
         return jnp.max(largest_gains(self.working.at(H)))
 
-    def exchange(self, H: Coefficients, missed: Array) -> tuple[Samples, Peak, Array]:
+    def exchange(self, H: Coefficients, missed: Array) -> tuple[Samples, Peak]:
         """Swaps the lowest spare frequencies for `missed` and the peaks seen on the survey.
 
-        Also returns the highest gain seen, and whether DC has a lower one than π.
+        Also returns the highest gain seen.
         """
         survey, working, count = self.survey, self.working, len(self.survey.angles)
         seen = survey.rearranged(lambda grid, own: jnp.concatenate([grid, own[-_SPARE:]]), working)
@@ -65,7 +66,7 @@ class PeakTerm(Term):
         working = working.rearranged(
             lambda own, new: own.at[places].set(new[order], mode="drop"), fresh
         )
-        return working, peak, gains[0] < gains[count - 1]
+        return working, peak
 
     def following(self, H: Coefficients, angles: Array, smoothing: Array) -> Array:
         """`angles`, with the derivative that keeps each at its distance from a nearby peak.
@@ -90,12 +91,11 @@ class PeakTerm(Term):
             change - jax.lax.stop_gradient(change)
         )
 
-    def exact(self, H: Coefficients, start: Peak, lower_at_dc: Array) -> Peak:
+    def exact(self, H: Coefficients, start: Peak) -> Peak:
         """The true norm, from what `exchange` returned."""
         path = self.path
-        return find_peak(
-            path.system(H), lambda angles: path.sample(angles).at(H), start, lower_at_dc
-        )
+        system = in_balanced_units(path.system(H))
+        return find_peak(system, lambda angles: path.sample(angles).at(H), start)
 
 
 def peak_term(path: Path, scale: Array, level: float) -> PeakTerm:

@@ -1,20 +1,33 @@
 """Chooses the nominal controller and the observer of a loop."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from .._classical.central import h2_gain, kalman_filter
+from .._classical.regulator import reaches, regulate
+from .._classical.synthesis import synthesize
+from .._classical.tuning import Weights
 from .._linalg import lapack
 from .._linalg.factors import left_inverse
 from .._linalg.modes import is_clearly_stable, unstable_projector
-from .._linalg.riccati import Riccati, least_squares, regulator, stabilizing_solution
+from .._linalg.riccati import Riccati, stabilizing_solution
 from .._linalg.stein import is_stable
-from .._linalg.tracing import epsilon, or_one, safe_norm, when
+from .._linalg.tracing import epsilon, safe_norm, when
 from .._status import Status, first_failure
-from .._systems.connect import inject, sensors
+from .._systems.connect import control_path, dual, inject
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace, static_gain
 from .loop import Loop
+
+
+class Opened(NamedTuple):
+    loop: Loop
+    status: Int[Array, ""]
+    # Whether the nominal gain or the observer is that of a regularized problem.
+    regularized: Bool[Array, ""]
 
 
 def open_loop(
@@ -23,46 +36,54 @@ def open_loop(
     weight: StateSpace | None,
     base: StateSpace | None,
     poles: Complex[Array, " count"],
+    tol: Float[Array, ""],
     *,
     known_stable: bool = False,
     on_estimate: bool = False,
-) -> tuple[Loop, Int[Array, ""]]:
+) -> Opened:
     """The loop around `base`, which `on_estimate` marks as a static gain on the estimated state.
 
     Without `base`, state feedback poses the paper's class and output feedback starts from LQG.
     """
-    checks = []
     gain = observer = unstable = None
     n, p = plant.B.shape
+    solved, regularized, stabilizes = jnp.array(True), jnp.array(False), jnp.array(True)
+    if base is not None:
+        stabilizes = is_stable(plant.A + plant.B @ base.D if on_estimate else inject(plant, base).A)
+        gain, base = (base.D, None) if on_estimate else (None, base)
+
     if plant.Cy is None:
         whiten, colour = left_inverse(plant.Bw), plant.Bw
+        if base is None and not known_stable:
+            nothing = (jnp.zeros((n, n)), jnp.zeros((p, n)), solved)
+            needed = ~is_clearly_stable(plant.A)
+            unstable, K, solved = when(needed, lambda: _stabilize(plant.A, plant.B, poles), nothing)
+            base = static_gain(K, plant.dt)
     else:
-        Cy, Dyw, _ = sensors(plant)
-        kalman = regulator(least_squares(plant.A.T, Cy.T, plant.Bw.T, Dyw.T))
-        observer, colour = -kalman.gain.T, lapack.cholesky(kalman.curvature).T
+        if base is not None and not len(poles):
+            # With no Q the observer is not part of the controller, and need only be stable.
+            fixed = jax.lax.stop_gradient(plant)
+            any_filter, convergence = regulate(
+                control_path(dual(fixed)), jnp.array(1), jnp.zeros(())
+            )
+            (observer, colour), solved = kalman_filter(fixed, any_filter), convergence.stabilized
+        else:
+            lqg = synthesize(plant, Weights(jnp.ones(()), None), tol, with_bound=False)
+            assert lqg.start.filter is not None
+            penalized, solved = lqg.start.penalized(plant), lqg.found
+            observer, colour = kalman_filter(penalized, lqg.start.filter)
+            regularized = lqg.start.filter.penalty.any() | lqg.start.filter.ridge.any()
+            if base is None and gain is None:
+                gain, regularized = h2_gain(penalized, lqg.start), lqg.regularized
         whiten = lapack.inverse(colour)
-        checks.append(
-            (~(kalman.found & _reaches(plant.A.T, Cy.T, kalman.gain)), Status.NOT_DETECTABLE)
-        )
 
-    if base is not None:
-        closed = plant.A + plant.B @ base.D if on_estimate else inject(plant, base).A
-        checks.append((~is_stable(closed), Status.UNSTABLE_GAIN))
-        gain, base = (base.D, None) if on_estimate else (None, base)
-    elif plant.Cy is not None:
-        lqr = regulator(least_squares(plant.A, plant.B, plant.C, plant.D))
-        gain = lqr.gain
-        checks.append((~(lqr.found & _reaches(plant.A, plant.B, gain)), Status.NOT_STABILIZABLE))
-    elif not known_stable:
-        nothing = (jnp.zeros((n, n)), jnp.zeros((p, n)), jnp.array(True))
-        needed = ~is_clearly_stable(plant.A)
-        unstable, K, found = when(needed, lambda: _stabilize(plant.A, plant.B, poles), nothing)
-        base = static_gain(K, plant.dt)
-        checks.append((~found, Status.NOT_STABILIZABLE))
     if base is None:
         base = static_gain(jnp.zeros((p, len(colour))), plant.dt)
     loop = Loop(plant, target, weight, base, gain, observer, whiten, colour, unstable)
-    return loop, first_failure(*checks)
+    status = first_failure(
+        (~stabilizes, Status.UNSTABLE_GAIN), (~solved, Status.NO_STABILIZING_SOLUTION)
+    )
+    return Opened(loop, status, regularized)
 
 
 def _stabilize(A: Array, B: Array, poles: Array) -> tuple[Array, Array, Array]:
@@ -78,10 +99,4 @@ def _stabilize(A: Array, B: Array, poles: Array) -> tuple[Array, Array, Array]:
     scaled = (A @ projector / shrink, projector @ B / shrink)
     equation = Riccati(*scaled, jnp.zeros((n, n)), jnp.eye(p), jnp.zeros((n, p)))
     K = stabilizing_solution(equation)[1] @ projector
-    return projector, K, is_stable(A + B @ K) & _reaches(A, B, K)
-
-
-def _reaches(A: Array, B: Array, K: Float[Array, "p n"]) -> Bool[Array, ""]:
-    """False if the gain is so large that it must be acting through rounding errors in B."""
-    loop_gain = jax.lax.stop_gradient(jnp.sum(jnp.abs(B) * jnp.abs(K.T)))
-    return epsilon() * loop_gain < 1e-3 * or_one(jnp.sum(jnp.abs(A)))
+    return projector, K, is_stable(A + B @ K) & reaches(A, B, K)

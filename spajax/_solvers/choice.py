@@ -1,25 +1,24 @@
 """The nominal controller and poles of a design that is given neither."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
+from .._classical.central import central
+from .._classical.levels import h2_level
+from .._classical.synthesis import synthesize
+from .._classical.tuning import Weights
 from .._linalg import lapack
 from .._linalg.factors import left_inverse
-from .._linalg.tracing import compiled, select
-from .._objectives.objective import Goal
+from .._linalg.tracing import compiled
 from .._poles.sections import is_real, largest_radius
 from .._response.loop import add_disturbance_feedback
 from .._status import Status, first_failure
-from .._systems.connect import disturbance_path, inject, shape_error
-from .._systems.norms import h2_norm, hinf_norm
+from .._systems.connect import inject, shape_error
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace, static_gain
-from .central import CentralFamily, central_family, least_h2
-
-_GOLDEN_STEPS = 18
 
 
 class Choice(NamedTuple):
@@ -28,55 +27,29 @@ class Choice(NamedTuple):
     candidates: Complex[Array, " modes"]
     global_lower_bound: Float[Array, ""]
     status: Int[Array, ""]
+    regularized: Bool[Array, ""]
 
 
-@compiled("mixed")
+@compiled()
 def choose_controller(
-    plant: Plant, target: StateSpace | None, weight: StateSpace | None, goal: Goal, *, mixed: bool
+    plant: Plant,
+    target: StateSpace | None,
+    weight: StateSpace | None,
+    weights: Weights,
+    tol: Float[Array, ""],
 ) -> Choice:
-    """The best central controller. `mixed` is False where a weight is known to be zero."""
+    """The best central controller."""
     shaped = shape_error(plant, target, weight)
-    family, status = central_family(shaped)
-    chosen = gentle = family.at(jnp.zeros(()))
-    bound, found = goal.h2 * least_h2(gentle), gentle.valid
-    if goal.hinf is not None:
-        tightness, least_hinf = family.tightest(least_h2(gentle))
-        bound, found = bound + goal.hinf * least_hinf, tightness > 0
-        if mixed:
-            tightness *= _best_share(*jax.lax.stop_gradient((family, tightness, goal)))
-        chosen = family.at(tightness)
-    loops = [inject(shaped, central.controller).A for central in (chosen, gentle)]
+    best = synthesize(shaped, weights, tol)
+    base = gentle = best.controller(shaped)
+    if weights.hinf is not None:
+        gentle = central(best.start.penalized(shaped), best.start, h2_level(best.start)).controller
+    loops = [inject(shaped, controller).A for controller in (base, gentle)]
     candidates = jax.vmap(lapack.eigvals)(jnp.stack(loops)).ravel()
-    base = chosen.controller
     if plant.Cy is None and len(shaped.A) > len(plant.A):
         base = _rebuild_states(plant, shaped, base.D)
-    status = first_failure((status != 0, status), (~found, Status.NO_STABILIZING_SOLUTION))
-    return Choice(base, candidates, jax.lax.stop_gradient(bound), status)
-
-
-def _best_share(family: CentralFamily, tightest: Array, goal: Goal) -> Array:
-    """Golden-section search for the share of the greatest tightness with the least mixed cost."""
-
-    def share(position: Array) -> Array:
-        return 1 - jnp.exp(-position)
-
-    def narrow(_: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
-        near, far, best, least = state
-        trial = best + 0.381966 * (far - best)
-        central = family.at(tightest * share(trial))
-        closed = disturbance_path(inject(family.plant, central.controller))
-        cost = goal.h2 * h2_norm(closed) + (
-            0 if goal.hinf is None else goal.hinf * hinf_norm(closed)
-        )
-        return select(
-            central.valid & (cost < least), (best, far, trial, cost), (trial, near, best, least)
-        )
-
-    zero = jnp.zeros(())
-    _, _, best, _ = jax.lax.fori_loop(
-        0, _GOLDEN_STEPS, narrow, (zero, zero + 12, zero, zero + jnp.inf)
-    )
-    return jnp.where(goal.h2 == 0, 1, jnp.where(goal.hinf == 0, 0, share(best)))
+    status = first_failure((~best.found, Status.NO_STABILIZING_SOLUTION))
+    return Choice(base, candidates, best.lower_bound, status, best.regularized)
 
 
 def _rebuild_states(plant: Plant, shaped: Plant, gain: Array) -> StateSpace:

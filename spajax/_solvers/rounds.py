@@ -82,11 +82,11 @@ def search(first: Objective, method: Method, effort: Effort, *, exact: bool, sho
         H = objective.coefficients(point.x)
         pairs = zip(objective.peaks, state.peaks, strict=True)
         swaps = [term.exchange(H, peak.angle) for term, peak in pairs]
-        peaks = tuple(peak for _, peak, _ in swaps)
+        peaks = tuple(peak for _, peak in swaps)
 
         def true_peaks() -> tuple[Peak, ...]:
             pairs = zip(objective.peaks, swaps, strict=True)
-            return tuple(term.exact(H, *swap[1:]) for term, swap in pairs)
+            return tuple(term.exact(H, seen) for term, (_, seen) in pairs)
 
         def assess(peaks: tuple[Peak, ...]) -> tuple[Array, Array, Array]:
             readings = objective.corrected(point.notes.readings, peaks)

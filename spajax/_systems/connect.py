@@ -62,6 +62,12 @@ def sensors(plant: Plant) -> tuple[Array, Array, Array]:
     return plant.Cy, plant.Dyw, plant.Dyu
 
 
+def dual(plant: Plant) -> Plant:
+    """The transposed plant, whose regulator is this one's filter."""
+    Cy, Dyw, _ = sensors(plant)
+    return Plant(plant.A.T, Cy.T, plant.C.T, plant.Bw.T, Dyw.T, Dzw=plant.Dzw.T, dt=plant.dt)
+
+
 def shape_error(plant: Plant, target: StateSpace | None, weight: StateSpace | None) -> Plant:
     """The plant whose z is weight·(z − target·w). The plant's states come first."""
     A, B, Bw, C, D, Dzw = plant.A, plant.B, plant.Bw, plant.C, plant.D, plant.Dzw

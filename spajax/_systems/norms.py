@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._linalg import lapack
 from .._linalg.factors import gramian_factor
@@ -14,11 +14,14 @@ from .._linalg.small import hermitian_eigenvalues, product
 from .._linalg.stein import is_stable
 from .._linalg.tracing import compiled, epsilon, or_one, safe_norm, select, with_derivative
 from .convert import as_system
-from .statespace import StateSpace, response_at
+from .statespace import StateSpace, in_balanced_units, response_at
 
 MAX_HINF_ORDER = 1500
 _MAX_LEVELS = 30
 _MAX_CROSSINGS = 48
+# Nearly hidden poles gather at ±1 and flat responses put crossings anywhere on the circle, so the
+# point that is sent to infinity lies off it, and is no round number.
+_PIVOT = -1.7320508
 
 
 def h2_norm(system: Any) -> Float[Array, ""]:
@@ -48,14 +51,12 @@ def _h2_norm(system: StateSpace) -> Array:
 
 @compiled()
 def _hinf_norm(system: StateSpace) -> Array:
-    fixed = jax.lax.stop_gradient(system)
+    fixed = in_balanced_units(jax.lax.stop_gradient(system))
     stable = is_stable(fixed.A)
     fixed = select(stable, fixed, jax.tree.map(jnp.zeros_like, fixed))
     angles = frequency_grid(lapack.eigvals(fixed.A), min(2 * system.order, 64) + 2)
     gains = largest_gains(response_at(fixed, angles))
-    peak = find_peak(
-        fixed, functools.partial(response_at, fixed), highest(angles, gains), gains[0] < gains[-1]
-    )
+    peak = find_peak(fixed, functools.partial(response_at, fixed), highest(angles, gains))
     norm = jnp.where(all_finite(system), jnp.where(stable, peak.gain, jnp.inf), jnp.nan)
     return differentiable_peak(norm, system, peak.angle)
 
@@ -108,10 +109,14 @@ def highest(angles: Float[Array, " count"], gains: Float[Array, " count"]) -> Pe
     return Peak(jnp.max(gains), angles[jnp.argmax(gains)])
 
 
-def find_peak(
-    system: StateSpace, respond: Callable[[Array], Array], start: Peak, lower_at_dc: Array
-) -> Peak:
-    """The H∞ norm of a stable system, from a `start` no lower than the gains at 0 and π.
+class _Climb(NamedTuple):
+    count: Int[Array, ""]
+    rising: Bool[Array, ""]
+    best: Peak
+
+
+def find_peak(system: StateSpace, respond: Callable[[Array], Array], start: Peak) -> Peak:
+    """The H∞ norm of a stable, balanced system, from a `start` no lower than the gains at 0 and π.
 
     `respond` gives the system's response at some angles, by whatever means is quickest.
 
@@ -120,40 +125,50 @@ def find_peak(
     """
     if system.order == 0:
         return start
-    pivot = jnp.where(lower_at_dc, 1.0, -1.0)
     margin = epsilon() ** 0.62
 
-    def climb(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, _, best = state
-        crossings = _crossings(system, or_one(best.gain) * (1 + margin), pivot)
-        middles = (crossings[1:] + crossings[:-1]) / 2
+    def climb(state: _Climb) -> _Climb:
+        best = state.best
+        crossings = _crossings(system, or_one(best.gain) * (1 + margin))
+        # Crossings may be decades apart, so each interval is halved on a logarithmic scale too.
+        heights = jnp.sqrt(jnp.abs(jnp.tan(crossings / 2)))
+        middles = jnp.concatenate(
+            [(crossings[1:] + crossings[:-1]) / 2, 2 * jnp.arctan(heights[2:-1] * heights[1:-2])]
+        )
         found = highest(middles, jnp.nan_to_num(largest_gains(respond(middles))))
         rising = found.gain > best.gain * (1 + margin)
-        return count + 1, rising, select(found.gain > best.gain, found, best)
+        return _Climb(state.count + 1, rising, select(found.gain > best.gain, found, best))
 
-    state = (0, jnp.array(True), start)
-    return jax.lax.while_loop(lambda state: (state[0] < _MAX_LEVELS) & state[1], climb, state)[2]
+    first = _Climb(jnp.array(0), jnp.array(True), start)
+    return jax.lax.while_loop(lambda s: (s.count < _MAX_LEVELS) & s.rising, climb, first).best
 
 
-def _crossings(system: StateSpace, level: Array, pivot: Array) -> Array:
-    """Sorted angles that include those at which a singular value equals `level`."""
-    n = system.order
+def _crossings(system: StateSpace, level: Array) -> Array:
+    """Sorted angles that include those at which a singular value equals `level`.
+
+    They are the eigenvalues on the circle of the pencil M − zN in (state, costate, input, output),
+    found as those of (M − pivot·N)⁻¹(M − N), which are (z − 1)/(z − pivot).
+    """
+    n, (m, q) = system.order, system.D.shape
     balance = jnp.sqrt(or_one(safe_norm(system.C)) / or_one(safe_norm(system.B)))
     B, C = system.B * balance / jnp.sqrt(level), system.C / balance / jnp.sqrt(level)
-    A, D = pivot * system.A, system.D / level
-    # A bilinear map sends z = pivot, where the gain is below the level, to infinity.
-    resolvent = lapack.inverse(jnp.eye(n) - A)
-    A, B = 2 * resolvent - jnp.eye(n), pivot * resolvent @ B
-    C, D = 2 * C @ resolvent, D + C @ B
-    coupled = lapack.solve(jnp.eye(D.shape[1]) - D.T @ D, jnp.hstack([D.T @ C, B.T]))
-    closed = A + B @ coupled[:, :n]
-    hamiltonian = jnp.block(
-        [[closed, B @ coupled[:, n:]], [-C.T @ (C + D @ coupled[:, :n]), -closed.T]]
-    )
-    roots = lapack.eigvals(hamiltonian)
+    A, D, identity = system.A, system.D / level, jnp.eye(n)
+
+    def pencil(z: float) -> Array:
+        return jnp.block(
+            [
+                [A - z * identity, jnp.zeros((n, n)), B, jnp.zeros((n, m))],
+                [jnp.zeros((n, n)), identity - z * A.T, jnp.zeros((n, q)), -C.T],
+                [jnp.zeros((q, n)), z * B.T, -jnp.eye(q), D.T],
+                [C, jnp.zeros((m, n)), D, -jnp.eye(m)],
+            ]
+        )
+
+    roots = lapack.eigvals(lapack.solve(pencil(_PIVOT), pencil(1.0)[:, : 2 * n])[: 2 * n])
+    # s = (z − 1)/(z + 1) is imaginary on the circle.
+    s = roots * (1 - _PIVOT) / (2 - roots * (1 + _PIVOT))
     # No threshold decides what is on the axis: a false crossing costs only an evaluation.
-    off_axis = jnp.where(roots.imag > 0, jnp.abs(roots.real) / jnp.abs(roots), 2)
-    nearest = roots[jnp.argsort(off_axis)[: min(n, _MAX_CROSSINGS)]]
-    angles = 2 * jnp.arctan(jnp.abs(nearest.imag))
-    angles = jnp.where(pivot > 0, jnp.pi - angles, angles)
+    off_axis = jnp.where(s.imag > 0, jnp.abs(s.real) / jnp.abs(s), 2)
+    nearest = s[jnp.argsort(off_axis)[: min(n, _MAX_CROSSINGS)]]
+    angles = 2 * jnp.arctan(jnp.abs(nearest))
     return jnp.sort(jnp.concatenate([angles, jnp.array([0, jnp.pi])]))

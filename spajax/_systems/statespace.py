@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._linalg import lapack
+from .._linalg.scaling import balancing_units
 from .._linalg.tracing import compiled
 from .arguments import as_array, as_count, as_matrix, as_sample_time, as_square
 
@@ -92,6 +93,15 @@ class StateSpace(eqx.Module):
 def static_gain(D: Float[Array, "outputs inputs"], dt: float) -> StateSpace:
     outputs, inputs = D.shape
     return StateSpace(np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((outputs, 0)), D, dt)
+
+
+def in_balanced_units(system: StateSpace) -> StateSpace:
+    """The same system, with its states rescaled by powers of two."""
+    A, B, C = system.A, system.B, system.C
+    if system.order == 0:
+        return system
+    units = balancing_units(A - jnp.eye(len(A)), B, C)
+    return StateSpace(units.dynamics(A), units.inputs(B), units.outputs(C), system.D, system.dt)
 
 
 @compiled()

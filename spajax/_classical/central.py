@@ -1,0 +1,129 @@
+"""The central controller of a feasible level, with its implicit derivative."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._linalg import lapack
+from .._linalg.factors import triangular_factor
+from .._linalg.stein import solve_stein
+from .._linalg.tracing import with_derivative
+from .._systems.connect import dual, sensors
+from .._systems.plant import Plant
+from .._systems.statespace import StateSpace, static_gain
+from .levels import Level
+from .problem import Regulated
+from .regulator import Regulator
+
+
+class Central(NamedTuple):
+    controller: StateSpace
+    # Grows steeply as γ nears its optimum.
+    entropy: Float[Array, ""]
+
+
+def central(plant: Plant, start: Regulated, level: Level) -> Central:
+    """`plant` is penalized already. The derivative is in it and in the level's tightness."""
+    dt, tightness = plant.dt, level.tightness
+    game = _saddle(plant, tightness, start.control, level.control, sees_w=plant.Cy is not None)
+    if start.filter is None or level.estimation is None:
+        return Central(static_gain(game.gain, dt), game.entropy)
+
+    # What remains is to estimate the full-information input, in a world where w is the worst
+    # case plus a remainder. That is the same game, transposed.
+    Cy, Dyw, _ = sensors(plant)
+    A, Cy = plant.A + plant.Bw @ game.worst, Cy + Dyw @ game.worst
+    directions, spread = start.control.directions, game.spread
+    price = jnp.where(start.control.idle[:, None], 0, game.root @ lapack.inverse(directions))
+    gain = game.gain + game.feedforward @ game.worst
+    Dzw = -(price @ game.feedforward @ spread).T
+    turned = Plant(A.T, Cy.T, -(price @ gain).T, (plant.Bw @ spread).T, (Dyw @ spread).T, Dzw=Dzw)
+    estimate = _saddle(turned, tightness, start.filter, level.estimation, sees_w=True)
+    L, D = -estimate.gain.T, directions @ lapack.solve_upper(game.root, estimate.feedforward.T)
+    C = gain - D @ Cy
+    controller = StateSpace(A + plant.B @ C - L @ Cy, L + plant.B @ D, C, D, dt)
+    return Central(controller, game.entropy + estimate.entropy)
+
+
+def h2_gain(plant: Plant, start: Regulated) -> Float[Array, "p n"]:
+    """The gain of `start`, with its derivative in the penalized plant."""
+    return _saddle(plant, jnp.zeros(()), start.control, start.control.factor, sees_w=False).gain
+
+
+def kalman_filter(plant: Plant, start: Regulator) -> tuple[Array, Array]:
+    """The observer's gain, and the lower Cholesky factor of its innovation's covariance.
+
+    Sensors that repeat each other leave that singular. It is completed in the unused directions.
+    """
+    game = _saddle(dual(plant), jnp.zeros(()), start, start.factor, sees_w=False)
+    root = triangular_factor(game.root @ lapack.inverse(start.directions), len(game.root))
+    return -game.gain.T, root.T * jnp.where(jnp.diag(root) < 0, -1, 1)[None, :]
+
+
+class _Saddle(NamedTuple):
+    """u = gain·x + feedforward·w holds ‖z‖² − γ²‖w‖² down against the worst w = worst·x."""
+
+    gain: Float[Array, "p n"]
+    feedforward: Float[Array, "p q"]
+    worst: Float[Array, "q n"]
+    # Straying from that law by v along the regulator's directions costs ‖root·v‖².
+    root: Float[Array, "p p"]
+    # Straying from the worst w by spread·v loses γ²‖v‖².
+    spread: Float[Array, "q q"]
+    entropy: Float[Array, ""]
+
+
+def _saddle(
+    plant: Plant, tightness: Array, start: Regulator, factor: Array, *, sees_w: bool
+) -> _Saddle:
+    """From the Riccati solution X = factorᵀ·factor."""
+
+    def linearized(varying: tuple[Plant, Array], held: tuple[Regulator, Array, _Saddle]) -> _Saddle:
+        (plant, tightness), (start, factor, game) = varying, held
+        # Both laws are stationary, so X moves as the cost of fixed ones does.
+        gain = game.gain + game.feedforward @ game.worst
+        closed = plant.A + plant.B @ gain + plant.Bw @ game.worst
+        z = jnp.vstack([plant.C + plant.D @ gain + plant.Dzw @ game.worst, factor @ closed])
+        w = game.worst / jnp.where(tightness > 0, tightness, 1)
+        fixed = jax.lax.stop_gradient(closed)
+        X = solve_stein(fixed.T, fixed, z.T @ z - w.T @ w)
+        return _laws(plant, tightness, start, factor, X - jax.lax.stop_gradient(X), sees_w)
+
+    varying = (plant, tightness)
+    game = _laws(*jax.lax.stop_gradient(varying), start, factor, None, sees_w)
+    return with_derivative(game, linearized, varying, (start, factor, game))
+
+
+def _laws(
+    plant: Plant,
+    tightness: Array,
+    start: Regulator,
+    factor: Array,
+    change: Array | None,
+    sees_w: bool,
+) -> _Saddle:
+    """`change` is zero, and carries the derivative of X."""
+    A, B, Bw, C, D, Dzw = plant.A, plant.B, plant.Bw, plant.C, plant.D, plant.Dzw
+    p, q = B.shape[1], Bw.shape[1]
+    # One step's cost, as a quadratic form in (v, w, x) for u = gain·x + active·v.
+    ahead = jnp.hstack([B @ start.active, Bw, A + B @ start.gain])
+    now = jnp.vstack([jnp.hstack([D @ start.active, Dzw, C + D @ start.gain]), factor @ ahead])
+    form = now[:, : p + q].T @ now
+    if change is not None:
+        form += ahead[:, : p + q].T @ change @ ahead
+
+    root = lapack.cholesky(form[:p, :p] + jnp.diag(start.idle.astype(float)))
+    undo = lapack.solve_upper(root, jnp.eye(p))
+    avoidable = undo.T @ form[:p, p:]
+    law = -start.active @ undo @ avoidable
+    gain, feedforward = start.gain + law[:, q:], law[:, :q]
+    exposure = tightness**2 * (form[p:, p:] - avoidable[:, :q].T @ avoidable)
+    slack = lapack.cholesky(jnp.eye(q) - exposure[:, :q])
+    spread = lapack.solve_upper(slack, jnp.eye(q))
+    worst = spread @ spread.T @ exposure[:, q:]
+    if not sees_w:
+        gain, feedforward = gain + feedforward @ worst, jnp.zeros((p, q))
+        slack = lapack.cholesky(jnp.eye(q) - tightness**2 * form[p:, p : p + q])
+    return _Saddle(gain, feedforward, worst, root, spread, -2 * jnp.sum(jnp.log(jnp.diag(slack))))

@@ -1,0 +1,73 @@
+"""A plant with its H2 regulator and filter: the start of every Riccati design."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._linalg.tracing import epsilon, safe_norm
+from .._systems.connect import control_path, dual, pad, sensors
+from .._systems.plant import Plant
+from .regulator import Convergence, Regulator, regulate
+
+
+class Regulated(NamedTuple):
+    """`filter` is the regulator of the dual plant, and None in state feedback."""
+
+    control: Regulator
+    filter: Regulator | None
+
+    def penalized(self, plant: Plant) -> Plant:
+        """The plant for which these are exactly optimal: with more outputs and more noise."""
+        A, B, Bw, Dzw, p = plant.A, plant.B, plant.Bw, plant.Dzw, plant.B.shape[1]
+        C, D = _penalized(plant.C, plant.D, self.control)
+        if self.filter is None:
+            return Plant(A, B, Bw, C, D, Dzw=pad(Dzw, 2 * p), dt=plant.dt)
+        Cy, Dyw, _ = sensors(plant)
+        Bw, Dyw = (matrix.T for matrix in _penalized(Bw.T, Dyw.T, self.filter))
+        Dzw = pad(Dzw, 2 * p, 2 * len(Cy))
+        return Plant(A, B, Bw, C, D, Dzw=Dzw, Cy=Cy, Dyw=Dyw, dt=plant.dt)
+
+    def rounding(self, plant: Plant) -> Float[Array, ""]:
+        """A norm that vanishes is known only to this: a thousand roundings of its terms."""
+        outputs = jnp.abs(jnp.vstack([plant.C, self.control.factor]))
+        return epsilon() ** 0.8 * (safe_norm(outputs @ jnp.abs(plant.Bw)) + safe_norm(plant.Dzw))
+
+    def least_h2(self, plant: Plant) -> Float[Array, ""]:
+        """The H2 optimum of `plant`, which is penalized already."""
+        S = self.control.factor
+        from_noise = jnp.vstack([plant.Dzw, S @ plant.Bw])
+        if self.filter is None:
+            return safe_norm(from_noise)
+        # The input could cancel the part along `movable`, if it knew w and the estimate's error.
+        # The measurement reveals only their part along `seen`.
+        movable = self.control.effects(control_path(plant))
+        seen = self.filter.effects(control_path(dual(plant)))
+        from_error = jnp.vstack([plant.C, S @ plant.A]) @ self.filter.factor.T
+        wanted = movable.T @ jnp.hstack([from_noise, from_error])
+        unavoidable = from_noise - movable @ (movable.T @ from_noise)
+        return jnp.hypot(safe_norm(unavoidable), safe_norm(wanted - wanted @ seen @ seen.T))
+
+
+def _penalized(C: Array, D: Array, regulator: Regulator) -> tuple[Array, Array]:
+    p = len(regulator.ridge)
+    return pad(jnp.vstack([C, regulator.penalty]), p), jnp.vstack(
+        [pad(D, p), jnp.diag(regulator.ridge)]
+    )
+
+
+def sides(plant: Plant) -> int:
+    """How many regulators the plant needs."""
+    return 1 if plant.Cy is None else 2
+
+
+def regulated(
+    plant: Plant, steps: Int[Array, " sides"], bluntness: Float[Array, ""]
+) -> tuple[Regulated, Convergence]:
+    """The convergence has an entry for each side."""
+    control, progress = regulate(control_path(plant), steps[0], bluntness)
+    if plant.Cy is None:
+        return Regulated(control, None), jax.tree.map(lambda leaf: leaf[None], progress)
+    kalman, other = regulate(control_path(dual(plant)), steps[1], bluntness)
+    return Regulated(control, kalman), jax.tree.map(lambda *both: jnp.stack(both), progress, other)

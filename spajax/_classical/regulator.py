@@ -1,0 +1,227 @@
+"""The gain with the least ‖Cx + Du‖², by policy iteration on square-root factors.
+
+Working with C + DK, and never with CᵀC, keeps a cost that should be zero at zero. Each step is
+also the exact optimum of a problem with a little more weight on the state. Where a zero on the
+circle leaves no optimum, a pole halves its distance to it at every step, so stopping early
+regularizes the problem in a way that no units or realization affect.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._linalg import lapack
+from .._linalg.riccati import Riccati, correction
+from .._linalg.stein import is_stable, square_until_decayed
+from .._linalg.tracing import epsilon, or_one, safe_norm, select
+from .._systems.connect import pad
+from .._systems.statespace import StateSpace
+
+# Enough to halve a pole's distance from 1 down to rounding, for a zero of multiplicity two.
+MAX_STEPS = 120
+# (Added weight on the states, discount) for each try at a first stabilizing gain. The discount
+# keeps the cost of slow modes that no input reaches from swamping the others.
+_STARTS = ((1e-2, 1e-7), (1e-8, 0.0), (1.0, 0.0), (1e-2, 1e-4))
+# A step that halves a pole's distance from the circle has a squared size of about 1/16.
+_NOTICEABLE = 1e-3
+
+
+def _no_effect() -> float:
+    """An input direction whose effect is this share of its terms has only rounding for one."""
+    return epsilon() ** 0.8
+
+
+def _largest_loop_gain() -> float:
+    """A leap to a larger one is not taken, since rounding grows with its square."""
+    return epsilon() ** -0.4
+
+
+def _converged() -> float:
+    """A step of this squared size leaves an error at rounding, as convergence is quadratic."""
+    return epsilon() ** 0.5
+
+
+def _longest_memory() -> float:
+    """In samples. A pole moved to a longer time constant is not clearly stable any more."""
+    return 8 * epsilon() ** -0.5
+
+
+class Regulator(NamedTuple):
+    """u = gain·x costs ‖factor·x‖², and is optimal, once z also has penalty·x and ridge∘u."""
+
+    gain: Float[Array, "p n"]
+    factor: Float[Array, "n n"]
+    penalty: Float[Array, "p n"]
+    ridge: Float[Array, " p"]
+    # Its columns are input directions with orthonormal effects, but for the `idle`, with none.
+    directions: Float[Array, "p p"]
+    idle: Bool[Array, " p"]
+
+    def effects(self, path: StateSpace) -> Float[Array, "outputs p"]:
+        """What each direction does to z now, stacked on what it does to the later cost."""
+        return jnp.vstack([path.D, self.factor @ path.B]) @ self.active
+
+    @property
+    def active(self) -> Float[Array, "p p"]:
+        return jnp.where(self.idle[None, :], 0, self.directions)
+
+
+class Convergence(NamedTuple):
+    stabilized: Bool[Array, ""]
+    # The problem as posed is solved, and `penalty` is zero.
+    optimal: Bool[Array, ""]
+    # Also, no pole had to move to the edge of the circle.
+    regular: Bool[Array, ""]
+    # The last step whose gain is clearly stabilizing.
+    clear_steps: Int[Array, ""]
+
+
+class _Iteration(NamedTuple):
+    steps: Int[Array, ""]
+    # The last step whose gain proved to be stabilizing, and the one that is next to be measured.
+    accepted: Regulator
+    proposed: Regulator
+    held_back: Bool[Array, ""]
+    small_steps: Int[Array, ""]
+    clear_steps: Int[Array, ""]
+    clear: Bool[Array, ""]
+    stable: Bool[Array, ""]
+
+
+def regulate(
+    path: StateSpace, steps: Int[Array, ""], bluntness: Float[Array, ""]
+) -> tuple[Regulator, Convergence]:
+    """The regulator after `steps` improvements, or the optimal one if that comes sooner.
+
+    `bluntness` is a weight on each input, relative to its effect, that holds the gain down.
+    """
+    n, p = path.B.shape
+    gain, ridge = _stabilizing_gain(path, bluntness)
+    path = StateSpace(path.A, path.B, pad(path.C, p), jnp.vstack([path.D, jnp.diag(ridge)]))
+
+    def unfinished(state: _Iteration) -> Array:
+        return state.stable & (state.small_steps < 2) & (state.steps <= steps)
+
+    def iterate(state: _Iteration) -> _Iteration:
+        factor, size, memory = _measure(path, state.proposed)
+        stable = jnp.isfinite(factor).all()
+        small = (state.steps > 0) & (size <= _converged())
+        clear = state.clear & stable & (memory <= _longest_memory())
+        proposed, held_back = _improve(path, state.proposed, factor)
+        return _Iteration(
+            steps=state.steps + 1,
+            accepted=select(stable, state.proposed, state.accepted),
+            proposed=proposed,
+            held_back=held_back,
+            small_steps=jnp.where(small & stable, state.small_steps + 1, 0),
+            clear_steps=jnp.where(clear, state.steps, state.clear_steps),
+            clear=clear,
+            stable=stable,
+        )
+
+    zero, true = jnp.array(0), jnp.array(True)
+    unmeasured = jnp.full((n, n), jnp.nan, float)
+    first = Regulator(gain, unmeasured, jnp.zeros((p, n)), ridge, jnp.eye(p), jnp.zeros(p, bool))
+    end = jax.lax.while_loop(
+        unfinished, iterate, _Iteration(zero, first, first, ~true, zero, zero, true, true)
+    )
+    optimal = (end.small_steps >= 2) & ~end.held_back
+    best = select(optimal, end.proposed._replace(penalty=jnp.zeros((p, n))), end.accepted)
+    stabilized = jnp.isfinite(best.factor).all() & reaches(path.A, path.B, gain)
+    optimal &= stabilized
+    return best, Convergence(stabilized, optimal, optimal & end.clear, end.clear_steps)
+
+
+def _improve(path: StateSpace, last: Regulator, factor: Array) -> tuple[Regulator, Array]:
+    """The best gain for one step when the cost after it is ‖factor·x‖², and if it is held back."""
+    A, B, C, D, gain = path.A, path.B, path.C, path.D, last.gain
+    later = jnp.vstack([jnp.abs(factor), jnp.abs(C) + jnp.abs(D) @ jnp.abs(gain)])
+    terms = or_one(safe_norm(jnp.vstack([D, later @ jnp.abs(B)]), axis=0))
+    effects = jnp.vstack([D, factor @ B]) / terms[None, :]
+    U, values, Vt = lapack.svd(effects)
+    outputs = jnp.vstack([C + D @ gain, factor @ (A + B @ gain)])
+    avoidable, directions = U.T @ outputs, Vt.T / terms[:, None]
+
+    needed = jnp.sum((jnp.abs(B) @ jnp.abs(directions)).T * jnp.abs(avoidable), axis=1)
+    useless = values <= _no_effect()
+    too_weak = ~useless & (needed > values * (_largest_loop_gain() + 100 * _loop_gain(B, gain)))
+    idle = useless | too_weak
+    directions /= jnp.where(idle, 1, values)[None, :]
+    avoidable = jnp.where(idle[:, None], 0, avoidable)
+    gain -= directions @ avoidable
+    return Regulator(gain, factor, avoidable, last.ridge, directions, idle), too_weak.any()
+
+
+class _Sums(NamedTuple):
+    """Over the first `length` samples."""
+
+    length: Float[Array, ""]
+    factor: Float[Array, "n n"]
+    # The Gramians of the step's change in the input, and of the input's reach.
+    saved: Float[Array, "n n"]
+    reached: Float[Array, "n n"]
+    size: Float[Array, ""]
+    memory: Float[Array, ""]
+
+
+def _measure(path: StateSpace, step: Regulator) -> tuple[Array, Array, Array]:
+    """The factor of a gain's cost (NaN if unstable), and the size and memory of the step to it.
+
+    The size is the squared Hilbert–Schmidt norm of the loop that the step closed: about the share
+    of its distance from the circle by which a pole moved, squared. The memory is the time constant
+    of the slowest pole that moved.
+    """
+    n = len(path.A)
+
+    def extend(sums: _Sums, power: Array) -> _Sums:
+        factor = lapack.qr(jnp.vstack([sums.factor, sums.factor @ power]), mode="r")
+        saved = sums.saved + power.T @ sums.saved @ power
+        reached = sums.reached + power @ sums.reached @ power.T
+        size = jnp.abs(jnp.sum(saved * reached))
+        memory = jnp.where(size - sums.size > _NOTICEABLE, sums.length, sums.memory)
+        return _Sums(2 * sums.length, factor, saved, reached, size, memory)
+
+    outputs, inputs = path.C + path.D @ step.gain, path.B @ step.active
+    first = lapack.qr(jnp.pad(outputs, ((0, max(n - len(outputs), 0)), (0, 0))), mode="r")
+    zero = jnp.zeros(())
+    start = _Sums(zero + 1, first, step.penalty.T @ step.penalty, inputs @ inputs.T, zero, zero)
+    sums, terms = square_until_decayed((path.A + path.B @ step.gain,), start, extend)
+    return jnp.where(jnp.isfinite(terms), sums.factor, jnp.nan), sums.size, sums.memory
+
+
+def _stabilizing_gain(path: StateSpace, bluntness: Array) -> tuple[Array, Array]:
+    """The optimal gain once every state has a weight, and the ridge that `bluntness` stands for."""
+    A, B, C, D = path.A, path.B, path.C, path.D
+    posed = Riccati(A, B, C.T @ C, D.T @ D, C.T @ D)
+    units = posed.balancing_units()
+    A, B, Q, R, S = posed = posed.in_units(units)
+    weight = posed.state_weight() * jnp.eye(len(A))
+    # Only against inputs that repeat each other. More would act as noise on a weight's integrator.
+    effect = or_one(jnp.diag(posed.curvature(weight)))
+    R += (epsilon() ** 0.75 + bluntness**2) * jnp.diag(effect)
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tries, _, _ = state
+        share, discount = jnp.array(_STARTS)[tries]
+        equation = Riccati((1 - discount) * A, (1 - discount) * B, Q + share * weight, R, S)
+        gain = equation.gain(weight + correction(equation, weight))
+        return tries + 1, gain, is_stable(A + B @ gain)
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        tries, _, stable = state
+        return (tries < len(_STARTS)) & ~stable
+
+    _, gain, _ = jax.lax.while_loop(unfinished, attempt, (jnp.array(0), B.T, jnp.array(False)))
+    return units.inverse().outputs(gain), bluntness * jnp.sqrt(effect)
+
+
+def reaches(A: Float[Array, "n n"], B: Float[Array, "n p"], K: Array) -> Bool[Array, ""]:
+    """False if the gain is so large that it must be acting through rounding errors in B."""
+    return epsilon() * _loop_gain(B, K) < 1e-3 * (1 + jnp.sum(jnp.abs(jnp.diag(A))))
+
+
+def _loop_gain(B: Float[Array, "n p"], K: Float[Array, "p n"]) -> Float[Array, ""]:
+    """A size of BK that no choice of units changes."""
+    return jax.lax.stop_gradient(jnp.sum(jnp.abs(B) * jnp.abs(K.T)))

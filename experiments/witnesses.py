@@ -17,6 +17,8 @@ import spajax
 
 from .peers import System, arrays, minus
 
+# Nearer the circle, rounding decides on which side a pole is found.
+_LEAST_MARGIN = 1e-14
 _ANGLES = np.concatenate(
     [
         [0],
@@ -60,7 +62,7 @@ def h2_norm(system: System) -> float:
 
 
 def hinf_norm(system: System) -> float:
-    """On a grid that holds every pole's angle, with a local search around its highest points."""
+    """On a grid that is fine beside every pole, with a local search around its highest points."""
     A, B, C, D = system
     identity = np.eye(len(A))
 
@@ -68,7 +70,10 @@ def hinf_norm(system: System) -> float:
         shifted = np.expm1(1j * np.atleast_1d(angles))[:, None, None] * identity - (A - identity)
         return np.linalg.norm(C @ np.linalg.solve(shifted, B[None] + 0j) + D, 2, axis=(1, 2))
 
-    angles = np.unique(np.concatenate([_ANGLES, [np.pi], np.abs(np.angle(np.linalg.eigvals(A)))]))
+    poles = np.linalg.eigvals(A)
+    widths = np.outer(1 - np.abs(poles), [-9, -3, -1, -0.3, 0, 0.3, 1, 3, 9])
+    beside = np.abs(np.angle(poles[:, None] * np.exp(1j * widths)))
+    angles = np.unique(np.concatenate([_ANGLES, [np.pi], beside.ravel()]))
     sampled = gains(angles)
     peaks = 1 + np.flatnonzero((sampled[1:-1] >= sampled[:-2]) & (sampled[1:-1] >= sampled[2:]))
     best = sampled.max()
@@ -82,7 +87,7 @@ def hinf_norm(system: System) -> float:
 
 
 def cost(system: System, h2: float, hinf: float) -> float:
-    if not np.isfinite(system.A).all() or margin(system) <= 0:
+    if not np.isfinite(system.A).all() or margin(system) < _LEAST_MARGIN:
         return np.inf
     return (h2 and h2 * h2_norm(system)) + (hinf and hinf * hinf_norm(system))
 

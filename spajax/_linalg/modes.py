@@ -43,8 +43,12 @@ def hidden_mode(
     A: Float[Array, "n n"], B: Float[Array, "n p"]
 ) -> tuple[Bool[Array, ""], Complex[Array, ""]]:
     """Whether Hautus's test finds an unstable mode that B does not reach, and which."""
-    A, B = _in_units_of_reach(*jax.lax.stop_gradient((A, B)))
+    A, B = jax.lax.stop_gradient((A, B))
     n = len(A)
+    # With no output to balance against, each group of states is scaled by how well it is reached.
+    units = balancing_units(A - jnp.eye(n), B, jnp.zeros((0, n)))
+    A, B = units.dynamics(A), units.inputs(B)
+    B = B / or_one(safe_norm(B, axis=0))[None, :]
     modes, unstable = classify_modes(A)
     chosen = jnp.argsort(~(unstable & (modes.imag >= 0)))[:_MAX_TESTED_MODES]
     # Rounding scatters repeated integrators, and the test needs their true place.
@@ -57,29 +61,6 @@ def hidden_mode(
 
     hidden = unstable & (jax.lax.map(reach, modes) < _unreached())
     return hidden.any(), modes[jnp.argmax(hidden)]
-
-
-def _in_units_of_reach(A: Array, B: Array) -> tuple[Array, Array]:
-    """Each state in units of the strongest path from the inputs to it, so small units hide nothing.
-
-    What a state with no such path does to the others cannot matter, and is left out.
-    """
-    n = len(A)
-    rates = jnp.abs(A - jnp.eye(n))
-    # No cycle gains more than this a step, so the strongest paths have none.
-    pace = or_one(jnp.max(jnp.abs(lapack.eigvals(rates))))
-    links, driven = jnp.log2(rates / pace), jnp.log2(jnp.max(jnp.abs(B), axis=1))
-    strongest = jax.lax.fori_loop(
-        0, n, lambda _, e: jnp.maximum(e, jnp.max(links + e[None, :], axis=1)), driven
-    )
-    reached = jnp.isfinite(strongest)
-    # The others are balanced among themselves.
-    apart = jnp.where(reached[:, None] | reached[None, :], 0, rates)
-    own = jnp.log2(balancing_units(apart, jnp.zeros((n, 0)), jnp.zeros((0, n))).scale)
-    e = jnp.round(jnp.where(reached, strongest, own)).astype(int)
-    A = jnp.where(reached[:, None] == reached[None, :], jnp.ldexp(A, e[None, :] - e[:, None]), 0)
-    B = jnp.ldexp(B, -e[:, None])
-    return A, B / or_one(safe_norm(B, axis=0))[None, :]
 
 
 def unstable_projector(A: Float[Array, "n n"]) -> Float[Array, "n n"]:

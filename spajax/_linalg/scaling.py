@@ -4,9 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
-
-from .tracing import or_one
+from jaxtyping import Array, Bool, Float, Int
 
 # A companion form of order 20 settles in about a hundred sweeps.
 _MAX_SWEEPS = 400
@@ -34,7 +32,7 @@ class Units(NamedTuple):
 
 class _Sweep(NamedTuple):
     count: Int[Array, ""]
-    exponents: Float[Array, " n"]
+    exponents: Float[Array, " nodes"]
     largest_move: Float[Array, ""]
 
 
@@ -44,29 +42,51 @@ def balancing_units(
 ) -> Units:
     """Osborne's balancing of [[rates, B], [C, 0]], which evens what enters and leaves each state.
 
-    `rates` is A in continuous time, and A − I in discrete time.
+    `rates` is A in continuous time, and A − I in discrete time. A group of states that never
+    returns what it takes has no such balance, so its strongest link gets the system's own pace.
     """
     rates, B, C = jax.lax.stop_gradient((rates, B, C))
-    # Logarithms keep entries such as 1e23 within the range of float32.
-    links = jnp.log2(jnp.abs(jnp.where(jnp.eye(len(rates), dtype=bool), 0, rates)))
-    driven = jnp.log2(jnp.max(jnp.abs(B), axis=1, initial=0))
-    seen = jnp.log2(jnp.max(jnp.abs(C), axis=0, initial=0))
-    own_rate = jnp.log2(jnp.max(jnp.abs(jnp.diag(rates)), initial=0))
+    n = len(rates)
+    driven, seen = jnp.max(jnp.abs(B), axis=1, initial=0), jnp.max(jnp.abs(C), axis=0, initial=0)
+    # The last node stands for the inputs and outputs. Logarithms keep float32 from overflowing.
+    links = jnp.log2(jnp.block([[jnp.abs(rates), driven[:, None]], [seen, jnp.zeros(1)]]))
+    path = _paths(jnp.isfinite(links))
+    together, reached = path & path.T, path[:, n]
+
+    def strongest(among: Array, links: Array, axis: int) -> Array:
+        return jnp.max(jnp.where(among, links, -jnp.inf), axis=axis)
 
     def sweep(state: _Sweep) -> _Sweep:
-        e = state.exponents
-        entering = jnp.maximum(jnp.max(links + e[None, :], axis=1), driven) - e
-        leaving = jnp.maximum(jnp.max(links - e[:, None], axis=0), seen) + e
-        has_entry, has_exit = jnp.isfinite(entering), jnp.isfinite(leaving)
-        # A state with only one side has nothing to balance, so it takes the system's own pace.
-        pace = jnp.max(jnp.where(has_entry & has_exit, (entering + leaving) / 2, own_rate))
-        pace = jnp.where(jnp.isfinite(pace), pace, 0)
-        excess = jnp.where(has_entry, entering, pace) - jnp.where(has_exit, leaving, pace)
-        # All states move at once, so each goes only part of its way.
-        return _Sweep(state.count + 1, e + excess / 3, jnp.max(jnp.abs(excess)) / 3)
+        scaled = links + state.exponents[None, :] - state.exponents[:, None]
+        inner = together & ~jnp.eye(n + 1, dtype=bool)
+        excess = strongest(inner, scaled, 1) - strongest(inner, scaled, 0)
+        pace = _finite(jnp.max(jnp.where(together, scaled, -jnp.inf)))
+        entering = strongest(~together & reached[None, :], scaled, 1)
+        outer = jnp.where(reached, entering, strongest(~together, scaled, 0))
+        shift = _finite(strongest(together, outer[None, :], 1) - pace)
+        # All states move at once, so each goes only part of its way to the balance.
+        move = _finite(excess) / 3 + jnp.where(reached, shift, -shift)
+        return _Sweep(state.count + 1, state.exponents + move - move[n], jnp.max(jnp.abs(move)))
 
-    start = _Sweep(jnp.array(0), jnp.zeros(len(rates)), jnp.ones(()))
+    start = _Sweep(jnp.array(0), jnp.zeros(n + 1), jnp.ones(()))
     exponents = jax.lax.while_loop(
         lambda state: (state.count < _MAX_SWEEPS) & (state.largest_move > _SETTLED), sweep, start
     ).exponents
-    return Units(or_one(jnp.ldexp(jnp.ones(len(rates)), jnp.round(exponents).astype(int))))
+    limit = jnp.finfo(exponents.dtype).maxexp * 3 // 4
+    return Units(jnp.ldexp(jnp.ones(n), jnp.round(exponents[:n].clip(-limit, limit)).astype(int)))
+
+
+def _paths(linked: Bool[Array, "n n"]) -> Bool[Array, "n n"]:
+    """Whether each row's node can be reached from each column's, itself included."""
+
+    def extend(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        path, _ = state
+        longer = path.astype(float) @ path.astype(float) > 0
+        return longer, (longer != path).any()
+
+    first = linked | jnp.eye(len(linked), dtype=bool)
+    return jax.lax.while_loop(lambda state: state[1], extend, (first, jnp.array(True)))[0]
+
+
+def _finite(exponent: Array) -> Array:
+    return jnp.where(jnp.isfinite(exponent), exponent, 0)

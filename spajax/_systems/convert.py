@@ -7,9 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import expm
+from jaxtyping import Array, Float
 
+from .._linalg.scaling import balancing_units
+from .._linalg.tracing import compiled, epsilon
 from .arguments import as_matrix, as_sample_time
+from .realization import Matrices, equilibrated
 from .statespace import StateSpace, static_gain
+from .transfer import from_factors, from_polynomials
 
 
 def is_system(value: Any) -> bool:
@@ -51,18 +56,30 @@ def zoh(system: Any, dt: float) -> StateSpace:
         if own:
             raise ValueError("system is already discrete. Use it as it is, without zoh.")
     flow = StateSpace(*matrices)
-    n, inputs = flow.B.shape
-    held = expm(dt * jnp.pad(jnp.hstack([flow.A, flow.B]), ((0, inputs), (0, 0))), max_squarings=64)
-    return StateSpace(held[:n, :n], held[:n, n:], flow.C, flow.D, dt)
+    A, B = _held(flow.A, flow.B, dt) if flow.order else (flow.A, flow.B)
+    return StateSpace(A, B, flow.C, flow.D, dt)
+
+
+@compiled()
+def _held(A: Float[Array, "n n"], B: Float[Array, "n p"], dt: float) -> tuple[Array, Array]:
+    """The exponential is accurate only beside its largest entry, so it is taken in even units."""
+    n, p = B.shape
+    flow = dt * jnp.pad(jnp.hstack([A, B]), ((0, p), (0, 0)))
+    units = balancing_units(flow, jnp.zeros((n + p, 0)), jnp.zeros((0, n + p)))
+    held = units.inverse().dynamics(expm(units.dynamics(flow), max_squarings=64))
+    return held[:n, :n], held[:n, n:]
 
 
 def _realize(system: Any, name: str) -> tuple[tuple[Any, Any, Any, Any], Any]:
     """The matrices and sample time of another library's system."""
-    control = sys.modules.get("control")
+    control, signal = sys.modules.get("control"), sys.modules.get("scipy.signal")
     if control is not None and isinstance(system, control.TransferFunction):
-        system = _realize_entries(control, system, name)
-    elif hasattr(system, "to_ss") and not hasattr(system, "A"):
-        system = system.to_ss()
+        return _within_range(from_polynomials(control, system, name)), system.dt
+    if signal is not None and isinstance(system, signal.ZerosPolesGain):
+        return from_factors(system.zeros, system.poles, system.gain, name), system.dt
+    if hasattr(system, "to_ss") and not hasattr(system, "A"):
+        own = system.to_ss()
+        return _within_range(Matrices(own.A, own.B, own.C, own.D)), system.dt
     if not all(hasattr(system, field) for field in ("A", "B", "C", "D", "dt")) or (
         hasattr(system, "Bw")
     ):
@@ -73,13 +90,7 @@ def _realize(system: Any, name: str) -> tuple[tuple[Any, Any, Any, Any], Any]:
     return (system.A, system.B, system.C, np.atleast_2d(system.D)), system.dt
 
 
-def _realize_entries(control: Any, system: Any, name: str) -> Any:
-    try:
-        return control.ss(system)
-    except control.ControlMIMONotImplemented:
-        raise ValueError(
-            f"{name} is a MIMO transfer function, which python-control converts only with "
-            "Slycot. Run pip install slycot, or pass a state-space system."
-        ) from None
-    except ValueError as error:
-        raise ValueError(f"{name} has no state-space form ({error}). Make it proper.") from None
+def _within_range(system: Matrices) -> Matrices:
+    """The other library's states, which users may rely on, unless 1 is lost beside an entry."""
+    largest = max(np.abs(matrix).max(initial=0) for matrix in system)
+    return equilibrated(system) if 1 / epsilon() < largest < np.inf else system

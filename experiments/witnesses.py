@@ -74,10 +74,15 @@ def hinf_norm(system: System) -> float:
     widths = np.outer(1 - np.abs(poles), [-9, -3, -1, -0.3, 0, 0.3, 1, 3, 9])
     beside = np.abs(np.angle(poles[:, None] * np.exp(1j * widths)))
     angles = np.unique(np.concatenate([_ANGLES, [np.pi], beside.ravel()]))
+    # A pair of poles gives each angle twice, which would leave a peak no bracket.
+    angles = angles[np.append(True, np.diff(angles) > 1e-12 * angles[1:])]
     sampled = gains(angles)
-    peaks = 1 + np.flatnonzero((sampled[1:-1] >= sampled[:-2]) & (sampled[1:-1] >= sampled[2:]))
+    sides = np.stack([sampled[:-2], sampled[2:]])
+    # A flat stretch is full of peaks that are only rounding.
+    rises = (sampled[1:-1] >= sides.max(axis=0)) & (sampled[1:-1] > sides.min(axis=0) * (1 + 1e-9))
+    peaks = 1 + np.flatnonzero(rises)
     best = sampled.max()
-    for k in peaks[np.argsort(-sampled[peaks])][: 4 + len(A) // 4]:
+    for k in peaks[np.argsort(-sampled[peaks])][: 4 + len(A) // 2]:
         low, high = angles[k - 1], angles[k + 1]
         found = scipy.optimize.minimize_scalar(
             lambda t, low=low, high=high: -gains(low + t * (high - low))[0], bounds=(0, 1)

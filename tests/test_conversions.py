@@ -91,7 +91,8 @@ def test_bad_factors(factors, message):
 def test_gains_with_no_states():
     for system in (scipy.signal.ZerosPolesGain([], [], -3, dt=1), control.tf(-3, 1, 1)):
         assert spajax.h2_norm(system) == 3
-    assert spajax.zoh(control.tf(2, 1), 0.1).D == 2
+    for system in (control.tf(2, 1), scipy.signal.lti(2, 1)):
+        assert spajax.hinf_norm(spajax.zoh(system, 0.1)) == 2
 
 
 def test_small_entries_of_a_transfer_matrix_survive():

@@ -10,6 +10,7 @@ from .._linalg.tracing import epsilon, safe_norm
 from .._systems.connect import control_path, dual, pad, sensors
 from .._systems.plant import Plant
 from .regulator import Convergence, Regulator, regulate
+from .start import Approach
 
 
 class Regulated(NamedTuple):
@@ -62,12 +63,18 @@ def sides(plant: Plant) -> int:
     return 1 if plant.Cy is None else 2
 
 
+def regulate_filter(
+    plant: Plant, steps: Int[Array, ""], approach: Approach
+) -> tuple[Regulator, Convergence]:
+    return regulate(control_path(dual(plant)), plant.B.T, steps, approach)
+
+
 def regulated(
-    plant: Plant, steps: Int[Array, " sides"], bluntness: Float[Array, ""]
+    plant: Plant, steps: Int[Array, " sides"], approach: Approach
 ) -> tuple[Regulated, Convergence]:
     """The convergence has an entry for each side."""
-    control, progress = regulate(control_path(plant), steps[0], bluntness)
+    control, progress = regulate(control_path(plant), sensors(plant)[0], steps[0], approach)
     if plant.Cy is None:
         return Regulated(control, None), jax.tree.map(lambda leaf: leaf[None], progress)
-    kalman, other = regulate(control_path(dual(plant)), steps[1], bluntness)
+    kalman, other = regulate_filter(plant, steps[1], approach)
     return Regulated(control, kalman), jax.tree.map(lambda *both: jnp.stack(both), progress, other)

@@ -13,17 +13,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg import lapack
-from .._linalg.riccati import Riccati, correction
-from .._linalg.stein import is_stable, square_until_decayed
+from .._linalg.stein import square_until_decayed
 from .._linalg.tracing import epsilon, or_one, safe_norm, select
 from .._systems.connect import pad
 from .._systems.statespace import StateSpace
+from .start import Approach, stabilizing_gain
 
 # Enough to halve a pole's distance from 1 down to rounding, for a zero of multiplicity two.
 MAX_STEPS = 120
-# (Added weight on the states, discount) for each try at a first stabilizing gain. The discount
-# keeps the cost of slow modes that no input reaches from swamping the others.
-_STARTS = ((1e-2, 1e-7), (1e-8, 0.0), (1.0, 0.0), (1e-2, 1e-4))
 # A step that halves a pole's distance from the circle has a squared size of about 1/16.
 _NOTICEABLE = 1e-3
 
@@ -91,14 +88,11 @@ class _Iteration(NamedTuple):
 
 
 def regulate(
-    path: StateSpace, steps: Int[Array, ""], bluntness: Float[Array, ""]
+    path: StateSpace, sensors: Float[Array, "sensors n"], steps: Int[Array, ""], approach: Approach
 ) -> tuple[Regulator, Convergence]:
-    """The regulator after `steps` improvements, or the optimal one if that comes sooner.
-
-    `bluntness` is a weight on each input, relative to its effect, that holds the gain down.
-    """
+    """The regulator after `steps` improvements, or the optimal one if that comes sooner."""
     n, p = path.B.shape
-    gain, ridge = _stabilizing_gain(path, bluntness)
+    gain, ridge = stabilizing_gain(path, sensors, approach)
     path = StateSpace(path.A, path.B, pad(path.C, p), jnp.vstack([path.D, jnp.diag(ridge)]))
 
     def unfinished(state: _Iteration) -> Array:
@@ -189,32 +183,6 @@ def _measure(path: StateSpace, step: Regulator) -> tuple[Array, Array, Array]:
     start = _Sums(zero + 1, first, step.penalty.T @ step.penalty, inputs @ inputs.T, zero, zero)
     sums, terms = square_until_decayed((path.A + path.B @ step.gain,), start, extend)
     return jnp.where(jnp.isfinite(terms), sums.factor, jnp.nan), sums.size, sums.memory
-
-
-def _stabilizing_gain(path: StateSpace, bluntness: Array) -> tuple[Array, Array]:
-    """The optimal gain once every state has a weight, and the ridge that `bluntness` stands for."""
-    A, B, C, D = path.A, path.B, path.C, path.D
-    posed = Riccati(A, B, C.T @ C, D.T @ D, C.T @ D)
-    units = posed.balancing_units()
-    A, B, Q, R, S = posed = posed.in_units(units)
-    weight = posed.state_weight() * jnp.eye(len(A))
-    # Only against inputs that repeat each other. More would act as noise on a weight's integrator.
-    effect = or_one(jnp.diag(posed.curvature(weight)))
-    R += (epsilon() ** 0.75 + bluntness**2) * jnp.diag(effect)
-
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        tries, _, _ = state
-        share, discount = jnp.array(_STARTS)[tries]
-        equation = Riccati((1 - discount) * A, (1 - discount) * B, Q + share * weight, R, S)
-        gain = equation.gain(weight + correction(equation, weight))
-        return tries + 1, gain, is_stable(A + B @ gain)
-
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        tries, _, stable = state
-        return (tries < len(_STARTS)) & ~stable
-
-    _, gain, _ = jax.lax.while_loop(unfinished, attempt, (jnp.array(0), B.T, jnp.array(False)))
-    return units.inverse().outputs(gain), bluntness * jnp.sqrt(effect)
 
 
 def reaches(A: Float[Array, "n n"], B: Float[Array, "n p"], K: Array) -> Bool[Array, ""]:

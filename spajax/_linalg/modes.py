@@ -46,7 +46,7 @@ def hidden_mode(
     A, B = jax.lax.stop_gradient((A, B))
     n = len(A)
     # With no output to balance against, each group of states is scaled by how well it is reached.
-    units = balancing_units(A - jnp.eye(n), B, jnp.zeros((0, n)))
+    units = balancing_units(A - jnp.eye(n), B)
     A, B = units.dynamics(A), units.inputs(B)
     B = B / or_one(safe_norm(B, axis=0))[None, :]
     modes, unstable = classify_modes(A)
@@ -65,6 +65,8 @@ def hidden_mode(
 
 def unstable_projector(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The projector on the modes that are not stable, along the stable ones."""
+    units = balancing_units(A - jnp.eye(len(A)))
+    A = units.dynamics(A)
     modes, unstable = classify_modes(A)
     outer = jnp.min(jnp.where(unstable, jnp.abs(modes), 2))
     inner = jnp.max(jnp.where(jnp.abs(modes) < outer * (1 - 64 * epsilon()), jnp.abs(modes), 0))
@@ -72,7 +74,7 @@ def unstable_projector(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
     squarings = jnp.log2(100 * (outer + inner) / (outer - inner)) + 3
     projector = _outside_circle(jax.lax.stop_gradient(scaled), jnp.minimum(squarings, 60))
     projector = jnp.where(unstable.any(), projector, 0)
-    return with_derivative(projector, _linearized, scaled, projector)
+    return units.inverse().dynamics(with_derivative(projector, _linearized, scaled, projector))
 
 
 def _outside_circle(A: Array, squarings: Array) -> Array:

@@ -9,10 +9,12 @@ from jaxtyping import Array, Bool, Float, Int
 from . import lapack
 from .scaling import Units, balancing_units
 from .stein import MAX_DOUBLINGS, is_stable, solve_stein
-from .tracing import epsilon, or_one, with_derivative
+from .tracing import epsilon, or_one, select, with_derivative
 
 # A pass gains many digits unless the equation is close to having no solution.
 _MAX_PASSES = 8
+# Adding a gain and taking it back again loses as many digits as it has.
+_MODERATE_LOOP_GAIN = 100.0
 
 
 def _settled() -> float:
@@ -49,6 +51,23 @@ class Riccati(NamedTuple):
         half = X @ rates + self.S @ K
         return _symmetric(2 * half + rates.T @ X @ rates + self.Q + K.T @ self.R @ K)
 
+    def without_cross_term(self) -> "Riccati":
+        """The same X, with u measured from −R⁻¹Sᵀx. Unchanged if that gain is large.
+
+        What is left of Q is often zero, as in the filter of a stable plant. Slow modes would
+        magnify its rounding errors, so those are cleared.
+        """
+        A, B, Q, R, S = self
+        K = -lapack.solve(R, S.T)
+
+        def plus_feedback(matrix: Array, through: Array) -> Array:
+            total, terms = matrix + through @ K, jnp.abs(matrix) + jnp.abs(through) @ jnp.abs(K)
+            return jnp.where(jnp.abs(total) <= 4 * len(R) * epsilon() * terms, 0, total)
+
+        left = Riccati(plus_feedback(A, B), B, _symmetric(plus_feedback(Q, S)), R, 0 * S)
+        moderate = jnp.sum(jnp.abs(B) * jnp.abs(K.T)) <= _MODERATE_LOOP_GAIN
+        return select(moderate, left, self)
+
     def balancing_units(self) -> Units:
         cost_of_input = or_one(jnp.sqrt(jnp.abs(jnp.diag(self.R))))[None, :]
         cost_of_state = jnp.sqrt(jnp.abs(jnp.diag(self.Q)))[None, :]
@@ -76,7 +95,7 @@ def stabilizing_solution(
 
     False says that none was found, which does not prove that none exists.
     """
-    fixed = jax.lax.stop_gradient(equation)
+    fixed = jax.lax.stop_gradient(equation).without_cross_term()
     units = fixed.balancing_units()
     X, found = _solve(fixed.in_units(units))
     X = units.inputs(units.inputs(X).T)

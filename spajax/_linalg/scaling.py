@@ -38,7 +38,9 @@ class _Sweep(NamedTuple):
 
 @jax.jit
 def balancing_units(
-    rates: Float[Array, "n n"], B: Float[Array, "n p"], C: Float[Array, "m n"]
+    rates: Float[Array, "n n"],
+    B: Float[Array, "n p"] | None = None,
+    C: Float[Array, "m n"] | None = None,
 ) -> Units:
     """Osborne's balancing of [[rates, B], [C, 0]], which evens what enters and leaves each state.
 
@@ -47,7 +49,8 @@ def balancing_units(
     """
     rates, B, C = jax.lax.stop_gradient((rates, B, C))
     n = len(rates)
-    driven, seen = jnp.max(jnp.abs(B), axis=1, initial=0), jnp.max(jnp.abs(C), axis=0, initial=0)
+    driven = jnp.zeros(n) if B is None else jnp.max(jnp.abs(B), axis=1, initial=0)
+    seen = jnp.zeros(n) if C is None else jnp.max(jnp.abs(C), axis=0, initial=0)
     # The last node stands for the inputs and outputs. Logarithms keep float32 from overflowing.
     links = jnp.log2(jnp.block([[jnp.abs(rates), driven[:, None]], [seen, jnp.zeros(1)]]))
     path = _paths(jnp.isfinite(links))

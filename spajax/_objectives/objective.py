@@ -6,9 +6,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._linalg.tracing import epsilon, or_one, safe_norm, safe_sqrt
+from .._linalg.tracing import bound_rounding, epsilon, or_one, safe_norm, safe_sqrt
 from .._response.family import Coordinates, Family, Member, Pin
 from .._response.loop import Coefficients
 from .._systems.norms import Peak
@@ -150,6 +150,10 @@ class Objective(eqx.Module):
         vanishes = cost < epsilon() ** -0.25 * rounding
         return (tol - 10 * epsilon()) * cost + jnp.where(vanishes, rounding, 0)
 
+    def refutes(self, cost: Float[Array, ""], bound: Float[Array, ""]) -> Bool[Array, ""]:
+        """Whether a design that meets the limits at this cost shows `bound` to be a fault."""
+        return bound - cost > self.allowed_gap(cost, jnp.asarray(bound_rounding()))
+
     def lower_bound(self, x: Coordinates, gradient: Coordinates, progress: Progress) -> Array:
         """Keeps the H2 term exact, and replaces the rest by the plane that the gradient gives."""
         h2_cost, h2_gradient = jax.value_and_grad(self._h2_cost)(x)
@@ -167,6 +171,7 @@ class Objective(eqx.Module):
             least * steepness < reach * room, least * steepness / or_one(room), reach
         )
         plane = progress.lagrangian - h2_cost - jnp.sum(slope * x) - steepness * distance
+        # The plane covers the designs within reach, and the others cost at least `ceiling`.
         return jnp.clip(plane + h2 * jnp.hypot(least, distance), 0, ceiling)
 
     def h2_floor(self) -> Float[Array, ""]:

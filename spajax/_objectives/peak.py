@@ -18,8 +18,17 @@ from .._systems.norms import Peak, find_peak, frequency_grid, gram, highest, lar
 from .._systems.statespace import in_balanced_units
 from .terms import Reading, Term
 
-# Missed peaks take these places in the working set, a few each round.
-_SPARE, _NEW = 16, 6
+# The fewest places in the working set for missed peaks, and the fewest that a round fills.
+_LEAST_SPARE, _LEAST_NEW = 16, 6
+
+
+def _places(poles: int) -> tuple[int, int]:
+    """How many spare places there are, and how many peaks a round adds.
+
+    The optimum is equiripple, with about a peak for each pair of poles, and it takes a frequency
+    on either side to hold one down. With fewer places, each new peak would evict a needed one.
+    """
+    return max(_LEAST_SPARE, poles), max(_LEAST_NEW, poles // 3)
 
 
 class PeakTerm(Term):
@@ -53,10 +62,12 @@ class PeakTerm(Term):
         Also returns the highest gain seen.
         """
         survey, working, count = self.survey, self.working, len(self.survey.angles)
-        seen = survey.rearranged(lambda grid, own: jnp.concatenate([grid, own[-_SPARE:]]), working)
+        spare, new = _places(self.path.poles.count)
+        seen = survey.rearranged(lambda grid, own: jnp.concatenate([grid, own[-spare:]]), working)
         gains = largest_gains(seen.at(H))
-        fresh = self.path.sample(jnp.append(_local_peaks(survey.angles, gains[:count]), missed))
-        lowest = len(working.angles) - _SPARE + jax.lax.top_k(-gains[count:], _NEW)[1]
+        peaks = _local_peaks(survey.angles, gains[:count], new - 1)
+        fresh = self.path.sample(jnp.append(peaks, missed))
+        lowest = len(working.angles) - spare + jax.lax.top_k(-gains[count:], new)[1]
         found = largest_gains(fresh.at(H))
         # A frequency that holds the response down stays, unless a missed peak needs its place.
         order = jnp.argsort(-found)
@@ -104,13 +115,14 @@ def peak_term(path: Path, scale: Array, level: float) -> PeakTerm:
     count = 2 * (path.poles.count + min(len(path.nominal.A), 32))
     fine = 4 * count + min(2 * len(modes), 128)
     survey = path.sample(frequency_grid(modes, fine))
-    first = np.concatenate([np.linspace(0, fine - 1, count), np.linspace(1, fine - 2, _SPARE)])
+    spare, _ = _places(path.poles.count)
+    first = np.concatenate([np.linspace(0, fine - 1, count), np.linspace(1, fine - 2, spare)])
     return PeakTerm(
         path, survey.rearranged(lambda own: own[first.astype(int)]), survey, scale, level
     )
 
 
-def _local_peaks(angles: Array, gains: Array) -> Array:
+def _local_peaks(angles: Array, gains: Array, count: int) -> Array:
     """Where parabolas put the highest local maxima."""
     left, right = angles[1:-1] - angles[:-2], angles[2:] - angles[1:-1]
     rise, fall = (
@@ -121,7 +133,7 @@ def _local_peaks(angles: Array, gains: Array) -> Array:
     shift = jnp.where(is_peak, (rise * right - fall * left) / (2 * or_one(rise + fall)), 0)
     heights = gains[1:-1] + shift**2 * (rise + fall) / or_one(left + right)
     ranking = jnp.where(is_peak, heights, heights - jnp.max(gains))
-    return (angles[1:-1] + shift)[jax.lax.top_k(ranking, _NEW - 1)[1]]
+    return (angles[1:-1] + shift)[jax.lax.top_k(ranking, count)[1]]
 
 
 def smooth_peak(

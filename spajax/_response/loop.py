@@ -66,6 +66,11 @@ class Loop(eqx.Module):
         A, B = plant.A - self.observer @ Cy, plant.Bw - self.observer @ Dyw
         return StateSpace(A, B, Cy, Dyw, plant.dt)
 
+    @property
+    def needs_white_innovation(self) -> bool:
+        """In a single loop T₂₁ commutes with Q, so any observer will do."""
+        return self.observer is not None and self.base.D.size > 1
+
     def has_constant(self, poles: PoleSet) -> bool:
         """Whether Q has a feedthrough term. A given controller with no poles is left alone."""
         return self.observer is not None and (self.gain is not None or poles.count > 0)

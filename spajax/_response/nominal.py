@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._classical.central import h2_gain, kalman_filter
-from .._classical.regulator import reaches, regulate
+from .._classical.problem import regulate_filter
+from .._classical.regulator import reaches
+from .._classical.start import Approach
 from .._classical.synthesis import synthesize
 from .._classical.tuning import Weights
 from .._linalg import lapack
@@ -15,9 +17,9 @@ from .._linalg.factors import left_inverse
 from .._linalg.modes import is_clearly_stable, unstable_projector
 from .._linalg.riccati import Riccati, stabilizing_solution
 from .._linalg.stein import is_stable
-from .._linalg.tracing import epsilon, safe_norm, when
+from .._linalg.tracing import epsilon, or_one, safe_norm, when
 from .._status import Status, first_failure
-from .._systems.connect import control_path, dual, inject
+from .._systems.connect import inject
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace, static_gain
 from .loop import Loop
@@ -57,18 +59,17 @@ def open_loop(
         if base is None and not known_stable:
             nothing = (jnp.zeros((n, n)), jnp.zeros((p, n)), solved)
             needed = ~is_clearly_stable(plant.A)
-            unstable, K, solved = when(needed, lambda: _stabilize(plant.A, plant.B, poles), nothing)
+            unstable, K, solved = when(needed, lambda: _stabilize(plant, poles), nothing)
             base = static_gain(K, plant.dt)
     else:
         if base is not None and not len(poles):
             # With no Q the observer is not part of the controller, and need only be stable.
             fixed = jax.lax.stop_gradient(plant)
-            any_filter, convergence = regulate(
-                control_path(dual(fixed)), jnp.array(1), jnp.zeros(())
-            )
+            plain = Approach(jnp.array(False), jnp.zeros(()))
+            any_filter, convergence = regulate_filter(fixed, jnp.array(1), plain)
             (observer, colour), solved = kalman_filter(fixed, any_filter), convergence.stabilized
         else:
-            lqg = synthesize(plant, Weights(jnp.ones(()), None), tol, with_bound=False)
+            lqg = synthesize(plant, Weights(jnp.ones(()), None), tol, nominal=True)
             assert lqg.start.filter is not None
             penalized, solved = lqg.start.penalized(plant), lqg.found
             observer, colour = kalman_filter(penalized, lqg.start.filter)
@@ -86,17 +87,19 @@ def open_loop(
     return Opened(loop, status, regularized)
 
 
-def _stabilize(A: Array, B: Array, poles: Array) -> tuple[Array, Array, Array]:
+def _stabilize(plant: Plant, poles: Array) -> tuple[Array, Array, Array]:
     """The unstable projector and a stabilizing gain that vanishes on the stable modes.
 
     The gain leaves the paper's class unchanged. It moves the modes to about the radius of the
     poles, so that Q cancels them with little loss of digits, in any state coordinates.
     """
-    n, p = B.shape
+    A, B, (n, p) = plant.A, plant.B, plant.B.shape
     projector = unstable_projector(A)
     typical = safe_norm(poles) / max(len(poles), 1) ** 0.5
     shrink = jnp.sqrt(jnp.clip(typical, 0.5, 1 - epsilon() ** 0.35))
     scaled = (A @ projector / shrink, projector @ B / shrink)
-    equation = Riccati(*scaled, jnp.zeros((n, n)), jnp.eye(p), jnp.zeros((n, p)))
+    # Each input is priced by its first effect on z, so that its unit does not matter.
+    price = or_one(jnp.sum(jnp.vstack([plant.D, plant.C @ B]) ** 2, axis=0))
+    equation = Riccati(*scaled, jnp.zeros((n, n)), jnp.diag(price), jnp.zeros((n, p)))
     K = stabilizing_solution(equation)[1] @ projector
     return projector, K, is_stable(A + B @ K) & reaches(A, B, K)

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
-from .._linalg.tracing import epsilon, or_one, with_derivative
+from .._linalg.tracing import bound_rounding, epsilon, or_one, with_derivative
 from .._objectives.objective import Goal, Objective, Stage, build_objective
 from .._objectives.peak import PeakTerm
 from .._response.family import Family, Member
 from .._response.loop import Coefficients
 from .._status import Status, first_failure
 from .._systems.norms import differentiable_peak, hinf_norm
+from .._systems.norms import h2_norm as measure_h2
 from .descent import Method, lbfgs, newton, solve_semidefinite
 from .rounds import PROOF_FACTOR, Effort, Search, feasibility, search
 
@@ -106,7 +107,9 @@ def _iterate(
     last = (found.x, found.stage, tuple(samples.angles for samples in found.working))
     x = with_derivative(found.x, _newton_step, objective, last)
     H = objective.coefficients(x)
-    h2_norm = objective.h2_norm(x)
+    h2_norm = modelled = objective.h2_norm(x)
+    if exact and family.loop.needs_white_innovation:
+        h2_norm = measure_h2(family.path().system(H))
 
     cost = goal.h2 * h2_norm + fixed.scale * jnp.sum(
         fixed.prices * found.readings[: len(fixed.costs)]
@@ -127,7 +130,7 @@ def _iterate(
     bound, status = found.bound, found.status
     if exact and any(not isinstance(term, PeakTerm) for term in fixed.limits):
         bound, status = _without_tails(found, found.objective(fixed), effort.tol)
-    bound = jnp.where(status == Status.INFEASIBLE, jnp.inf, jnp.minimum(bound * fixed.scale, cost))
+    bound, status = _confirmed(fixed, bound, status, cost, h2_norm - modelled)
     history = found.history * jnp.stack([1, fixed.scale, fixed.scale])[None]
 
     merit = jnp.log(cost + epsilon() ** 2)
@@ -135,6 +138,27 @@ def _iterate(
         merit = jnp.arcsinh(found.value + (cost - jax.lax.stop_gradient(cost)) / fixed.scale)
     bound = jax.lax.stop_gradient(bound)
     return Solution(H, cost, h2_norm, peak, bound, margins, status, found.steps, history, merit)
+
+
+def _confirmed(
+    objective: Objective, bound: Array, status: Array, cost: Array, h2_error: Array
+) -> tuple[Array, Array]:
+    """The bound in the user's units, or a weaker one if the measured cost speaks against it.
+
+    `h2_error` is what the H2 norm of the loop adds to that of the model. A regularized observer's
+    innovation is not quite white, which moves the optimum by as much, to first order.
+    """
+    cost, shift = jax.lax.stop_gradient((cost, objective.h2 * h2_error))
+    cost, shift = cost / objective.scale, shift / objective.scale
+    claims = (status != Status.INFEASIBLE) & (status != Status.SPECIFICATIONS_NOT_MET)
+    first_order = jnp.abs(shift) <= objective.allowed_gap(
+        cost, jnp.asarray(bound_rounding() ** 0.5)
+    )
+    fault = ~first_order | (claims & objective.refutes(cost, bound + shift))
+    # What is left to clamp is rounding, or a design that misses its limits and so costs less.
+    bound = jnp.where(fault, 0, jnp.clip(bound + shift, 0, cost)) * objective.scale
+    status = jnp.where(fault & (status == Status.SUCCESS), Status.STALLED.value, status)
+    return jnp.where(status == Status.INFEASIBLE, jnp.inf, bound), status
 
 
 def _without_tails(found: Search, objective: Objective, tol: Array) -> tuple[Array, Array]:

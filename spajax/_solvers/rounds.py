@@ -90,15 +90,10 @@ def search(first: Objective, method: Method, effort: Effort, *, exact: bool, sho
 
         def assess(peaks: tuple[Peak, ...]) -> tuple[Array, Array, Array]:
             readings = objective.corrected(point.notes.readings, peaks)
-            cost, met = (
-                objective.cost(point.x, readings),
-                objective.violation(readings) <= feasibility(),
-            )
-            return (
-                cost,
-                met,
-                met & (jnp.maximum(cost - bound, 0) <= objective.allowed_gap(cost, tol)),
-            )
+            cost = objective.cost(point.x, readings)
+            met = objective.violation(readings) <= feasibility()
+            closed = jnp.maximum(cost - bound, 0) <= objective.allowed_gap(cost, tol)
+            return cost, met, met & closed & ~objective.refutes(cost, bound)
 
         cost, met, solved = assess(peaks)
         exhausted = (steps >= max_steps) | (state.rounds + 1 >= MAX_ROUNDS)
@@ -110,6 +105,8 @@ def search(first: Objective, method: Method, effort: Effort, *, exact: bool, sho
             peaks = when(ending, true_peaks, peaks)
             cost, met, solved = assess(peaks)
         finished = solved | exhausted | impossible | hopeless
+        # A refuted bound is dropped, and the next round proves one afresh.
+        bound = jnp.where(met & objective.refutes(cost, bound), 0, bound)
 
         following = _tighten(objective, stage, point.notes, tol)
         if comparison is not None:

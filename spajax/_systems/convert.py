@@ -65,7 +65,7 @@ def _held(A: Float[Array, "n n"], B: Float[Array, "n p"], dt: float) -> tuple[Ar
     """The exponential is accurate only beside its largest entry, so it is taken in even units."""
     n, p = B.shape
     flow = dt * jnp.pad(jnp.hstack([A, B]), ((0, p), (0, 0)))
-    units = balancing_units(flow, jnp.zeros((n + p, 0)), jnp.zeros((0, n + p)))
+    units = balancing_units(flow)
     held = units.inverse().dynamics(expm(units.dynamics(flow), max_squarings=64))
     return held[:n, :n], held[:n, n:]
 
@@ -77,9 +77,11 @@ def _realize(system: Any, name: str) -> tuple[tuple[Any, Any, Any, Any], Any]:
         return _within_range(from_polynomials(control, system, name)), system.dt
     if signal is not None and isinstance(system, signal.ZerosPolesGain):
         return from_factors(system.zeros, system.poles, system.gain, name), system.dt
-    if hasattr(system, "to_ss") and not hasattr(system, "A"):
+    if signal is not None and isinstance(system, signal.TransferFunction):
         own = system.to_ss()
-        return _within_range(Matrices(own.A, own.B, own.C, own.D)), system.dt
+        # SciPy gives a plain gain one idle state, which sampling would make an integrator.
+        n = len(system.den) - 1
+        return _within_range(Matrices(own.A[:n, :n], own.B[:n], own.C[:, :n], own.D)), system.dt
     if not all(hasattr(system, field) for field in ("A", "B", "C", "D", "dt")) or (
         hasattr(system, "Bw")
     ):

@@ -1,8 +1,11 @@
 PYTHON ?= python3
-BIN := .venv/bin
-READY := .venv/.ready
+VENV ?= .venv
+# Further requirements for that environment, such as jax==0.10.0.
+PINS ?=
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
 
-.PHONY: demo test lint test-package examples experiments benchmark
+.PHONY: demo test lint test-package test-families examples experiments benchmark
 
 demo: $(READY)
 	$(BIN)/python -m examples.converter
@@ -13,10 +16,13 @@ test: lint
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/pyright
+	$(BIN)/pyright --pythonpath $(BIN)/python
 
 test-package: $(READY)
 	PYTHON=$(abspath $(BIN))/python bash .ci/check-package
+
+test-families: $(READY)
+	$(BIN)/python -m experiments.trust
 
 examples: $(READY)
 	for name in converter converter_specs codesign pole_network saturation sharding; do \
@@ -31,6 +37,6 @@ benchmark: $(READY)
 	$(BIN)/python -m experiments.benchmark
 
 $(READY): pyproject.toml
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -e ".[dev]"
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet -e ".[dev]" $(PINS)
 	touch $@

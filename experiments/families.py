@@ -25,8 +25,9 @@ def _sample_time(rng: np.random.Generator) -> float:
     return _log_uniform(rng, 1e-4, 1e-1)
 
 
-def _mixed_sensitivity(G: System, W1: System, W2: np.ndarray, W3: System) -> spajax.Plant:
-    """z = (W₁e, W₂u, W₃Gu) and y = e = w − Gu, for a strictly proper G."""
+def mixed_sensitivity(G: Any, W1: Any, W2: np.ndarray, W3: Any, dt: float) -> spajax.Plant:
+    """z = (W₁e, W₂u, W₃Gu) and y = e = w − Gu, from continuous systems. G is strictly proper."""
+    G, W1, W3 = _sampled(G, dt, "zoh"), _sampled(W1, dt, "bilinear"), _sampled(W3, dt, "bilinear")
     n, n1, n3, p = len(G.A), len(W1.A), len(W3.A), len(W2)
     A = scipy.linalg.block_diag(G.A, W1.A, W3.A)
     A[n:, :n] = np.vstack([-W1.B @ G.C, W3.B @ G.C])
@@ -73,8 +74,8 @@ def single_loop(seed: int) -> spajax.Plant:
     else:
         roll_off = control.ss(control.tf([0.02, 1], [0.03, 1]))
         W1 = roll_off * _error_weight(peak, bandwidth, _log_uniform(rng, 1e-7, 1e-3))
-    W1, W3 = (_sampled(W, dt, "bilinear") for W in (W1, _output_weight(rng)))
-    return _mixed_sensitivity(_sampled(G, dt, "zoh"), W1, _log_uniform(rng, 0.01, 1, (1, 1)), W3)
+    W3 = _output_weight(rng)
+    return mixed_sensitivity(G, W1, _log_uniform(rng, 0.01, 1, (1, 1)), W3, dt)
 
 
 def two_loops(seed: int) -> spajax.Plant:
@@ -87,9 +88,8 @@ def two_loops(seed: int) -> spajax.Plant:
         _error_weight(2, _log_uniform(rng, 0.1, 1), _log_uniform(rng, 1e-7, 1e-3)) for _ in range(2)
     ]
     outputs = [_output_weight(rng) for _ in range(2)]
-    W1, W3 = (_sampled(control.append(*both), dt, "bilinear") for both in (errors, outputs))
     W2 = np.diag(_log_uniform(rng, 0.01, 1, 2))
-    return _mixed_sensitivity(_sampled(G, dt, "zoh"), W1, W2, W3)
+    return mixed_sensitivity(G, control.append(*errors), W2, control.append(*outputs), dt)
 
 
 SINGULARITIES = (

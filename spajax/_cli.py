@@ -168,6 +168,7 @@ def _as_json(result: Design) -> str:
         {
             "status": result.message,
             **{name: float(getattr(result, name)) for name in figures},
+            "regularized": bool(result._regularized),
             "hinf_norm": result._cheap_hinf_norm(),
             "poles": np.column_stack([np.real(poles), np.imag(poles)]).tolist(),
             "controller": {k: v.tolist() for k, v in matrices_of(controller)._asdict().items()}

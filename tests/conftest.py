@@ -1,7 +1,11 @@
+import importlib.metadata
 import os
 
-# Compiling takes most of the suite's time, and these flags more than halve it.
-os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+# Compiling takes most of the suite's time, and these flags more than halve it. XLA aborts on a flag
+# that it does not know, and its older emitter is gone from later releases.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 # Idle BLAS threads spin, and would starve the other worker.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "agg"

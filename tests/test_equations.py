@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from support import random_matrices
 
 import spajax
+from experiments import families, peers
 
 
 @pytest.mark.parametrize(
@@ -46,6 +47,36 @@ def test_riccati_matches_scipy(outputs):
         solution = spajax.solve_riccati(A, B, Q, R, S)
         assert_allclose(solution.X, expected, atol=1e-8 * (1 + np.abs(expected).max()))
         assert np.abs(np.linalg.eigvals(A + B @ solution.gain)).max() < 1
+
+
+def test_riccati_is_as_good_in_any_units():
+    for seed in range(20):
+        A, B, Q, R, S = equation(seed)
+        x, u = (np.diag(10 ** np.random.default_rng(seed).uniform(-8, 8, n)) for n in B.shape)
+        back = np.linalg.inv(x)
+        solution = spajax.solve_riccati(back @ A @ x, back @ B @ u, x @ Q @ x, u @ R @ u, x @ S @ u)
+        expected = scipy.linalg.solve_discrete_are(A, B, Q, R, s=S)
+        assert_allclose(back @ solution.X @ back, expected, atol=1e-9 * np.abs(expected).max())
+
+
+def test_the_filter_of_a_mixed_sensitivity_problem():
+    """A stable plant needs no estimate, however slow the weight: X is zero."""
+    for seed in range(40):
+        A, Bw, Cy, Dyw = peers.arrays(families.single_loop(seed), "A Bw Cy Dyw")
+        solution = spajax.solve_riccati(A.T, Cy.T, Bw @ Bw.T, Dyw @ Dyw.T, Bw @ Dyw.T)
+        if seed % 4 in (0, 2):
+            assert np.abs(solution.X).max() < 1e-14
+        if seed % 4 == 1:
+            # The unstable pole is mirrored, which multiplies the innovation by it.
+            pole = np.abs(np.linalg.eigvals(A)).max()
+            assert_allclose(Cy @ solution.X @ Cy.T, pole**2 - 1, 1e-7)
+
+
+@pytest.mark.parametrize("gap", [1e-6, 1e-11])
+def test_riccati_with_a_slow_mode_that_no_input_reaches(gap):
+    slow = 1 - gap
+    solution = spajax.solve_riccati(np.diag([slow, 2]), [0, 1], np.diag([1, 0]), 1)
+    assert_allclose(solution.X, np.diag([1 / ((1 - slow) * (1 + slow)), 3]), 1e-9, 1e-12)
 
 
 def test_lyapunov_matches_scipy():

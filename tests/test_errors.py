@@ -7,6 +7,7 @@ from support import POLES, random_plant, random_target, run_python, sensed_plant
 import spajax
 from experiments import peers
 from spajax import Status
+from spajax._design import automatic
 
 HIDDEN = {"A": np.diag([1.25, 0.5, 0.2]), "B": [[0, 0], [1, 0], [0, 1]]}
 TURN = np.random.default_rng(0).normal(size=(3, 3))
@@ -102,10 +103,24 @@ def test_failures_under_jit():
         cost(1.3).block_until_ready()
 
 
+def test_a_failed_solve_names_no_cause(monkeypatch):
+    """A gain that the library chose is not the user's to negate, and no mode is hidden here."""
+    honest = automatic.choose_controller
+
+    def spoiled(*arguments):
+        choice = honest(*arguments)
+        return choice._replace(base=jax.tree.map(jnp.zeros_like, choice.base))
+
+    monkeypatch.setattr(automatic, "choose_controller", spoiled)
+    with pytest.raises(spajax.DesignError, match="was found, though one may exist") as raised:
+        spajax.design(random_plant(0, 1.3))
+    assert raised.value.status == Status.NO_STABILIZING_SOLUTION
+
+
 def test_a_controller_that_rounding_spoils_is_refused():
     integrators = spajax.Plant(np.eye(6) + 1e-3 * np.eye(6, k=1), 1e-3 * np.eye(6)[-1])
     design = spajax.design(integrators, np.zeros(6), throw=False)
-    assert not design.success and "float64" in design.message
+    assert design.status == Status.INACCURATE and "float64" in design.message
 
 
 def test_import_is_quiet_and_float32_warns_once():

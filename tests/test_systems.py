@@ -37,6 +37,29 @@ def test_norms_of_one_pole(pole):
     assert_allclose(spajax.hinf_norm(system), 1 / (1 - abs(pole)), 1e-9)
 
 
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_nearly_hidden_pole_hides_no_peak(side):
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        A, B, C, D = (np.array(matrix) for matrix in peers.arrays(random_system(seed, 0.9)))
+        A[0], A[0, 0], B[0] = 0, side * (1 - 2e-8), 0
+        A[1:, 1:] *= 0.9 / np.abs(np.linalg.eigvals(A[1:, 1:])).max()
+        expected = control.linfnorm(control.ss(A[1:, 1:], B[1:], C[:, 1:], D, 1), 1e-12)[0]
+        T = np.linalg.qr(rng.normal(size=(6, 6)))[0] * 10 ** rng.uniform(-6, 6, 6)
+        turned = spajax.StateSpace(np.linalg.solve(T, A @ T), np.linalg.solve(T, B), C @ T, D)
+        assert_allclose(spajax.hinf_norm(turned), expected, 1e-6)
+
+
+def test_a_loop_with_large_gains_is_still_seen_to_be_stable():
+    """Integer entries make this similarity exact, and its condition is 1e7."""
+    A, B, C = np.diag([0.5, 0.75, -0.25, 0.875, 0.125, 0]), np.ones((6, 3)), np.ones((4, 6))
+    lower, upper = np.eye(6), np.eye(6)
+    lower[3, 0], upper[0, 3] = 57, 55
+    T, back = lower @ upper, (2 * np.eye(6) - upper) @ (2 * np.eye(6) - lower)
+    plain, skewed = spajax.StateSpace(A, B, C), spajax.StateSpace(T @ A @ back, T @ B, C @ back)
+    assert_allclose(spajax.h2_norm(skewed), spajax.h2_norm(plain), 1e-7)
+
+
 def test_norms_of_special_systems():
     taps = np.array([1, -2, 0.5, 3, 0, 1])
     fir = spajax.StateSpace(np.eye(6, k=-1), np.eye(6, 1), taps)

@@ -92,9 +92,9 @@ def _slack(exposure: Array, magnitudes: Array | None = None) -> _Slack:
 
 
 class _Game(NamedTuple):
-    """2^`count` steps. With a further last cost X, the first is HᵀH + AᵀX(I + GX)⁻¹A."""
+    """2^`steps` steps. With a further last cost X, the first is HᵀH + AᵀX(I + GX)⁻¹A."""
 
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     A: Float[Array, "n n"]
     G: Float[Array, "n n"]
     H: Float[Array, "n n"]
@@ -119,21 +119,21 @@ def _play_out(plant: Plant, start: Regulator, tightness: Array) -> tuple[Array, 
 
     def unfinished(game: _Game) -> Array:
         undecided = game.slack.positive() & (jnp.max(jnp.abs(game.A)) > epsilon() ** 2)
-        return undecided & (game.count < MAX_DOUBLINGS)
+        return undecided & (game.steps < MAX_DOUBLINGS)
 
     def double(game: _Game) -> _Game:
-        count, A, G, H, _ = game
+        steps, A, G, H, _ = game
         slack = _identity_plus(H @ G @ H.T, jnp.max(jnp.abs(H) @ jnp.abs(G) @ jnp.abs(H.T)))
         whitened = slack.whiten @ H
         through, back = whitened @ A, A @ G @ whitened.T
         G = G + A @ G @ A.T - back @ back.T
         longer = lapack.qr(jnp.vstack([H, through]), mode="r")
         H = jnp.where(slack.positive(), longer, H)
-        return _Game(count + 1, A @ A - back @ through, (G + G.T) / 2, H, slack)
+        return _Game(steps + 1, A @ A - back @ through, (G + G.T) / 2, H, slack)
 
     identity = jnp.eye(n)
     one_step = _Game(
-        count=jnp.array(0),
+        steps=jnp.array(0),
         A=closed + pushed @ gained,
         G=steered @ steered.T - pushed @ pushed.T,
         H=lapack.qr(jnp.pad(gained, ((0, max(n - len(gained), 0)), (0, 0))), mode="r"),
@@ -153,7 +153,7 @@ class Bracket(NamedTuple):
 
 
 class _Bisection(NamedTuple):
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     infeasible: Float[Array, ""]
     feasible: Float[Array, ""]
     # The span of the levels between them that got no verdict; the first is the greater if none.
@@ -171,7 +171,7 @@ def bracket(plant: Plant, start: Regulated, floor: Float[Array, ""]) -> Bracket:
     lowest = jnp.maximum(floor, epsilon() ** 2)
 
     def unfinished(state: _Bisection) -> Array:
-        return (state.count < _MAX_BISECTIONS) & (jnp.maximum(*state.gaps()) > 1 + precision())
+        return (state.steps < _MAX_BISECTIONS) & (jnp.maximum(*state.gaps()) > 1 + precision())
 
     def bisect(state: _Bisection) -> _Bisection:
         below, above = state.gaps()
@@ -186,7 +186,7 @@ def bracket(plant: Plant, start: Regulated, floor: Float[Array, ""]) -> Bracket:
         unknown = jnp.stack([state.lowest_unknown, state.highest_unknown, gamma])
         inside = (infeasible < unknown) & (unknown < feasible)
         span = jnp.min(jnp.where(inside, unknown, jnp.inf)), jnp.max(jnp.where(inside, unknown, 0))
-        return _Bisection(state.count + 1, infeasible, feasible, *span)
+        return _Bisection(state.steps + 1, infeasible, feasible, *span)
 
     infinite = jnp.full_like(lowest, jnp.inf)
     end = jax.lax.while_loop(

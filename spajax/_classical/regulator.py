@@ -102,7 +102,7 @@ def regulate(
         factor, size, memory = _measure(path, state.proposed)
         stable = jnp.isfinite(factor).all()
         small = (state.steps > 0) & (size <= _converged())
-        clear = state.clear & stable & (memory <= _longest_memory())
+        clear = stable & jnp.where(memory > 0, memory <= _longest_memory(), state.clear)
         proposed, held_back = _improve(path, state.proposed, factor)
         return _Iteration(
             steps=state.steps + 1,
@@ -165,7 +165,7 @@ def _measure(path: StateSpace, step: Regulator) -> tuple[Array, Array, Array]:
 
     The size is the squared Hilbert–Schmidt norm of the loop that the step closed: about the share
     of its distance from the circle by which a pole moved, squared. The memory is the time constant
-    of the slowest pole that moved.
+    of the slowest pole that moved, or zero.
     """
     n = len(path.A)
 

@@ -33,7 +33,7 @@ class Approach(NamedTuple):
 
 
 class _Try(NamedTuple):
-    count: Int[Array, ""]
+    number: Int[Array, ""]
     gain: Float[Array, "p n"]
     stable: Bool[Array, ""]
 
@@ -54,14 +54,14 @@ def stabilizing_gain(
     )
 
     def attempt(last: _Try) -> _Try:
-        share, discount = jnp.array(_TRIES)[last.count]
+        share, discount = jnp.array(_TRIES)[last.number]
         equation = Riccati((1 - discount) * A, (1 - discount) * B, Q + share * added, R, S)
         first = added + _trace() ** 0.5 * everywhere
         gain = equation.gain(first + correction(equation, first))
-        return _Try(last.count + 1, gain, is_stable(A + B @ gain))
+        return _Try(last.number + 1, gain, is_stable(A + B @ gain))
 
     found = jax.lax.while_loop(
-        lambda last: (last.count < len(_TRIES)) & ~last.stable,
+        lambda last: (last.number < len(_TRIES)) & ~last.stable,
         attempt,
         _Try(jnp.array(0), B.T, jnp.array(False)),
     )

@@ -8,7 +8,7 @@ A regular problem takes one trial. Otherwise further plans are tried, as far as 
   optimum, so their bound holds for the problem as posed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,12 +28,14 @@ from .tuning import Weights
 
 
 class _Plan(NamedTuple):
-    through_sensors: bool = False
-    bluntness: float = 0.0
+    """An `Approach`, and a relaxation of the plant. Each field may also hold a column of plans."""
+
+    through_sensors: Any = False
+    bluntness: Any = 0.0
     # Relaxes T(z) to T(z + a·z + b·(z − 1)). The term in b leaves z = 1 alone, near which a finely
     # sampled plant has all its dynamics.
-    a: float = 0.0
-    b: float = 0.0
+    a: Any = 0.0
+    b: Any = 0.0
 
 
 # Within each kind, the mildest comes first.
@@ -51,22 +53,19 @@ _PLANS = (
 
 class Synthesis(NamedTuple):
     start: Regulated
-    level: Level
-    # Infinite if no controller was found.
-    cost: Float[Array, ""]
+    controller: StateSpace
+    found: Bool[Array, ""]
     regularized: Bool[Array, ""]
     # Zero if none was proven.
     lower_bound: Float[Array, ""]
 
-    @property
-    def found(self) -> Bool[Array, ""]:
-        return jnp.isfinite(self.cost)
 
-    def controller(self, plant: Plant) -> StateSpace:
-        """With its derivative in the plant. The level keeps its distance from the optimum."""
-        penalized, level = self.start.penalized(plant), self.level
-        tightness = with_derivative(level.tightness, _level_step, penalized, (self.start, level))
-        return central(penalized, self.start, level._replace(tightness=tightness)).controller
+def _moving_controller(plant: Plant, held: tuple[Regulated, Level]) -> StateSpace:
+    """Gives the derivative, in which the level keeps its distance from the optimum."""
+    start, level = held
+    penalized = start.penalized(plant)
+    tightness = with_derivative(level.tightness, _level_step, penalized, held)
+    return central(penalized, start, level._replace(tightness=tightness)).controller
 
 
 def _level_step(plant: Plant, held: tuple[Regulated, Level]) -> Array:
@@ -96,12 +95,12 @@ class _Search(NamedTuple):
 def synthesize(
     plant: Plant, weights: Weights, tol: Float[Array, ""], *, nominal: bool = False
 ) -> Synthesis:
-    """Regularization may add `tol` to the cost. The result carries no derivative.
+    """Regularization may add `tol` to the cost. Only the controller carries a derivative.
 
     A `nominal` controller is one to build on. It needs no bound, and is regularized no more than
     safety takes, so that its innovation stays all but white.
     """
-    plant, weights, tol = jax.lax.stop_gradient((plant, weights, tol))
+    varying, (plant, weights, tol) = plant, jax.lax.stop_gradient((plant, weights, tol))
     plans = _Plan(*(np.array(column) for column in zip(*_PLANS, strict=True)))
 
     def attempt(state: _Search) -> _Search:
@@ -132,9 +131,14 @@ def synthesize(
 
     first = _Search(jnp.array(0), no_outcome(plant), jnp.array(False))
     end = jax.lax.while_loop(lambda state: state.plan < len(_PLANS), attempt, first)
-    start, level, cost, retreats = end.outcome.best
-    bound = jnp.where(end.has_bound(), end.outcome.bound, 0)
-    return Synthesis(start, level, cost, end.blunted | (retreats > 0), bound)
+    start, level, controller, cost, retreats = end.outcome.best
+    return Synthesis(
+        start=start,
+        controller=with_derivative(controller, _moving_controller, varying, (start, level)),
+        found=jnp.isfinite(cost),
+        regularized=end.blunted | (retreats > 0),
+        lower_bound=jnp.where(end.has_bound(), end.outcome.bound, 0),
+    )
 
 
 def _relaxed(plant: Plant, a: Array, b: Array) -> Plant:

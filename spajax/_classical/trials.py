@@ -13,6 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.tracing import select, when
 from .._systems.plant import Plant
+from .._systems.statespace import StateSpace
+from .central import central
 from .levels import Level, bracket
 from .problem import Regulated, regulated, sides
 from .regulator import MAX_STEPS
@@ -34,6 +36,7 @@ _AMPLIFIED = 1e3
 class Trial(NamedTuple):
     start: Regulated
     level: Level
+    controller: StateSpace
     # As measured, and infinite if there is no sound controller.
     cost: Float[Array, ""]
     retreats: Int[Array, ""]
@@ -53,11 +56,11 @@ def no_outcome(plant: Plant) -> Outcome:
     steps = jnp.zeros(sides(plant), int)
     shapes, _ = eqx.filter_eval_shape(regulated, plant, steps, Approach(false, zero))
     start = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    return Outcome(Trial(start, *untuned(start), jnp.array(0)), false, false, jnp.nan * zero)
+    return Outcome(Trial(start, *untuned(plant, start), jnp.array(0)), false, false, jnp.nan * zero)
 
 
 class _Retreat(NamedTuple):
-    count: Int[Array, ""]
+    number: Int[Array, ""]
     continues: Bool[Array, ""]
     # The sides that retreat, and the steps from which they do.
     singular: Bool[Array, " sides"]
@@ -80,8 +83,8 @@ def run_trials(
     """Unless `designing`, only the bound is sought."""
 
     def attempt(state: _Retreat) -> _Retreat:
-        first, outcome = state.count == 0, state.outcome
-        earlier = jnp.maximum(state.clear_steps - _RETREAT * (state.count - 1), 1)
+        first, outcome = state.number == 0, state.outcome
+        earlier = jnp.maximum(state.clear_steps - _RETREAT * (state.number - 1), 1)
         steps = jnp.where(state.singular, earlier, MAX_STEPS)
         start, convergence = regulated(plant, steps, approach)
         usable = jnp.where(first, convergence.optimal, convergence.stabilized).all()
@@ -89,22 +92,22 @@ def run_trials(
         works = jnp.isfinite(tuned.cost)
 
         # Where the optimum is zero all the cost is the regularization's, so safety alone decides.
-        unsafe = (outcome.best.retreats > 0) & (state.count <= _RETREATS_TO_SAFETY)
+        unsafe = (outcome.best.retreats > 0) & (state.number <= _RETREATS_TO_SAFETY)
         vanishing = unsafe & works & (tuned.cost > _STEEP * state.reference)
         reference = jnp.where(vanishing, tuned.cost, jnp.minimum(state.reference, tuned.cost))
         affordable = works & (tuned.cost <= reference * (1 + tol / 2))
         dearer = jnp.where(affordable, 0, state.dearer + works)
 
-        best = select(affordable | first, Trial(start, *tuned, state.count), outcome.best)
+        best = select(affordable | first, Trial(start, *tuned, state.number), outcome.best)
         regular, stabilized = convergence.regular, convergence.stabilized.all()
         posed = Outcome(best, regular.all(), stabilized, jnp.where(usable, bound, jnp.nan))
         singular = jnp.where(first, ~regular, state.singular)
         clear_steps = jnp.where(first, convergence.clear_steps, state.clear_steps)
         continues = (singular & (steps > 1)).any() & (clear_steps > 0).all() & (dearer < _PATIENCE)
         if nominal:
-            continues &= jnp.isinf(reference) | (state.count < _RETREATS_TO_SAFETY)
+            continues &= jnp.isinf(reference) | (state.number < _RETREATS_TO_SAFETY)
         return _Retreat(
-            count=state.count + 1,
+            number=state.number + 1,
             continues=continues & designing,
             singular=singular,
             clear_steps=clear_steps,
@@ -122,7 +125,7 @@ def _solve(
     plant: Plant, start: Regulated, weights: Weights, usable: Array, designing: Array
 ) -> tuple[Tuned, Array]:
     """A level with its cost, which is infinite unless `designing`, and a bound on the optimum."""
-    penalized, nothing = start.penalized(plant), untuned(start)
+    penalized, nothing = start.penalized(plant), untuned(plant, start)
     least_h2 = start.least_h2(penalized)
 
     def search() -> tuple[Tuned, Array]:
@@ -132,12 +135,14 @@ def _solve(
         tunable = designing & jnp.isfinite(feasible)
         return when(tunable, lambda: tune(plant, start, weights, feasible), nothing), infeasible
 
-    tuned, least_hinf, designed = nothing, None, usable & designing
-    if weights.hinf is not None:
+    if weights.hinf is None:
+        tuned = nothing._replace(controller=central(penalized, start, nothing.level).controller)
+        least_hinf, designed = None, usable & designing
+    else:
         tuned, least_hinf = when(usable, search, (nothing, jnp.zeros(())))
         designed = jnp.isfinite(tuned.cost)
-    h2 = when(designed, lambda: h2_despite_rounding(plant, start, tuned.level), nothing.cost)
+    h2 = when(designed, lambda: h2_despite_rounding(plant, start, tuned.controller), nothing.cost)
     cost = weights.cost(h2, None) if weights.hinf is None else tuned.cost
-    sound = Tuned(tuned.level, jnp.where(jnp.isfinite(h2), cost, jnp.inf))
+    sound = tuned._replace(cost=jnp.where(jnp.isfinite(h2), cost, jnp.inf))
     vanishes = least_h2 <= _AMPLIFIED * start.rounding(plant)
     return sound, jnp.where(vanishes, 0, weights.cost(least_h2, least_hinf))

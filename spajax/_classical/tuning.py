@@ -11,6 +11,7 @@ from .._linalg.tracing import bound_rounding, epsilon, select
 from .._systems.connect import disturbance_path, inject
 from .._systems.norms import h2_norm, hinf_norm
 from .._systems.plant import Plant
+from .._systems.statespace import StateSpace
 from .central import central
 from .levels import Level, decide, h2_level, precision
 from .problem import Regulated
@@ -30,11 +31,14 @@ class Weights(NamedTuple):
 
     def cost(self, h2: Array | None, hinf: Array | None) -> Float[Array, ""]:
         pairs = ((self.h2, h2), (self.hinf, hinf))
-        return sum((w * norm for w, norm in pairs if w is not None), jnp.zeros(()))
+        return sum(
+            (w * norm for w, norm in pairs if w is not None and norm is not None), jnp.zeros(())
+        )
 
 
 class Tuned(NamedTuple):
     level: Level
+    controller: StateSpace
     cost: Float[Array, ""]
 
 
@@ -42,13 +46,19 @@ def _measured(plant: Plant, start: Regulated, weights: Weights, tightness: Array
     """The controller is for the penalized plant, and the cost for `plant` itself."""
     penalized = start.penalized(plant)
     level = decide(penalized, start, tightness)
-    loop = disturbance_path(inject(plant, central(penalized, start, level).controller))
+    controller = central(penalized, start, level).controller
+    loop = disturbance_path(inject(plant, controller))
     cost = weights.cost(None if weights.h2 is None else h2_norm(loop), hinf_norm(loop))
-    return Tuned(level, jnp.where(level.feasible & jnp.isfinite(cost), cost, jnp.inf))
+    return Tuned(level, controller, jnp.where(level.feasible & jnp.isfinite(cost), cost, jnp.inf))
 
 
-def untuned(start: Regulated) -> Tuned:
-    return Tuned(h2_level(start), jnp.full((), jnp.inf, float))
+def untuned(plant: Plant, start: Regulated) -> Tuned:
+    """A placeholder with an infinite cost."""
+    n, p = plant.B.shape
+    order, r = (0, n) if plant.Cy is None else (n, len(plant.Cy))
+    shapes = ((order, order), (order, r), (p, order), (p, r))
+    A, B, C, D = (jnp.zeros(shape) for shape in shapes)
+    return Tuned(h2_level(start), StateSpace(A, B, C, D, plant.dt), jnp.full((), jnp.inf, float))
 
 
 def tune(plant: Plant, start: Regulated, weights: Weights, feasible: Float[Array, ""]) -> Tuned:
@@ -57,9 +67,8 @@ def tune(plant: Plant, start: Regulated, weights: Weights, feasible: Float[Array
     return search(plant, start, weights, feasible)
 
 
-def h2_despite_rounding(plant: Plant, start: Regulated, level: Level) -> Float[Array, ""]:
+def h2_despite_rounding(plant: Plant, start: Regulated, controller: StateSpace) -> Float[Array, ""]:
     """The loop's H2 norm, or infinity if rounding the controller's entries changes it visibly."""
-    controller = central(start.penalized(plant), start, level).controller
 
     def norm(roundings: Array) -> Array:
         noise = np.random.default_rng(0)
@@ -89,7 +98,7 @@ def _near_optimum(plant: Plant, start: Regulated, weights: Weights, feasible: Ar
         trial = _measured(plant, start, weights, 1 / level(retreats))
         return retreats + 1, select(trial.cost < best.cost, trial, best)
 
-    return jax.lax.while_loop(promising, retreat, (jnp.array(0), untuned(start)))[1]
+    return jax.lax.while_loop(promising, retreat, (jnp.array(0), untuned(plant, start)))[1]
 
 
 class _Section(NamedTuple):
@@ -114,5 +123,5 @@ def _golden_section(plant: Plant, start: Regulated, weights: Weights, feasible: 
         )
 
     zero = jnp.zeros(())
-    first = _Section(zero, zero + _NEAREST, zero, untuned(start))
+    first = _Section(zero, zero + _NEAREST, zero, untuned(plant, start))
     return jax.lax.fori_loop(0, _GOLDEN_STEPS + 1, narrow, first).best

@@ -85,10 +85,15 @@ def solve_in(
 ) -> tuple[Solution, Array, Array]:
     family = build_family(loop, poles, goal.pins(loop.plant))
     best = solve(family, goal, effort, settings)
+    # A pole for each unstable mode always suffices, so then it is rounding that leaves one.
+    uncancelled = best.status == Status.TOO_FEW_POLES
+    enough = jnp.asarray(
+        loop.unstable is None or poles.count >= jnp.round(jnp.trace(loop.unstable))
+    )
     status = first_failure(
         (earlier != Status.SUCCESS, earlier),
-        (best.status == Status.TOO_FEW_POLES, best.status),
-        (~jnp.isfinite(best.cost), Status.INACCURATE),
+        (uncancelled & ~enough, Status.TOO_FEW_POLES),
+        (uncancelled | ~jnp.isfinite(best.cost), Status.INACCURATE),
     )
     doubtful = (status == Status.SUCCESS) & needs_check(loop, poles, best.coefficients)
     return _void(best, status), doubtful, family.rounding()

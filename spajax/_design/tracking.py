@@ -3,9 +3,11 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
-from .._linalg.tracing import epsilon, is_concrete
+from .._linalg.modes import classify_modes
+from .._linalg.tracing import compiled, epsilon, is_concrete
 from .._objectives.specs import DCGain, IntegralAction, Overshoot, SettlingTime, StepBounds
 from .._status import DesignError, Status, first_failure
 from .._systems.arguments import as_count, as_scalar
@@ -19,6 +21,8 @@ from .result import Design
 from .robustness import robustness_of
 
 _MAX_STATES = 20
+
+_classify_modes = compiled()(classify_modes)
 
 
 def design_tracking(
@@ -127,11 +131,11 @@ def _minimal(G: StateSpace) -> Matrices:
             raise ValueError("G has no dynamics from its input to its output. Check B and C.")
         kept = np.hstack(blocks)
         rest = np.linalg.svd(kept)[0][:, kept.shape[1] :]
-        for mode in np.linalg.eigvals(rest.T @ model.A @ rest):
-            if abs(mode) >= 1 - epsilon() ** 0.5:
-                raise DesignError(
-                    f"G: {status.message} The mode is at {checks.format_pole(mode)}.", status
-                )
+        if rest.size:
+            modes, unstable = jax.device_get(_classify_modes(rest.T @ model.A @ rest))
+            if unstable.any():
+                mode = checks.format_pole(modes[unstable][0])
+                raise DesignError(f"G: {status.message} The mode is at {mode}.", status)
         model = (model.project(kept.T, kept) if rest.size else model).transposed()
     if np.any(np.abs(zeros_of(model) - 1) < epsilon() ** 0.5):
         raise DesignError(

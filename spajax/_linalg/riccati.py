@@ -111,7 +111,7 @@ def _linearized(equation: Riccati, X: Array) -> Array:
 
 
 class _Pass(NamedTuple):
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     X: Float[Array, "n n"]
     # How far the last pass moved X, as a share of its size.
     change: Float[Array, ""]
@@ -128,11 +128,11 @@ def _solve(equation: Riccati) -> tuple[Array, Array]:
         X = state.X + change
         # Where X is zero, only the weights give it a size.
         size = jnp.max(jnp.abs(X)) + _trusted() * weight
-        return _Pass(state.count + 1, X, jnp.max(jnp.abs(change)) / size)
+        return _Pass(state.steps + 1, X, jnp.max(jnp.abs(change)) / size)
 
     start = _Pass(jnp.array(0), weight * jnp.eye(len(equation.A)), jnp.ones(()))
     _, X, change = jax.lax.while_loop(
-        lambda state: (state.count < _MAX_PASSES) & (state.change > _settled()), refine, start
+        lambda state: (state.steps < _MAX_PASSES) & (state.change > _settled()), refine, start
     )
 
     K = equation.gain(X)
@@ -145,9 +145,9 @@ def _solve(equation: Riccati) -> tuple[Array, Array]:
 
 
 class _Horizon(NamedTuple):
-    """Over 2^`count` steps, a last cost X becomes a first cost H + AᵀX(I + GX)⁻¹A."""
+    """Over 2^`steps` steps, a last cost X becomes a first cost H + AᵀX(I + GX)⁻¹A."""
 
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     A: Float[Array, "n n"]
     G: Float[Array, "n n"]
     H: Float[Array, "n n"]
@@ -160,14 +160,14 @@ def correction(equation: Riccati, X: Float[Array, "n n"]) -> Float[Array, "n n"]
     reach = equation.B @ lapack.solve(equation.curvature(X), equation.B.T)
 
     def unfinished(state: _Horizon) -> Array:
-        return (state.count < MAX_DOUBLINGS) & (jnp.max(jnp.abs(state.A)) > epsilon())
+        return (state.steps < MAX_DOUBLINGS) & (jnp.max(jnp.abs(state.A)) > epsilon())
 
     def double(state: _Horizon) -> _Horizon:
-        count, A, G, H = state
+        steps, A, G, H = state
         solved = lapack.solve(jnp.eye(n) + G @ H, jnp.hstack([A, G]))
         G = _symmetric(G + A @ solved[:, n:] @ A.T)
         H = _symmetric(H + A.T @ H @ solved[:, :n])
-        return _Horizon(count + 1, A @ solved[:, :n], G, H)
+        return _Horizon(steps + 1, A @ solved[:, :n], G, H)
 
     closed = equation.A + equation.B @ K
     start = _Horizon(jnp.array(0), closed, _symmetric(reach), equation.residual(X, K))

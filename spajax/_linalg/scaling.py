@@ -31,7 +31,7 @@ class Units(NamedTuple):
 
 
 class _Sweep(NamedTuple):
-    count: Int[Array, ""]
+    number: Int[Array, ""]
     exponents: Float[Array, " nodes"]
     largest_move: Float[Array, ""]
 
@@ -69,11 +69,11 @@ def balancing_units(
         shift = _finite(strongest(together, outer[None, :], 1) - pace)
         # All states move at once, so each goes only part of its way to the balance.
         move = _finite(excess) / 3 + jnp.where(reached, shift, -shift)
-        return _Sweep(state.count + 1, state.exponents + move - move[n], jnp.max(jnp.abs(move)))
+        return _Sweep(state.number + 1, state.exponents + move - move[n], jnp.max(jnp.abs(move)))
 
     start = _Sweep(jnp.array(0), jnp.zeros(n + 1), jnp.ones(()))
     exponents = jax.lax.while_loop(
-        lambda state: (state.count < _MAX_SWEEPS) & (state.largest_move > _SETTLED), sweep, start
+        lambda state: (state.number < _MAX_SWEEPS) & (state.largest_move > _SETTLED), sweep, start
     ).exponents
     limit = jnp.finfo(exponents.dtype).maxexp * 3 // 4
     return Units(jnp.ldexp(jnp.ones(n), jnp.round(exponents[:n].clip(-limit, limit)).astype(int)))

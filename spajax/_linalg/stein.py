@@ -44,7 +44,7 @@ def _leading(matrix: Array, bits: int, axis: int) -> Array:
 
 
 class _Squaring(NamedTuple):
-    count: Int[Array, ""]
+    doublings: Int[Array, ""]
     powers: tuple[_Power, ...]
     total: Any
 
@@ -67,15 +67,17 @@ def square_until_decayed(
     limit = 1 - round(math.log2(epsilon()))
 
     def unfinished(state: _Squaring) -> Array:
-        return (state.count < limit) & (state.remainder() > epsilon() ** 2)
+        return (state.doublings < limit) & (state.remainder() > epsilon() ** 2)
 
     def double(state: _Squaring) -> _Squaring:
         total = extend(state.total, *(power.high for power in state.powers))
-        return _Squaring(state.count + 1, tuple(power.squared() for power in state.powers), total)
+        return _Squaring(
+            state.doublings + 1, tuple(power.squared() for power in state.powers), total
+        )
 
     powers = tuple(_Power(factor, jnp.zeros_like(factor)) for factor in factors)
     end = jax.lax.while_loop(unfinished, double, _Squaring(jnp.array(0), powers, total))
-    return end.total, jnp.where(end.has_decayed(), 2.0**end.count, jnp.inf)
+    return end.total, jnp.where(end.has_decayed(), 2.0**end.doublings, jnp.inf)
 
 
 def decay_steps(A: Float[Array, "n n"]) -> Float[Array, ""]:

@@ -67,23 +67,27 @@ _probe = jax.jit(lambda: 0)
 
 @functools.cache
 def _compiler_options() -> dict[str, Any] | None:
-    """XLA's older CPU emitter compiles these programs of many small kernels far sooner.
+    """What compiles these programs of many small kernels sooner on a CPU.
 
-    What the user sets in XLA_FLAGS prevails.
+    Each release of XLA knows its own options, and what the user sets in XLA_FLAGS prevails.
     """
     options = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_backend_optimization_level": 1,
         "xla_disable_hlo_passes": "tree_reduction_rewriter",
     }
-    options = {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}
     if jax.default_backend() != "cpu":
         return None
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {k: v for k, v in options.items() if k not in flags and _is_known(k, v)}
+
+
+def _is_known(option: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+        jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return None
-    return options
+        return False
+    return True
 
 
 def select(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:

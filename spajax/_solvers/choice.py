@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._classical.central import central
-from .._classical.levels import h2_level
 from .._classical.synthesis import synthesize
 from .._classical.tuning import Weights
 from .._linalg import lapack
@@ -16,7 +15,7 @@ from .._linalg.tracing import compiled
 from .._poles.sections import is_real, largest_radius
 from .._response.loop import add_disturbance_feedback
 from .._status import Status, first_failure
-from .._systems.connect import inject, shape_error
+from .._systems.connect import inject, sensors, shape_error
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace, static_gain
 
@@ -41,11 +40,11 @@ def choose_controller(
     """The best central controller."""
     shaped = shape_error(plant, target, weight)
     best = synthesize(shaped, weights, tol)
-    base = gentle = best.controller(shaped)
-    if weights.hinf is not None:
-        gentle = central(best.start.penalized(shaped), best.start, h2_level(best.start)).controller
-    loops = [inject(shaped, controller).A for controller in (base, gentle)]
-    candidates = jax.vmap(lapack.eigvals)(jnp.stack(loops)).ravel()
+    base, (control, kalman) = best.controller, best.start
+    gentle = shaped.A + shaped.B @ control.gain
+    if kalman is not None:
+        gentle = block_diag(gentle, shaped.A + kalman.gain.T @ sensors(shaped)[0])
+    candidates = jax.vmap(lapack.eigvals)(jnp.stack([inject(shaped, base).A, gentle])).ravel()
     if plant.Cy is None and len(shaped.A) > len(plant.A):
         base = _rebuild_states(plant, shaped, base.D)
     status = first_failure((~best.found, Status.NO_STABILIZING_SOLUTION))

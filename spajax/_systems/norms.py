@@ -110,7 +110,7 @@ def highest(angles: Float[Array, " count"], gains: Float[Array, " count"]) -> Pe
 
 
 class _Climb(NamedTuple):
-    count: Int[Array, ""]
+    levels: Int[Array, ""]
     rising: Bool[Array, ""]
     best: Peak
 
@@ -137,10 +137,10 @@ def find_peak(system: StateSpace, respond: Callable[[Array], Array], start: Peak
         )
         found = highest(middles, jnp.nan_to_num(largest_gains(respond(middles))))
         rising = found.gain > best.gain * (1 + margin)
-        return _Climb(state.count + 1, rising, select(found.gain > best.gain, found, best))
+        return _Climb(state.levels + 1, rising, select(found.gain > best.gain, found, best))
 
     first = _Climb(jnp.array(0), jnp.array(True), start)
-    return jax.lax.while_loop(lambda s: (s.count < _MAX_LEVELS) & s.rising, climb, first).best
+    return jax.lax.while_loop(lambda s: (s.levels < _MAX_LEVELS) & s.rising, climb, first).best
 
 
 def _crossings(system: StateSpace, level: Array) -> Array:

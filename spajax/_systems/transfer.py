@@ -78,7 +78,8 @@ def from_polynomials(control: Any, system: Any, name: str) -> Matrices:
     if not all(np.isfinite(part).all() for row in entries for entry in row for part in entry):
         raise ValueError(f"{name} holds NaN or infinity. Its coefficients must be finite.")
     points, pace = _probes([den for row in entries for _, den in row], bool(system.dt))
-    values, errors = np.moveaxis([[_evaluated(*e, points) for e in row] for row in entries], 2, 0)
+    evaluated = np.array([[_evaluated(*entry, points) for entry in row] for row in entries])
+    values, errors = np.moveaxis(evaluated, 2, 0)
     sizes = np.abs(values).max(axis=2)
     rows = _or_one(sizes.max(axis=1, keepdims=True))
     columns = _or_one((sizes / rows).max(axis=0, keepdims=True))

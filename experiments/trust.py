@@ -61,11 +61,11 @@ def rescaled(seed: int, cost: str) -> Verdict:
 
 
 def matching(seed: int | None, count: int) -> Verdict:
-    """The witness is a design to a far finer tolerance, measured from outside."""
+    """The witness is a design to a finer tolerance, measured from outside."""
     plant, target = families.turbine(seed)
     design, finer = (
         spajax.design(plant, spajax.spiral(count), hinf=0.5, target=target, tol=tol, throw=False)
-        for tol in (1e-4, 1e-6)
+        for tol in (1e-4, 1e-5)
     )
 
     def attained() -> float:

@@ -118,9 +118,23 @@ def test_a_failed_solve_names_no_cause(monkeypatch):
 
 
 def test_a_controller_that_rounding_spoils_is_refused():
-    integrators = spajax.Plant(np.eye(6) + 1e-3 * np.eye(6, k=1), 1e-3 * np.eye(6)[-1])
-    design = spajax.design(integrators, np.zeros(6), throw=False)
-    assert design.status == Status.INACCURATE and "float64" in design.message
+    """Deadbeat control of finely sampled integrators takes gains of 1e12 and more."""
+    A, B = np.eye(5) + 1e-3 * np.eye(5, k=1), 1e-3 * np.eye(5)[-1]
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(5, 5)))[0]
+    design = spajax.design(spajax.Plant(turn @ A @ turn.T, turn @ B), np.zeros(5), throw=False)
+    assert not design.success and "float64" in design.message
+    assert design.lower_bound == 0
+
+
+def test_large_gains_that_are_only_units_are_accepted():
+    """In its own states, that chain is one with unit links, and its deadbeat response is known."""
+    plant = spajax.Plant(np.eye(5) + 1e-3 * np.eye(5, k=1), 1e-3 * np.eye(5)[-1])
+    units, closed = 1e3 ** np.arange(6), np.eye(5) + np.eye(5, k=1)
+    gain = -np.linalg.matrix_power(closed, 5)[:1]
+    closed[-1:] += gain
+    outputs = np.diag(units) @ np.vstack([np.eye(5), gain])
+    taps = [outputs @ np.linalg.matrix_power(closed, k) / units[:5] for k in range(5)]
+    assert spajax.design(plant, np.zeros(5)).cost == pytest.approx(np.linalg.norm(taps), 1e-6)
 
 
 def test_import_is_quiet_and_float32_warns_once():

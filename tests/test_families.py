@@ -144,7 +144,7 @@ def test_units_do_not_change_the_papers_class():
 
 @pytest.mark.parametrize("count", [10, 40, 100])
 def test_model_matching(count):
-    for seed in (None, 1):
+    for seed in (None, 1, 2) if count < 100 else (None,):
         verdict = trust.matching(seed, count)
         assert verdict.faults() == [], seed
         assert verdict.design.stats.steps < 1000

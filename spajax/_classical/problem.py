@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._linalg.tracing import epsilon, safe_norm
+from .._linalg.tracing import safe_norm
 from .._systems.connect import control_path, dual, pad, sensors
 from .._systems.plant import Plant
 from .regulator import Convergence, Regulator, regulate
@@ -29,11 +29,6 @@ class Regulated(NamedTuple):
         Bw, Dyw = (matrix.T for matrix in _penalized(Bw.T, Dyw.T, self.filter))
         Dzw = pad(Dzw, 2 * p, 2 * len(Cy))
         return Plant(A, B, Bw, C, D, Dzw=Dzw, Cy=Cy, Dyw=Dyw, dt=plant.dt)
-
-    def rounding(self, plant: Plant) -> Float[Array, ""]:
-        """A norm that vanishes is known only to this: a thousand roundings of its terms."""
-        outputs = jnp.abs(jnp.vstack([plant.C, self.control.factor]))
-        return epsilon() ** 0.8 * (safe_norm(outputs @ jnp.abs(plant.Bw)) + safe_norm(plant.Dzw))
 
     def least_h2(self, plant: Plant) -> Float[Array, ""]:
         """The H2 optimum of `plant`, which is penalized already."""

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg.tracing import bound_rounding, or_one, select, with_derivative
+from .._linalg.rounding import agreement
+from .._linalg.tracing import or_one, select, with_derivative
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace
 from .central import central
@@ -89,7 +90,7 @@ class _Search(NamedTuple):
     def has_bound(self) -> Bool[Array, ""]:
         """A bound above a cost that was attained shows a fault, and does not count."""
         cost = self.outcome.best.cost
-        return jnp.isfinite(cost) & (self.outcome.bound <= cost * (1 + bound_rounding()))
+        return jnp.isfinite(cost) & (self.outcome.bound <= cost * (1 + agreement()))
 
 
 def synthesize(

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.tracing import select, when
+from .._systems.fragility import rounding_of_zero
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace
 from .central import central
@@ -141,8 +142,8 @@ def _solve(
     else:
         tuned, least_hinf = when(usable, search, (nothing, jnp.zeros(())))
         designed = jnp.isfinite(tuned.cost)
-    h2 = when(designed, lambda: h2_despite_rounding(plant, start, tuned.controller), nothing.cost)
+    h2 = when(designed, lambda: h2_despite_rounding(plant, tuned.controller), nothing.cost)
     cost = weights.cost(h2, None) if weights.hinf is None else tuned.cost
     sound = tuned._replace(cost=jnp.where(jnp.isfinite(h2), cost, jnp.inf))
-    vanishes = least_h2 <= _AMPLIFIED * start.rounding(plant)
+    vanishes = least_h2 <= _AMPLIFIED * rounding_of_zero(plant)
     return sound, jnp.where(vanishes, 0, weights.cost(least_h2, least_hinf))

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg.tracing import bound_rounding, epsilon, select
-from .._systems.connect import disturbance_path, inject
+from .._linalg.rounding import agreement
+from .._linalg.tracing import select
+from .._systems.connect import disturbance_path, inject, with_feedthrough
+from .._systems.fragility import h2_under_rounding, rounding_of_zero
 from .._systems.norms import h2_norm, hinf_norm
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace
@@ -67,18 +68,11 @@ def tune(plant: Plant, start: Regulated, weights: Weights, feasible: Float[Array
     return search(plant, start, weights, feasible)
 
 
-def h2_despite_rounding(plant: Plant, start: Regulated, controller: StateSpace) -> Float[Array, ""]:
+def h2_despite_rounding(plant: Plant, controller: StateSpace) -> Float[Array, ""]:
     """The loop's H2 norm, or infinity if rounding the controller's entries changes it visibly."""
 
-    def norm(roundings: Array) -> Array:
-        noise = np.random.default_rng(0)
-        moved = jax.tree.map(
-            lambda M: M * (1 + roundings * epsilon() * noise.normal(size=M.shape)), controller
-        )
-        return h2_norm(disturbance_path(inject(plant, moved)))
-
-    exact, rounded = jax.lax.map(norm, jnp.array([0.0, 1.0]))
-    allowed = bound_rounding() * exact + start.rounding(plant)
+    exact, rounded = h2_under_rounding(plant, with_feedthrough(plant, controller))
+    allowed = agreement() * exact + rounding_of_zero(plant)
     return jnp.where(jnp.abs(rounded - exact) <= allowed, exact, jnp.inf)
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array
 from .._linalg.modes import is_clearly_stable
 from .._linalg.tracing import compiled, is_concrete
 from .._objectives.objective import Goal
-from .._response.nominal import Opened, open_loop
+from .._response.nominal import Lqg, Opened, any_observer, lqg_of, open_loop
 from .._solvers.choice import Choice
 from .._solvers.convex import Settings
 from .._solvers.learning import Learning
@@ -58,8 +58,17 @@ class Request:
         if base is None and plant.Cy is None and is_concrete(plant.A):
             with jax.ensure_compile_time_eval():
                 known_stable = bool(_is_clearly_stable(plant.A))
+        lqg = None
+        if plant.Cy is not None:
+            bare = base is not None and not on_estimate and not len(poles)
+            lqg = any_observer(plant) if bare else lqg_of(plant, self.effort.tol)
         (loop, status, regularized), suspect = _prepare(
-            (plant, self.target, self.weight, base, poles, self.effort.tol),
+            plant,
+            self.target,
+            self.weight,
+            base,
+            poles,
+            lqg,
             goal,
             choice,
             chosen=chosen,
@@ -79,7 +88,12 @@ class Request:
 
 @compiled("chosen", "known_stable", "on_estimate")
 def _prepare(
-    arguments: tuple[Plant, StateSpace | None, StateSpace | None, StateSpace | None, Array, Array],
+    plant: Plant,
+    target: StateSpace | None,
+    weight: StateSpace | None,
+    base: StateSpace | None,
+    poles: Array,
+    lqg: Lqg | None,
     goal: Goal,
     choice: Choice | None,
     *,
@@ -88,9 +102,8 @@ def _prepare(
     on_estimate: bool,
 ) -> tuple[Opened, Array]:
     """The loop with the status of its arguments, and whether a hidden mode may be at work."""
-    plant, target, weight, base, poles, _ = arguments
     loop, opened, regularized = open_loop(
-        *arguments, known_stable=known_stable, on_estimate=on_estimate
+        plant, target, weight, base, poles, lqg, known_stable=known_stable, on_estimate=on_estimate
     )
     # A bad argument spoils what was chosen from it, so only what the user gave is checked.
     given = (None if chosen else base, poles if choice is None else poles[:0])

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._linalg.tracing import consistent_bound, is_concrete
+from .._linalg.rounding import consistent_bound
+from .._linalg.tracing import is_concrete
 from .._objectives.objective import Goal
 from .._objectives.specs import Specification
 from .._poles.sections import PoleSet
@@ -133,7 +134,7 @@ class Design(eqx.Module):
         known = self._global_lower_bound
         if known is None:
             known = self._each(bound)
-        return consistent_bound(known, self.cost, jnp.zeros(()))
+        return consistent_bound(known, self.cost)
 
     @property
     def response(self) -> Response:

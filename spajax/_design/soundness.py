@@ -7,19 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._linalg.rounding import agreement
 from .._linalg.stein import decay_steps
 from .._linalg.tracing import compiled, epsilon, is_concrete, safe_norm, when
 from .._poles.sections import PoleSet
 from .._response.loop import Coefficients, Loop
-from .._systems.connect import close_loop, shape_error
-from .._systems.norms import h2_norm
+from .._systems.connect import shape_error
+from .._systems.fragility import h2_under_rounding, rounding_of_zero
 from .._systems.plant import Plant
 
 _MAX_CHECKED_ORDER = 1_000
-
-
-def _allowed() -> float:
-    return epsilon() ** 0.38
 
 
 def needs_check(loop: Loop, poles: PoleSet, H: Coefficients) -> Bool[Array, ""]:
@@ -34,7 +31,7 @@ def needs_check(loop: Loop, poles: PoleSet, H: Coefficients) -> Bool[Array, ""]:
     risk = epsilon() * (1 + gain) ** 2 * memory
     # This estimate is very pessimistic, and a large loop is slow to check.
     large = len(plant.A) + H.shape[0] * H.shape[1] > _MAX_CHECKED_ORDER
-    return ~(risk < (1 if large else _allowed() / 100))
+    return ~(risk < (1 if large else agreement() / 100))
 
 
 def is_sound(
@@ -59,8 +56,10 @@ def _agrees(
         if P.Cy is None:
             Cy = jnp.eye(len(loop.plant.A), len(P.A))
             P = Plant(P.A, P.B, P.Bw, P.C, P.D, Dzw=P.Dzw, Cy=Cy, dt=P.dt)
-        measured = h2_norm(close_loop(P, loop.controller(poles, H)))
-        return jnp.abs(measured - claimed_h2) <= _allowed() * claimed_h2 + rounding
+        errors = jnp.abs(h2_under_rounding(P, loop.controller(poles, H)) - claimed_h2)
+        # Running a controller rounds it at every step, so it must not hang on its last digit.
+        allowed = jnp.array([agreement(), agreement() ** 0.5])
+        return jnp.all(errors <= allowed * claimed_h2 + rounding + rounding_of_zero(P))
 
     if H.shape[0] * H.shape[1] > 4 * _MAX_CHECKED_ORDER:
         return ~needed

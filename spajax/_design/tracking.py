@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._linalg.modes import classify_modes
@@ -132,7 +133,7 @@ def _minimal(G: StateSpace) -> Matrices:
         kept = np.hstack(blocks)
         rest = np.linalg.svd(kept)[0][:, kept.shape[1] :]
         if rest.size:
-            modes, unstable = jax.device_get(_classify_modes(rest.T @ model.A @ rest))
+            modes, unstable = jax.device_get(_classify_modes(jnp.asarray(rest.T @ model.A @ rest)))
             if unstable.any():
                 mode = checks.format_pole(modes[unstable][0])
                 raise DesignError(f"G: {status.message} The mode is at {mode}.", status)

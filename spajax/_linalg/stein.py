@@ -25,8 +25,10 @@ class _Power(NamedTuple):
     high: Float[Array, "n n"]
     low: Float[Array, "n n"]
 
-    def squared(self) -> "_Power":
+    def squared(self, precise: bool) -> "_Power":
         high, low = self
+        if not precise:
+            return _Power(high @ high, low)
         # Ozaki's splitting: the product of such short rows and columns has no rounding.
         bits = (round(-math.log2(epsilon())) - len(high).bit_length()) // 2
         rows, columns = _leading(high, bits, axis=1), _leading(high, bits, axis=0)
@@ -57,7 +59,7 @@ class _Squaring(NamedTuple):
 
 
 def square_until_decayed(
-    factors: tuple[Array, ...], total: T, extend: Callable[..., T]
+    factors: tuple[Array, ...], total: T, extend: Callable[..., T], *, precise: bool = True
 ) -> tuple[T, Float[Array, ""]]:
     """Doubles the length of a series in the powers of `factors` until the rest is negligible.
 
@@ -72,7 +74,7 @@ def square_until_decayed(
     def double(state: _Squaring) -> _Squaring:
         total = extend(state.total, *(power.high for power in state.powers))
         return _Squaring(
-            state.doublings + 1, tuple(power.squared() for power in state.powers), total
+            state.doublings + 1, tuple(power.squared(precise) for power in state.powers), total
         )
 
     powers = tuple(_Power(factor, jnp.zeros_like(factor)) for factor in factors)
@@ -80,13 +82,14 @@ def square_until_decayed(
     return end.total, jnp.where(end.has_decayed(), 2.0**end.doublings, jnp.inf)
 
 
-def decay_steps(A: Float[Array, "n n"]) -> Float[Array, ""]:
+def decay_steps(A: Float[Array, "n n"], *, precise: bool = False) -> Float[Array, ""]:
     """The power of two at which the powers of A have vanished; infinite if they never do."""
-    return square_until_decayed((jax.lax.stop_gradient(A),), None, lambda total, _: total)[1]
+    fixed = (jax.lax.stop_gradient(A),)
+    return square_until_decayed(fixed, None, lambda total, _: total, precise=precise)[1]
 
 
 def is_stable(A: Float[Array, "n n"]) -> Bool[Array, ""]:
-    return jnp.isfinite(decay_steps(A))
+    return jnp.isfinite(decay_steps(A, precise=True))
 
 
 def solve_stein(

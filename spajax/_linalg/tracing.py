@@ -20,19 +20,6 @@ def epsilon() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
-def bound_rounding() -> float:
-    """The share by which rounding may lift a bound above a cost. Any more is a fault."""
-    return epsilon() ** 0.38
-
-
-def consistent_bound(
-    bound: Float[Array, "*batch"], attained: Float[Array, "*batch"], fallback: Float[Array, ""]
-) -> Float[Array, "*batch"]:
-    """`bound`, unless a cost that was attained refutes it, or there is none to compare with."""
-    holds = jnp.isfinite(attained) & (bound <= attained * (1 + bound_rounding()))
-    return jax.lax.stop_gradient(jnp.where(holds, jnp.minimum(bound, attained), fallback))
-
-
 def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.tracing import bound_rounding, epsilon, or_one, safe_norm, safe_sqrt
+from .._linalg.rounding import agreement
+from .._linalg.tracing import epsilon, or_one, safe_norm, safe_sqrt
 from .._response.family import Coordinates, Family, Member, Pin
 from .._response.loop import Coefficients
 from .._systems.norms import Peak
@@ -152,7 +153,7 @@ class Objective(eqx.Module):
 
     def refutes(self, cost: Float[Array, ""], bound: Float[Array, ""]) -> Bool[Array, ""]:
         """Whether a design that meets the limits at this cost shows `bound` to be a fault."""
-        return bound - cost > self.allowed_gap(cost, jnp.asarray(bound_rounding()))
+        return bound - cost > self.allowed_gap(cost, jnp.asarray(agreement()))
 
     def lower_bound(self, x: Coordinates, gradient: Coordinates, progress: Progress) -> Array:
         """Keeps the H2 term exact, and replaces the rest by the plane that the gradient gives."""

@@ -68,8 +68,8 @@ class Loop(eqx.Module):
 
     @property
     def needs_white_innovation(self) -> bool:
-        """In a single loop T₂₁ commutes with Q, so any observer will do."""
-        return self.observer is not None and self.base.D.size > 1
+        """A scalar T₂₁ commutes with a scalar Q, so then any observer will do."""
+        return self.observer is not None and self.base.D.size * self.plant.Bw.shape[1] > 1
 
     def has_constant(self, poles: PoleSet) -> bool:
         """Whether Q has a feedthrough term. A given controller with no poles is left alone."""

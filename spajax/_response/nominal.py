@@ -17,12 +17,43 @@ from .._linalg.factors import left_inverse
 from .._linalg.modes import is_clearly_stable, unstable_projector
 from .._linalg.riccati import Riccati, stabilizing_solution
 from .._linalg.stein import is_stable
-from .._linalg.tracing import epsilon, or_one, safe_norm, when
+from .._linalg.tracing import compiled, epsilon, or_one, safe_norm, when
 from .._status import Status, first_failure
 from .._systems.connect import inject
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace, static_gain
 from .loop import Loop
+
+
+class Lqg(NamedTuple):
+    """What output feedback starts from."""
+
+    observer: Float[Array, "n sensors"]
+    # The Cholesky factor of the innovation's covariance.
+    colour: Float[Array, "sensors sensors"]
+    gain: Float[Array, "p n"] | None
+    found: Bool[Array, ""]
+    regularized_observer: Bool[Array, ""]
+    regularized: Bool[Array, ""]
+
+
+@compiled()
+def lqg_of(plant: Plant, tol: Float[Array, ""]) -> Lqg:
+    best = synthesize(plant, Weights(jnp.ones(()), None), tol, nominal=True)
+    penalized, kalman = best.start.penalized(plant), best.start.filter
+    assert kalman is not None
+    observer, colour = kalman_filter(penalized, kalman)
+    modified = kalman.penalty.any() | kalman.ridge.any()
+    gain = h2_gain(penalized, best.start)
+    return Lqg(observer, colour, gain, best.found, modified, best.regularized)
+
+
+@compiled()
+def any_observer(plant: Plant) -> Lqg:
+    """Serves a given controller with no Q, where the observer only has to be stable."""
+    fixed, false = jax.lax.stop_gradient(plant), jnp.array(False)
+    kalman, convergence = regulate_filter(fixed, jnp.array(1), Approach(false, jnp.zeros(())))
+    return Lqg(*kalman_filter(fixed, kalman), None, convergence.stabilized, false, false)
 
 
 class Opened(NamedTuple):
@@ -38,46 +69,34 @@ def open_loop(
     weight: StateSpace | None,
     base: StateSpace | None,
     poles: Complex[Array, " count"],
-    tol: Float[Array, ""],
+    lqg: Lqg | None,
     *,
     known_stable: bool = False,
     on_estimate: bool = False,
 ) -> Opened:
     """The loop around `base`, which `on_estimate` marks as a static gain on the estimated state.
 
-    Without `base`, state feedback poses the paper's class and output feedback starts from LQG.
+    Without `base`, state feedback poses the paper's class and output feedback starts from `lqg`.
     """
     gain = observer = unstable = None
     n, p = plant.B.shape
     solved, regularized, stabilizes = jnp.array(True), jnp.array(False), jnp.array(True)
+    if lqg is None:
+        whiten, colour = left_inverse(plant.Bw), plant.Bw
+    else:
+        observer, colour, solved = lqg.observer, lqg.colour, lqg.found
+        whiten, regularized = lapack.inverse(colour), lqg.regularized_observer
+
     if base is not None:
         stabilizes = is_stable(plant.A + plant.B @ base.D if on_estimate else inject(plant, base).A)
         gain, base = (base.D, None) if on_estimate else (None, base)
-
-    if plant.Cy is None:
-        whiten, colour = left_inverse(plant.Bw), plant.Bw
-        if base is None and not known_stable:
-            nothing = (jnp.zeros((n, n)), jnp.zeros((p, n)), solved)
-            needed = ~is_clearly_stable(plant.A)
-            unstable, K, solved = when(needed, lambda: _stabilize(plant, poles), nothing)
-            base = static_gain(K, plant.dt)
-    else:
-        if base is not None and not len(poles):
-            # With no Q the observer is not part of the controller, and need only be stable.
-            fixed = jax.lax.stop_gradient(plant)
-            plain = Approach(jnp.array(False), jnp.zeros(()))
-            any_filter, convergence = regulate_filter(fixed, jnp.array(1), plain)
-            (observer, colour), solved = kalman_filter(fixed, any_filter), convergence.stabilized
-        else:
-            lqg = synthesize(plant, Weights(jnp.ones(()), None), tol, nominal=True)
-            assert lqg.start.filter is not None
-            penalized, solved = lqg.start.penalized(plant), lqg.found
-            observer, colour = kalman_filter(penalized, lqg.start.filter)
-            regularized = lqg.start.filter.penalty.any() | lqg.start.filter.ridge.any()
-            if base is None and gain is None:
-                gain, regularized = h2_gain(penalized, lqg.start), lqg.regularized
-        whiten = lapack.inverse(colour)
-
+    elif lqg is not None:
+        gain, regularized = lqg.gain, lqg.regularized
+    elif not known_stable:
+        nothing = (jnp.zeros((n, n)), jnp.zeros((p, n)), solved)
+        needed = ~is_clearly_stable(plant.A)
+        unstable, K, solved = when(needed, lambda: _stabilize(plant, poles), nothing)
+        base = static_gain(K, plant.dt)
     if base is None:
         base = static_gain(jnp.zeros((p, len(colour))), plant.dt)
     loop = Loop(plant, target, weight, base, gain, observer, whiten, colour, unstable)

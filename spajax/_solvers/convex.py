@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
-from .._linalg.tracing import bound_rounding, epsilon, or_one, with_derivative
+from .._linalg.rounding import agreement
+from .._linalg.tracing import epsilon, or_one, with_derivative
 from .._objectives.objective import Goal, Objective, Stage, build_objective
 from .._objectives.peak import PeakTerm
 from .._response.family import Family, Member
@@ -151,9 +152,7 @@ def _confirmed(
     cost, shift = jax.lax.stop_gradient((cost, objective.h2 * h2_error))
     cost, shift = cost / objective.scale, shift / objective.scale
     claims = (status != Status.INFEASIBLE) & (status != Status.SPECIFICATIONS_NOT_MET)
-    first_order = jnp.abs(shift) <= objective.allowed_gap(
-        cost, jnp.asarray(bound_rounding() ** 0.5)
-    )
+    first_order = jnp.abs(shift) <= objective.allowed_gap(cost, jnp.asarray(agreement() ** 0.5))
     fault = ~first_order | (claims & objective.refutes(cost, bound + shift))
     # What is left to clamp is rounding, or a design that misses its limits and so costs less.
     bound = jnp.where(fault, 0, jnp.clip(bound + shift, 0, cost)) * objective.scale

@@ -88,7 +88,7 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "progress stalled before the gap to the lower bound closed. Raise tol, use float64, "
-        "or give h2 a small positive weight."
+        "or give h2 and every input a small positive weight."
     ),
     Status.SHORT_HORIZON: (
         "horizon is too short: specs are met, but the bound on their tail keeps the cost above "

@@ -53,17 +53,18 @@ def test_an_integrating_plant_gets_the_same_design_in_any_realization(change):
         assert_allclose(other.global_lower_bound, own.global_lower_bound, 1e-4)
 
 
-def sensitivity_with_leak(leak, dt):
+def sensitivity_with_leak(leak, dt, pole=-1):
     """G = 1/(s + 1), W₁ = (s/1.5 + 1)/(s + leak) and W₂ = 1, padded to the single loop's shape."""
-    G = control.ss(np.diag([-1, -2, -3]), np.eye(3, 1), np.eye(1, 3), 0)
+    G = control.ss(np.diag([pole, -2, -3]), np.eye(3, 1), np.eye(1, 3), 0)
     W1 = control.ss(np.diag([-leak, -1]), np.eye(2, 1), [1 - leak / 1.5, 0], 1 / 1.5)
     return families.mixed_sensitivity(G, W1, np.eye(1), control.ss(-1, 1, 0, 0), dt)
 
 
-def test_a_weight_at_the_edge_of_the_circle_is_no_hidden_mode():
-    verdict = trust.automatic(sensitivity_with_leak(1e-8, 1e-4), "hinf")
+@pytest.mark.parametrize(("leak", "pole"), [(1e-8, -1), (3e-9, 0)])
+def test_a_weight_at_the_edge_of_the_circle_is_no_hidden_mode(leak, pole):
+    verdict = trust.automatic(sensitivity_with_leak(leak, 1e-4, pole), "hinf")
     assert verdict.faults() == []
-    coarser = spajax.design(sensitivity_with_leak(1e-5, 1e-3), h2=0, hinf=1)
+    coarser = spajax.design(sensitivity_with_leak(1e-5, 1e-3, pole), h2=0, hinf=1)
     assert_allclose([verdict.measured, verdict.bound], coarser.cost, 2e-3)
 
 
@@ -110,6 +111,27 @@ def test_an_optimum_of_zero_still_gets_a_safe_margin():
     assert_allclose(witnesses.h2_norm(loop), design.cost, 1e-6)
     assert design.global_lower_bound == 0 and design.cost < 1e-3
     assert witnesses.margin(loop) > 1e-6
+
+
+def test_a_free_input_on_a_finely_sampled_plant_is_not_held_back():
+    """Deadbeat control ends the response within three samples, however short they are."""
+    costs = []
+    for dt in (1e-2, 1e-3):
+        G = control.ss(control.tf(1, [1, 2, 1, 1e-3])).sample(dt)
+        plant = spajax.Plant(G.A, G.B, np.eye(3), G.C, 0)
+        design = spajax.design(plant, spajax.spiral(6))
+        assert_allclose(
+            witnesses.h2_norm(witnesses.closed(plant, design.controller)), design.cost, 1e-6
+        )
+        costs.append(design.cost)
+    assert_allclose(*costs, 5e-3)
+
+
+def test_free_inputs_that_the_ridge_holds_back_prove_no_bound():
+    G = control.ss(control.tf(1, [1, 2, 1, 1e-3])).sample(1e-3)
+    twice = spajax.Plant(G.A, np.hstack([G.B, G.B]), np.eye(3), G.C, 0)
+    design = spajax.design(twice, spajax.spiral(6), throw=False)
+    assert design.status == Status.STALLED and design.lower_bound == 0
 
 
 def test_poles_on_a_regularized_observer():

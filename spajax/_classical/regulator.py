@@ -23,6 +23,8 @@ from .start import Approach, stabilizing_gain
 MAX_STEPS = 120
 # A step that halves a pole's distance from the circle has a squared size of about 1/16.
 _NOTICEABLE = 1e-3
+# A gain that is large already may still grow by this factor in a step.
+_GROWTH = 100.0
 
 
 def _no_effect() -> float:
@@ -138,9 +140,10 @@ def _improve(path: StateSpace, last: Regulator, factor: Array) -> tuple[Regulato
     outputs = jnp.vstack([C + D @ gain, factor @ (A + B @ gain)])
     avoidable, directions = U.T @ outputs, Vt.T / terms[:, None]
 
+    # The loop gain that using each direction takes, times the strength of its effect.
     needed = jnp.sum((jnp.abs(B) @ jnp.abs(directions)).T * jnp.abs(avoidable), axis=1)
     useless = values <= _no_effect()
-    too_weak = ~useless & (needed > values * (_largest_loop_gain() + 100 * _loop_gain(B, gain)))
+    too_weak = ~useless & (needed > values * (_largest_loop_gain() + _GROWTH * _loop_gain(B, gain)))
     idle = useless | too_weak
     directions /= jnp.where(idle, 1, values)[None, :]
     avoidable = jnp.where(idle[:, None], 0, avoidable)

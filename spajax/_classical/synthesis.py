@@ -148,14 +148,8 @@ def _relaxed(plant: Plant, a: Array, b: Array) -> Plant:
     That maps the outside of the circle into itself and keeps infinity, so it raises neither norm
     of any closed loop (by the maximum principle, and by Littlewood's subordination theorem).
     """
-    shrink = (a + b) / (1 + a + b)
-    A = (
-        plant.A
-        - shrink * (plant.A - jnp.eye(len(plant.A)))
-        - a / (1 + a + b) * jnp.eye(len(plant.A))
-    )
+    stretch = 1 + a + b
+    A = plant.A - (a * plant.A + b * (plant.A - jnp.eye(len(plant.A)))) / stretch
     return eqx.tree_at(
-        lambda plant: (plant.A, plant.B, plant.Bw),
-        plant,
-        (A, (1 - shrink) * plant.B, (1 - shrink) * plant.Bw),
+        lambda P: (P.A, P.B, P.Bw), plant, (A, plant.B / stretch, plant.Bw / stretch)
     )

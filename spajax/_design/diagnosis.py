@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._linalg.modes import classify_modes
+from .._linalg.modes import classify_modes, integrator_scatter
 from .._linalg.tracing import epsilon
 from .._response.loop import Loop
 from .._status import Status
@@ -41,7 +41,7 @@ def explain(status: Status, loop: Loop, count: int) -> str:
 
 
 def _hidden(cause: Status, mode: complex) -> str:
-    if abs(mode - 1) > epsilon() ** 0.25:
+    if abs(mode - 1) > integrator_scatter():
         return f"{cause.message} The mode is at {format_pole(mode)}."
     # A weight's states are never measured, and one on a disturbance is never driven.
     fault, remedy = cause.message.split(". ")

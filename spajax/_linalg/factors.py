@@ -11,11 +11,6 @@ from .stein import solve_stein, square_until_decayed
 from .tracing import epsilon, or_one, safe_norm
 
 
-def ridge() -> float:
-    """The relative weight that keeps a direction with no cost from making a factor singular."""
-    return epsilon() ** 0.45
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def triangular_factor(Z: Float[Array, "rows columns"], leading: int) -> Array:
     """R with RᵀR = ZᵀZ, for a tall Z whose `leading` columns are independent.

@@ -19,6 +19,11 @@ def _unreached() -> float:
     return epsilon() ** 0.8
 
 
+def integrator_scatter() -> float:
+    """How far from 1 rounding can move the modes of up to four integrators in a row."""
+    return epsilon() ** 0.25
+
+
 def is_clearly_stable(A: Float[Array, "n n"]) -> Bool[Array, ""]:
     """A cheap test that spares most stable matrices the eigenvalues."""
     return decay_steps(A) < epsilon() ** -0.4
@@ -50,16 +55,20 @@ def hidden_mode(
     A, B = units.dynamics(A), units.inputs(B)
     B = B / or_one(safe_norm(B, axis=0))[None, :]
     modes, unstable = classify_modes(A)
-    chosen = jnp.argsort(~(unstable & (modes.imag >= 0)))[:_MAX_TESTED_MODES]
+    slowest = jnp.where(modes.imag >= 0, unstable + jnp.abs(modes), 0)
+    chosen = jnp.argsort(-slowest)[:_MAX_TESTED_MODES]
     # Rounding scatters repeated integrators, and the test needs their true place.
-    integrates = jnp.any(unstable & (jnp.abs(modes - 1) < epsilon() ** 0.25))
+    integrates = jnp.any(unstable & (jnp.abs(modes - 1) < integrator_scatter()))
     modes, unstable = jnp.append(1, modes[chosen]), jnp.append(integrates, unstable[chosen])
 
     def reach(mode: Array) -> Array:
         shifted = (A - mode * jnp.eye(n)) / or_one(safe_norm(A))
         return lapack.svd(jnp.hstack([shifted, B]))[1][-1]
 
-    hidden = unstable & (jax.lax.map(reach, modes) < _unreached())
+    hidden = jax.lax.map(reach, modes) < _unreached()
+    # A hidden stable mode, such as a weight's, makes the test fail for its close neighbours too.
+    close = jnp.abs(modes[:, None] - modes[None, 1:]) < _unreached() ** 0.5
+    hidden &= unstable & ~jnp.any(close & (hidden & ~unstable)[None, 1:], axis=1)
     return hidden.any(), modes[jnp.argmax(hidden)]
 
 

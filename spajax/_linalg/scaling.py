@@ -75,6 +75,7 @@ def balancing_units(
     exponents = jax.lax.while_loop(
         lambda state: (state.number < _MAX_SWEEPS) & (state.largest_move > _SETTLED), sweep, start
     ).exponents
+    # Within the range of the floating-point type, with room for the entries themselves.
     limit = jnp.finfo(exponents.dtype).maxexp * 3 // 4
     return Units(jnp.ldexp(jnp.ones(n), jnp.round(exponents[:n].clip(-limit, limit)).astype(int)))
 

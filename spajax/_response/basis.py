@@ -18,11 +18,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._linalg import lapack
-from .._linalg.factors import gramian_factor, ridge, triangular_factor
+from .._linalg.factors import gramian_factor, triangular_factor
 from .._linalg.tracing import epsilon, or_one, safe_norm, when
 from .._poles.sections import Sections
 from .._systems.connect import pad
 from .._systems.statespace import StateSpace
+from .ridge import ridge_weights
 
 Columns = Float[Array, "coordinates columns"]
 States = Float[Array, "n columns"]
@@ -41,6 +42,7 @@ class Basis(eqx.Module):
     sections: Sections
     resolvents: Float[Array, "sections n n"]
     tail: Float[Array, "n n"]
+    ridge: Float[Array, " p"]
     feedback: Feedback
     # The last state must lie in the kernel of `cancel`; `repair` is the least θ that undoes a miss.
     cancel: Float[Array, "modes n"] | None
@@ -109,7 +111,8 @@ def build_basis(model: StateSpace, sections: Sections, cancel: Array | None) -> 
     """`model` is stable, and maps the output of Q to the error."""
     A, n, p = model.A, model.order, model.B.shape[1]
     squared, identity, tail = A @ A, jnp.eye(n), gramian_factor(A, model.C)
-    weighted = _with_ridge(model, tail)
+    ridge = ridge_weights(model, tail)
+    weighted = _with_ridge(model, ridge)
 
     def step(factor: Array, U: Array) -> tuple[Array, tuple[Array, Feedback]]:
         # The determinant of I − F⊗A, in a form that keeps its digits for poles near ±1.
@@ -124,22 +127,19 @@ def build_basis(model: StateSpace, sections: Sections, cancel: Array | None) -> 
         return R[2 * p :, 2 * p :], (resolvent, feedback)
 
     _, (resolvents, feedback) = jax.lax.scan(step, tail, sections.matrices, reverse=True)
-    basis = Basis(model, sections, resolvents, tail, feedback, None, None)
+    basis = Basis(model, sections, resolvents, tail, ridge, feedback, None, None)
     if cancel is None:
         return basis
     repair = jnp.zeros((basis.size, len(cancel)))
     if basis.size:
         repair = when(cancel.any(), lambda: _repair(basis, cancel), repair)
-    return Basis(model, sections, resolvents, tail, feedback, cancel, repair)
+    return Basis(model, sections, resolvents, tail, ridge, feedback, cancel, repair)
 
 
-def _with_ridge(model: StateSpace, tail: Array) -> StateSpace:
-    """The model with a tiny cost on each input, and with no more outputs than it needs."""
-    direct, p = safe_norm(model.D, axis=0), model.B.shape[1]
-    sizes = or_one(jnp.where(direct > 0, direct, safe_norm(tail @ model.B, axis=0)))
-    outputs = jnp.vstack(
-        [jnp.hstack([model.D, model.C]), pad(jnp.diag(ridge() * sizes), 0, model.order)]
-    )
+def _with_ridge(model: StateSpace, ridge: Array) -> StateSpace:
+    """The model with that cost on each input, and with no more outputs than it needs."""
+    p = len(ridge)
+    outputs = jnp.vstack([jnp.hstack([model.D, model.C]), pad(jnp.diag(ridge), 0, model.order)])
     if len(outputs) > p + model.order:
         outputs = triangular_factor(outputs, p)
     return StateSpace(model.A, model.B, outputs[:, p:], outputs[:, :p], model.dt)

@@ -120,6 +120,10 @@ class Family(eqx.Module):
         terms = jnp.abs(self.basis.tail) @ jnp.abs(self.start @ self.loop.colour)
         return epsilon() ** 0.7 * safe_norm(terms)
 
+    def ridge_norm(self, H: Coefficients) -> Float[Array, ""]:
+        """What the sweep charges for H beside the H2 norm, as one more output would."""
+        return safe_norm(self.basis.ridge[None, :, None] * (H @ self.loop.colour))
+
     def coordinates(self, H: Coefficients) -> Coordinates:
         """The θ of the member with these coefficients."""
         change = (H - self.optimum().coefficients).reshape(self.basis.size, H.shape[2])

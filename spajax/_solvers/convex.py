@@ -57,6 +57,9 @@ def solve(
         objective = build_objective(family, best, goal, settings.horizon)
         solution = _iterate(objective, goal, effort, settings, exact)
 
+    if family.basis.size:
+        solution = _without_ridge(solution, family, goal, effort.tol)
+
     margins, missed = solution.margins, jnp.zeros(())
     if family.equations is not None:
         pins = [
@@ -78,6 +81,22 @@ def solve(
     unusable = (status == Status.TOO_FEW_POLES) | (missed > feasibility())
     merit = jnp.where(unusable, jnp.inf, solution.merit)
     return solution._replace(margins=margins, status=status, merit=merit)
+
+
+def _without_ridge(solution: Solution, family: Family, goal: Goal, tol: Array) -> Solution:
+    """The bound for the problem as posed. It is lost if the ridge is what holds the design back."""
+    fixed, family, h2 = jax.lax.stop_gradient((solution, family, goal.h2))
+    charged = family.ridge_norm(fixed.coefficients)
+    added = h2 * (jnp.hypot(fixed.h2_norm, charged) - fixed.h2_norm)
+    held_back = added > jnp.maximum(tol, agreement()) * fixed.cost
+    lost = held_back & jnp.isfinite(fixed.lower_bound)
+    # A norm far below the ridge's own is zero but for the ridge, and has no gap left to close.
+    vanishes = fixed.h2_norm <= agreement() ** 0.5 * charged + family.rounding()
+    stalled = lost & ~vanishes & (fixed.status == Status.SUCCESS)
+    return solution._replace(
+        lower_bound=jnp.where(lost, 0, jnp.maximum(fixed.lower_bound - added, 0)),
+        status=jnp.where(stalled, Status.STALLED.value, fixed.status),
+    )
 
 
 def _evaluate(family: Family, best: Member, goal: Goal) -> Solution:

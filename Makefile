@@ -5,13 +5,16 @@ PINS ?=
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: demo test lint test-package test-families examples experiments benchmark
+.PHONY: demo test test-slow lint test-package test-families examples experiments benchmark
 
 demo: $(READY)
 	$(BIN)/python -m examples.converter
 
 test: lint
-	$(BIN)/pytest -n 2 --dist worksteal --durations 15
+	$(BIN)/pytest -n 2 --dist worksteal --durations 15 -m "not slow"
+
+test-slow: $(READY)
+	$(BIN)/pytest -n 2 --dist worksteal --durations 15 -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,9 +1,12 @@
+import gc
 import importlib.metadata
 import os
 
 # Compiling takes most of the suite's time, and these flags more than halve it. XLA aborts on a flag
 # that it does not know, and its older emitter is gone from later releases.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+# Each worker has one core, so splitting a program to compile it in parallel only adds work.
+os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 # Idle BLAS threads spin, and would starve the other worker.
@@ -17,6 +20,8 @@ from jax.experimental.compilation_cache import compilation_cache  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes millions of objects that last, and the collector would keep scanning them.
+gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from support import at, impulse, measured
 
@@ -14,6 +15,7 @@ def test_converter(tmp_path):
     assert (tmp_path / "converter.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_converter_specs(tmp_path):
     errors = [
         peers.closed(d.plant, d.controller, d.target) for d in converter_specs.main(tmp_path, 7)
@@ -29,11 +31,13 @@ def test_codesign(tmp_path):
     assert costs[-1] < 0.9 * costs[0]
 
 
+@pytest.mark.slow
 def test_pole_network(tmp_path):
     learned, spiral = pole_network.main(tmp_path, steps=100, spiral_count=8)
     assert 0 < learned < spiral / 5
 
 
+@pytest.mark.slow
 def test_saturation(tmp_path):
     losses = saturation.main(tmp_path, steps=50)
     assert losses[-1] < 0.9 * losses[0]

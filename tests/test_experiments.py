@@ -35,6 +35,7 @@ def test_float32(tmp_path):
     assert figures["status"] == "SUCCESS" and abs(figures["reported_error"]) < 1e-5
 
 
+@pytest.mark.slow
 def test_benchmark(tmp_path):
     results = benchmark.main(tmp_path, small=True)
     (row,) = results["comparisons"].values()

@@ -121,7 +121,9 @@ def test_a_free_input_on_a_finely_sampled_plant_is_not_held_back():
         plant = spajax.Plant(G.A, G.B, np.eye(3), G.C, 0)
         design = spajax.design(plant, spajax.spiral(6))
         assert_allclose(
-            witnesses.h2_norm(witnesses.closed(plant, design.controller)), design.cost, 1e-6
+            witnesses.h2_norm(witnesses.closed(plant, design.controller)),
+            design.cost,
+            trust.AGREEMENT,
         )
         costs.append(design.cost)
     assert_allclose(*costs, 5e-3)
@@ -164,7 +166,7 @@ def test_units_do_not_change_the_papers_class():
         assert_allclose(*(spajax.design(P, spajax.spiral(6, 0.95)).cost for P in both), 1e-8)
 
 
-@pytest.mark.parametrize("count", [10, 40, 100])
+@pytest.mark.parametrize("count", [10, 40, pytest.param(100, marks=pytest.mark.slow)])
 def test_model_matching(count):
     for seed in (None, 1, 2) if count < 100 else (None,):
         verdict = trust.matching(seed, count)

@@ -31,6 +31,7 @@ def test_real_starts_merge_on_unstable_plants(seed):
 
 
 @pytest.mark.parametrize("h2", [0, 1])
+@pytest.mark.slow
 def test_learning_with_hinf(h2):
     plant = random_plant(1, 1.3)
     start, learned = (

@@ -58,6 +58,7 @@ def test_hinf_matches_sb10dd(seed):
     assert design.controller.order == 3
 
 
+@pytest.mark.slow
 def test_mixed_designs():
     plant = sensed_plant(0)
     automatic, fixed = (spajax.design(plant, poles, hinf=1) for poles in (None, POLES))
@@ -68,6 +69,7 @@ def test_mixed_designs():
     assert automatic.cost < min(measured(design, 1, 1) for design in extremes)
 
 
+@pytest.mark.slow
 def test_fixed_and_learned_poles_approach_the_optimum_for_a_target():
     plant, target = sensed_plant(1), random_target(1)
     optimum = spajax.design(plant, target=target)

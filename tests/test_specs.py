@@ -170,6 +170,7 @@ def test_output_feedback_with_specifications():
     assert free.cost < design.lower_bound
 
 
+@pytest.mark.slow
 def test_automatic_and_learned_poles_with_specifications():
     plant = spajax.Plant([[1, 0.5], [0, 1]], [0.125, 0.5], [0.125, 0.5])
     specs = [spajax.ImpulseBounds(-0.2, 0.2, outputs=2)]

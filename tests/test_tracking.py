@@ -65,6 +65,7 @@ def test_integral_action_with_no_limits():
     assert design.robustness.sensitivity_peak < 2
 
 
+@pytest.mark.slow
 def test_limits_out_of_reach(monkeypatch):
     monkeypatch.setattr("spajax._design.placement._EVALUATIONS", 10)
     with pytest.raises(

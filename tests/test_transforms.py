@@ -98,6 +98,7 @@ SPECS = [
     [(random_plant(0), POLES, {"learn_poles": True}), (sensed_plant(0), None, {"specs": SPECS})],
     ids=["learning", "automatic output feedback with specs"],
 )
+@pytest.mark.slow
 def test_other_paths_lower_for_cuda(plant, poles, options):
     f = jax.jit(lambda s: outcome(s, plant, poles, 1, 1, **options))
     assert "callback" not in f.trace(0.0).lower(lowering_platforms=("cuda",)).as_text()

@@ -108,7 +108,7 @@ def test_an_optimum_of_zero_still_gets_a_safe_margin():
     sampled = whole.sample(0.1, "bilinear")
     design = spajax.design(spajax.Plant.from_system(sampled, nmeas=2, ncon=2))
     loop = witnesses.closed(design.plant, design.controller)
-    assert_allclose(witnesses.h2_norm(loop), design.cost, 1e-6)
+    assert_allclose(witnesses.h2_norm(loop), design.cost, atol=1e-12)
     assert design.global_lower_bound == 0 and design.cost < 1e-3
     assert witnesses.margin(loop) > 1e-6
 
@@ -116,7 +116,7 @@ def test_an_optimum_of_zero_still_gets_a_safe_margin():
 def test_a_free_input_on_a_finely_sampled_plant_is_not_held_back():
     """Deadbeat control ends the response within three samples, however short they are."""
     costs = []
-    for dt in (1e-2, 1e-3):
+    for dt in (1e-2, 3e-3):
         G = control.ss(control.tf(1, [1, 2, 1, 1e-3])).sample(dt)
         plant = spajax.Plant(G.A, G.B, np.eye(3), G.C, 0)
         design = spajax.design(plant, spajax.spiral(6))

@@ -18,7 +18,7 @@ import spajax
 from .peers import System, arrays, minus
 
 # Nearer the circle, rounding decides on which side a pole is found.
-_LEAST_MARGIN = 1e-14
+_LEAST_MARGIN = 1e-13
 _ANGLES = np.concatenate(
     [
         [0],

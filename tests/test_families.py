@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 import spajax
 from experiments import families, peers, trust, witnesses
 from spajax import Status
+from spajax._linalg.modes import unstable_projector
+from spajax._linalg.scaling import taming_units
 
 HAS_NO_OPTIMUM = ("Tustin", "double integrator", "unweighted integrator", "undisturbed oscillator")
 
@@ -157,6 +159,15 @@ def test_units_change_nothing(cost):
         assert verdict.faults() == [], seed
         plain = spajax.design(families.well_scaled(seed), h2=h2, hinf=hinf)
         assert_allclose([verdict.measured, verdict.bound], plain.cost, 1e-4 if hinf else 1e-9)
+
+
+def test_an_integrator_beside_a_slow_mode_is_told_apart_from_it():
+    """The weak link between them must not be balanced up to the pace of the fast mode."""
+    A = np.array([[1, 1e-5, 0], [0, 1 - 1e-5, 1e-3], [0, 0, 0.1]])
+    assert (taming_units(jnp.asarray(A)).scale == 1).all()
+    projector = jax.jit(unstable_projector)(jnp.asarray(A))
+    ratio = 1e-5 / (1 - A[1, 1])
+    assert_allclose(projector, np.outer([1, 0, 0], [1, ratio, ratio * 1e-3 / 0.9]), atol=1e-9)
 
 
 def test_units_do_not_change_the_papers_class():

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from . import lapack
-from .scaling import balancing_units
+from .scaling import balancing_units, taming_units
 from .stein import decay_steps, solve_stein
 from .tracing import epsilon, or_one, safe_norm, with_derivative
 
@@ -74,7 +74,7 @@ def hidden_mode(
 
 def unstable_projector(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The projector on the modes that are not stable, along the stable ones."""
-    units = balancing_units(A - jnp.eye(len(A)))
+    units = taming_units(A)
     A = units.dynamics(A)
     modes, unstable = classify_modes(A)
     outer = jnp.min(jnp.where(unstable, jnp.abs(modes), 2))

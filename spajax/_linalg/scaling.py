@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 _MAX_SWEEPS = 400
 # In powers of two. The result is rounded to whole ones, so finer work would be lost.
 _SETTLED = 0.02
+# A gain of less than a digit is not worth a change of units.
+_MUCH = 10.0
 
 
 class Units(NamedTuple):
@@ -78,6 +80,16 @@ def balancing_units(
     # Within the range of the floating-point type, with room for the entries themselves.
     limit = jnp.finfo(exponents.dtype).maxexp * 3 // 4
     return Units(jnp.ldexp(jnp.ones(n), jnp.round(exponents[:n].clip(-limit, limit)).astype(int)))
+
+
+def taming_units(A: Float[Array, "n n"]) -> Units:
+    """Balancing units if they make A much smaller, and otherwise its own.
+
+    Balancing also strengthens weak links, which makes close modes harder to tell apart.
+    """
+    units = balancing_units(A - jnp.eye(len(A)))
+    tames = _MUCH * jnp.max(jnp.abs(units.dynamics(A))) < jnp.max(jnp.abs(A))
+    return Units(jnp.where(tames, units.scale, 1))
 
 
 def _paths(linked: Bool[Array, "n n"]) -> Bool[Array, "n n"]:

@@ -140,7 +140,7 @@ def plot_singular_values(design: "Design", ax: "Axes | None" = None) -> "Axes":
     ax.set(xscale="log", xlabel="frequency (radians per unit of time)", title="Singular values")
     if values.max() > 0:
         ax.set_yscale("log")
-        top = max(np.max(line.get_ydata()) for line in ax.lines)
+        top = max(np.asarray(line.get_ydata()).max() for line in ax.lines)
         ax.set_ylim(max(ax.get_ylim()[0], 1e-5 * values.max()), 1.5 * top)
     ax.legend(fontsize="small")
     return ax

@@ -126,10 +126,11 @@ def test_a_controller_that_rounding_spoils_is_refused():
     assert design.lower_bound == 0
 
 
-def test_large_gains_that_are_only_units_are_accepted():
+@pytest.mark.parametrize("dt", [1e-3, 2**-10, 1e-4])
+def test_large_gains_that_are_only_units_are_accepted(dt):
     """In its own states, that chain is one with unit links, and its deadbeat response is known."""
-    plant = spajax.Plant(np.eye(5) + 1e-3 * np.eye(5, k=1), 1e-3 * np.eye(5)[-1])
-    units, closed = 1e3 ** np.arange(6), np.eye(5) + np.eye(5, k=1)
+    plant = spajax.Plant(np.eye(5) + dt * np.eye(5, k=1), dt * np.eye(5)[-1])
+    units, closed = dt ** -np.arange(6), np.eye(5) + np.eye(5, k=1)
     gain = -np.linalg.matrix_power(closed, 5)[:1]
     closed[-1:] += gain
     outputs = np.diag(units) @ np.vstack([np.eye(5), gain])

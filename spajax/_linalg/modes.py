@@ -1,5 +1,7 @@
 """Separates the stable modes of a matrix from the rest, without a Schur form."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,6 +86,31 @@ def unstable_projector(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
     projector = _outside_circle(jax.lax.stop_gradient(scaled), jnp.minimum(squarings, 60))
     projector = jnp.where(unstable.any(), projector, 0)
     return units.inverse().dynamics(with_derivative(projector, _linearized, scaled, projector))
+
+
+class _Elimination(NamedTuple):
+    left: Float[Array, "n n"]
+    rows: Float[Array, "n n"]
+
+
+def independent_rows(projector: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Combinations of a projector's rows that span them, padded with rows that are exactly zero.
+
+    Eliminating on the diagonal leaves a projector again. No choice of units changes that diagonal,
+    and no rotation mixes states of different sizes.
+    """
+
+    def eliminate(k: Array, state: _Elimination) -> _Elimination:
+        pivot = jnp.argmax(jnp.abs(jnp.diag(state.left)))
+        row = state.left[pivot] / state.left[pivot, pivot]
+        return _Elimination(
+            state.left - jnp.outer(state.left[:, pivot], row), state.rows.at[k].set(row)
+        )
+
+    fixed = jax.lax.stop_gradient(projector)
+    rank = jnp.nan_to_num(jnp.round(jnp.trace(fixed))).clip(0, len(fixed)).astype(int)
+    rows = jax.lax.fori_loop(0, rank, eliminate, _Elimination(fixed, jnp.zeros_like(fixed))).rows
+    return rows @ projector
 
 
 def _outside_circle(A: Array, squarings: Array) -> Array:

@@ -54,19 +54,25 @@ class Basis(eqx.Module):
 
     def respond(self, theta: Columns, start: States) -> tuple[Columns, Array, Float[Array, ""]]:
         """H for θ, a matrix with the Gram matrix of the response's columns, and the tail's miss."""
-        miss = jnp.zeros(())
-        if self.cancel is not None and self.repair is not None:
-            cancel, repair = self.cancel, self.repair
+        cancel, repair = self.cancel, self.repair
+        if cancel is None or repair is None:
+            H, outputs, last = self.run(theta, start)
+            return H, jnp.vstack([outputs, self.tail @ last]), jnp.zeros(())
 
-            def correct(theta: Array, _: None) -> tuple[Array, None]:
-                return theta - repair @ (cancel @ self.run(theta, start)[2]), None
+        def correct(theta: Array, _: None) -> tuple[Array, Array]:
+            missed = cancel @ self.run(theta, start)[2]
+            return theta - repair @ missed, safe_norm(missed, axis=1)
 
-            # The second correction mends rounding, and makes the first exact to first order in
-            # the plant when `feedback` and `repair` are held.
-            theta = when(cancel.any(), lambda: jax.lax.scan(correct, theta, length=2)[0], theta)
+        # The second correction mends rounding, and makes the first exact to first order in the
+        # plant when `feedback` and `repair` are held.
+        uncorrected = (theta, jnp.zeros((2, len(cancel))))
+        theta, missed = when(
+            cancel.any(), lambda: jax.lax.scan(correct, theta, length=2), uncorrected
+        )
         H, outputs, last = self.run(theta, start)
-        if self.cancel is not None:
-            miss = safe_norm(self.cancel @ last) / or_one(safe_norm(self.cancel @ start))
+        # Each mode is compared with what there was to cancel, so that its unit does not matter.
+        size = jnp.maximum(safe_norm(cancel @ start, axis=1), missed[0])
+        miss = jnp.max(safe_norm(cancel @ last, axis=1) / or_one(size))
         return H, jnp.vstack([outputs, self.tail @ last]), miss
 
     def run(self, theta: Columns, start: States) -> tuple[Columns, Array, States]:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._linalg import lapack
-from .._linalg.scaling import taming_units
+from .._linalg.modes import independent_rows
 from .._linalg.stein import solve_stein
 from .._linalg.tracing import epsilon, safe_norm, with_derivative
 from .._poles.sections import PoleSet
@@ -148,20 +148,12 @@ def build_family(loop: Loop, poles: PoleSet, pins: tuple[Pin, ...]) -> Family:
     model, start = _state_model(loop) if loop.observer is None else _innovation_model(loop)
     cancel = None
     if loop.unstable is not None:
-        cancel = pad(_row_basis(loop.unstable, loop.plant.A), 0, model.order - len(loop.unstable))
+        cancel = pad(independent_rows(loop.unstable), 0, model.order - len(loop.unstable))
     basis = build_basis(model, loop.sections(poles), cancel)
     # A compiled program drops these unless it uses them.
     moves, effects, _ = basis.respond(jnp.eye(basis.size), jnp.zeros((len(start), basis.size)))
     family = Family(loop, poles, basis, start, (moves, effects))
     return dataclasses.replace(family, equations=_equations(family, pins)) if pins else family
-
-
-def _row_basis(projector: Array, A: Array) -> Array:
-    """Independent combinations of a projector's rows, padded with rows that are exactly zero."""
-    units = taming_units(A)
-    U = lapack.svd(units.dynamics(jax.lax.stop_gradient(projector)))[0]
-    kept = jnp.arange(len(U)) < jnp.round(jnp.trace(projector))
-    return jnp.where(kept[:, None], U.T, 0) @ units.inputs(projector)
 
 
 def _state_model(loop: Loop) -> tuple[StateSpace, Array]:

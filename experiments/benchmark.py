@@ -6,6 +6,7 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 
 from . import command
+from .workloads import FIRST_CALLS
 
 Figures = dict[str, Any]
 ACCURACY, PEER_SECONDS = 1e-4, 60
@@ -58,11 +60,10 @@ def comparisons(small: bool, limit: float) -> Iterator[tuple[str, Figures, Figur
         yield title(**work), own, None if "failed" in own else fastest_peer(work, own, limit)
     if small:
         return
-    yield (
-        title(50, 10, 1) + ", to 1e-3",
-        measure("design", plant=50, poles=10, hinf=1, tol=1e-3),
-        None,
-    )
+    for size in (50, 100, 250):
+        own = measure("design", plant=size, poles=10, hinf=1, tol=1e-3)
+        yield title(size, 10, 1) + ", to 1e-3", own, None
+    yield "H∞, output feedback, 4 states, 6 poles", measure("pure_hinf"), None
     riccati = measure("riccati", limit, plant=200) | {"name": "SciPy Riccati"}
     yield title(200, 20, 0), measure("design", plant=200, poles=20), riccati
     bare = measure("design", plant=200, poles=20, assemble=False)
@@ -78,6 +79,15 @@ def comparisons(small: bool, limit: float) -> Iterator[tuple[str, Figures, Figur
         )
     loop = measure("riccati_loop", limit, count=1000) | {"name": "SciPy Riccati loop"}
     yield "1,000 small H2 designs by vmap", measure("batch", count=1000), loop
+
+
+def first_calls(small: bool) -> dict[str, list[Figures]]:
+    """Each task in two new processes, of which the second finds the first one's cache."""
+    runs = {}
+    for task in list(FIRST_CALLS)[: 1 if small else None]:
+        with tempfile.TemporaryDirectory() as cache:
+            runs[task] = [measure("first_call", task=task, cache=cache) for _ in range(2)]
+    return runs
 
 
 def title(plant: int | str, poles: int, hinf: float) -> str:
@@ -165,6 +175,13 @@ def main(folder: Path, small: bool = False) -> Figures:
     for name, own, peer in comparisons(small, PEER_SECONDS):
         print(table_row(name, own, peer), flush=True)
         rows[name] = {"spajax": own, "peer": peer}
+    starts = first_calls(small)
+    for name, runs in starts.items():
+        print(
+            f"| {name} |",
+            *(f"{run.get('failed') or seconds(run['first'])} |" for run in runs),
+            flush=True,
+        )
     sweeps = scaling(small)
     for name, sweep in sweeps.items():
         print(
@@ -178,7 +195,7 @@ def main(folder: Path, small: bool = False) -> Figures:
         **{name: importlib.metadata.version(name) for name in packages},
     }
     print(machine)
-    results = {"machine": machine, "comparisons": rows, "scaling": sweeps}
+    results = {"machine": machine, "comparisons": rows, "first calls": starts, "scaling": sweeps}
     plot_scaling(sweeps, folder / "scaling.png")
     return command.record(results, folder / "benchmark.json")
 

@@ -1,13 +1,14 @@
 """The paper's baseline (section III-B): system level synthesis with finite impulse responses.
 
 An uncontrollable mode cannot vanish in finite time, so a slack V = A·Φx[T] + B·Φu[T] is allowed.
-A golden-section search over γ ≥ ‖V‖₂ minimizes the bound cost / (1 − γ).
+A search over γ ≥ ‖V‖₂ minimizes the bound cost / (1 − γ).
 """
 
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 import spajax
 
@@ -70,25 +71,15 @@ def design(plant: spajax.Plant, taps: int, target: Any = None, steps: int = 20_0
         problem.solve("CLARABEL", canon_backend="SCIPY")
         return float(np.sqrt(np.asarray(mismatch.value) + np.sum(wanted[taps + 1 :] ** 2)))
 
-    share = _golden_section(lambda share: nominal_cost(share) / (1 - share))
-    cost = nominal_cost(share)
+    search = {"bounds": (0, 1), "options": {"xatol": 1e-3}}
+    best = minimize_scalar(lambda share: nominal_cost(share) / (1 - share), **search)
+    cost = nominal_cost(best.x)
     phi_x, phi_u = np.reshape(X.value, (-1, n, n)), np.reshape(U.value, (-1, p, n))
     nominal = np.zeros_like(wanted)
     nominal[1 : taps + 1] = (C @ phi_x[:-1] + D @ phi_u) @ Bw
     real = _closed_loop(plant, phi_x[:-1], phi_u, steps)
     slack = float(np.linalg.norm(phi_x[-1], 2))
     return Fir(nominal, real, slack, cost, float(np.linalg.norm(real - wanted)))
-
-
-def _golden_section(function: Any, iterations: int = 14) -> float:
-    near, far, best, least = 0.0, 1.0, 0.0, np.inf
-    for _ in range(iterations):
-        trial = best + 0.381966 * (far - best)
-        if (value := function(trial)) < least:
-            near, best, least = best, trial, value
-        else:
-            near, far = trial, near
-    return best
 
 
 def _closed_loop(

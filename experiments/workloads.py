@@ -14,7 +14,7 @@ import scipy.linalg
 
 import spajax
 
-from .problems import chain, converter
+from .problems import chain, converter, satellite
 
 Figures = dict[str, Any]
 
@@ -51,6 +51,48 @@ def design(
     (result, _), figures = timed(work)
     bounds = {"cost": float(result.cost), "lower_bound": float(result.lower_bound)}
     return figures | bounds | {"steps": int(result.stats.steps)}
+
+
+def pure_hinf() -> Figures:
+    """Output feedback with few coefficients, where the objective is at its least smooth."""
+    plant, poles = satellite(sensed=True), spajax.spiral(6)
+    result, figures = timed(lambda: spajax.design(plant, poles, h2=0, hinf=1))
+    return figures | {"steps": int(result.stats.steps)}
+
+
+def _cost_slope() -> jax.Array:
+    def cost(scale: jax.Array) -> jax.Array:
+        plant = spajax.Plant(scale * satellite().A, satellite().B)
+        return spajax.design(plant, spajax.spiral(8), hinf=1, throw=False).cost
+
+    return jax.jit(jax.grad(cost))(1.0)
+
+
+def _tracking() -> spajax.Design:
+    motor = spajax.zoh(([[0, 1], [0, -2]], [0, 3], [1, 0]), 0.1)
+    return spajax.design_tracking(
+        motor, step=2, max_input=8, overshoot=0.1, settling_time=2.5, max_order=4
+    )
+
+
+FIRST_CALLS: dict[str, Callable[[], Any]] = {
+    "H2": lambda: spajax.design(satellite()).controller,
+    "H∞, output feedback": lambda: spajax.design(satellite(sensed=True), h2=0, hinf=1).controller,
+    "Mixed, 8 poles": lambda: spajax.design(satellite(), spajax.spiral(8), hinf=1).controller,
+    "Mixed, automatic": lambda: spajax.design(satellite(), hinf=1).controller,
+    "H2, 4 learned poles": lambda: (
+        spajax.design(satellite(), spajax.spiral(4), learn_poles=True).controller
+    ),
+    "`design_tracking`": lambda: _tracking().controller,
+    "`jit(grad(cost))`, mixed": _cost_slope,
+}
+
+
+def first_call(task: str, cache: str) -> Figures:
+    spajax.cache_on_disk(cache)
+    start = time.perf_counter()
+    jax.block_until_ready(FIRST_CALLS[task]())
+    return {"first": time.perf_counter() - start}
 
 
 def settling(radius: float, hinf: float) -> Figures:
@@ -131,7 +173,7 @@ def cvxpy(plant: int | str, poles: int, hinf: float, solver: str, options: Figur
     }
 
 
-WORKLOADS = (design, settling, gradient, batch, riccati_loop, riccati, cvxpy)
+WORKLOADS = (design, pure_hinf, first_call, settling, gradient, batch, riccati_loop, riccati, cvxpy)
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)

@@ -1,30 +1,17 @@
 """Differentiable control design in JAX, by system level synthesis with simple poles."""
 
+from ._analysis.reduction import reduce_controller
+from ._cache import cache_on_disk
 from ._design.design import design
-from ._design.plots import (
-    plot_convergence,
-    plot_impulse,
-    plot_poles,
-    plot_singular_values,
-    plot_step,
-)
-from ._design.reduction import reduce_controller
 from ._design.result import Design
-from ._design.tracking import design_tracking
 from ._files.archive import load, save
 from ._files.c_header import export_c
-from ._objectives.specs import (
-    DCGain,
-    FrequencyGain,
-    HinfBound,
-    ImpulseBounds,
-    Overshoot,
-    PeakToPeak,
-    SettlingTime,
-    StepBounds,
-    StepMatching,
-)
+from ._objectives.envelopes import ImpulseBounds, Overshoot, SettlingTime, StepBounds
+from ._objectives.specs import DCGain, FrequencyGain, HinfBound, PeakToPeak, StepMatching
+from ._plots.overview import plot_convergence, plot_poles
+from ._plots.responses import plot_impulse, plot_singular_values, plot_step
 from ._poles.selection import covering_radius, paper_poles, spiral
+from ._recipes.tracking import design_tracking
 from ._response.response import Response
 from ._solvers.learning import Learning
 from ._status import DesignError, Status
@@ -54,6 +41,7 @@ __all__ = [
     "StepBounds",
     "StepMatching",
     "__version__",
+    "cache_on_disk",
     "close_loop",
     "covering_radius",
     "design",

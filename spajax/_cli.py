@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 
+from ._cache import cache_on_disk
 from ._design.design import design
 from ._design.result import Design, as_design
 from ._files.archive import load, save
@@ -68,6 +69,9 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--precision", choices=("double", "float"), default="double", help="in C")
     for command in (make, export):
         command.add_argument("--json", action="store_true", help="print the result as JSON")
+        command.add_argument(
+            "--no-cache", action="store_true", help="keep no compiled programs on disk"
+        )
     return parser
 
 
@@ -78,6 +82,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_: _say("warning", message)
+            if not options.no_cache:
+                _cache()
             options.run(options)
     except KeyboardInterrupt:
         _say("error", "interrupted")
@@ -86,6 +92,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("error", str(error) or type(error).__name__)
         return 2 if isinstance(error, _UsageError) else 1
     return 0
+
+
+def _cache() -> None:
+    try:
+        cache_on_disk()
+    except ValueError as error:
+        _say("note", f"{str(error).removesuffix(' Pass another.')} Going on without one.")
 
 
 def _say(kind: str, message: Any) -> None:

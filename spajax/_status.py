@@ -3,8 +3,10 @@
 import enum
 from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int
+
+from ._tracing.control import select
 
 
 class Status(enum.IntEnum):
@@ -112,7 +114,7 @@ class DesignError(ValueError):
 
 def first_failure(*checks: tuple[Any, Any]) -> Int[Array, ""]:
     """The status of the first (failed, status) pair that failed."""
-    status = jnp.asarray(Status.SUCCESS.value, dtype=jnp.int32)
+    status: Any = np.int32(Status.SUCCESS)
     for failed, cause in reversed(checks):
-        status = jnp.where(failed, jnp.asarray(cause, dtype=jnp.int32), status)
+        status = select(failed, np.int32(cause) if isinstance(cause, Status) else cause, status)
     return status

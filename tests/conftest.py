@@ -1,6 +1,9 @@
+import collections
+import functools
 import gc
 import importlib.metadata
 import os
+from typing import Any
 
 # Compiling takes most of the suite's time, and these flags more than halve it. XLA aborts on a flag
 # that it does not know, and its older emitter is gone from later releases.
@@ -14,9 +17,15 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "agg"
 
 import jax  # noqa: E402
+import jaxtyping  # noqa: E402
 import matplotlib.pyplot as plt  # noqa: E402
 import pytest  # noqa: E402
 from jax.experimental.compilation_cache import compilation_cache  # noqa: E402
+
+# Shapes are checked on any array, since NumPy's stand in for JAX's while Python steers.
+jaxtyping.Array = Any
+with jaxtyping.install_import_hook("spajax", "shapes.checked"):
+    from spajax._tracing import disk, programs
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -35,15 +44,20 @@ def share_programs(tmp_path_factory, worker_id):
 
 
 @pytest.fixture(autouse=True)
+def keep_the_cache_private(tmp_path, monkeypatch):
+    """The command turns it on for its whole process."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.setattr(disk, "_store", None)
+
+
+@pytest.fixture(autouse=True)
 def close_figures():
     yield
     plt.close("all")
 
 
-@pytest.fixture(autouse=True, scope="module")
-def release_programs():
-    """Every compiled kernel maps memory, and a process has a limited number of mappings."""
-    yield
-    with open("/proc/self/maps") if os.path.exists("/proc/self/maps") else open(os.devnull) as maps:
-        if sum(1 for _ in maps) > 30_000:
-            jax.clear_caches()
+@pytest.fixture
+def fresh_programs(monkeypatch):
+    """For a test that alters the library's code, or counts what it compiles."""
+    monkeypatch.setattr(programs, "_programs", collections.OrderedDict())
+    monkeypatch.setattr(programs, "_nested", functools.cache(programs._nested.__wrapped__))

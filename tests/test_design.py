@@ -190,3 +190,37 @@ def test_a_very_slow_mode_does_not_stall_the_hinf_solver(h2):
     plant = random_plant(0, A=np.diag([1 - 1e-8, 0.99, 0.5]))
     design = spajax.design(plant, POLES, h2=h2, hinf=1, target=random_target(0))
     assert_allclose(design.cost, measured(design, h2, 1), 1e-6)
+
+
+@pytest.mark.parametrize("quick_steps", [1000, 2])
+def test_sleeping_frequencies_change_no_claim(quick_steps, monkeypatch):
+    """A small problem that is treated as a large one. Two steps leave it to the full grid."""
+    monkeypatch.setattr("spajax._design.sparse._MANY_VALUES", 3)
+    monkeypatch.setattr("spajax._design.sparse._QUICK_STEPS", quick_steps)
+    for seed in range(3):
+        plant = random_plant(seed)
+        design = spajax.design(plant, POLES, hinf=1)
+        optimum = peers.mixed_program(plant, POLES, 1, 1).problem.solve("CLARABEL")
+        assert_allclose(design.cost, measured(design, 1, 1), 1e-7)
+        assert design.lower_bound <= optimum * (1 + 1e-6) and design.cost <= optimum * (1 + 1.1e-4)
+
+
+@pytest.mark.slow
+def test_many_resonances_in_many_channels_take_hundreds_of_evaluations():
+    rng = np.random.default_rng(2)
+    modes = (1 - 10 ** rng.uniform(-3, -0.3, 10)) * np.exp(3j * rng.uniform(size=10) ** 2)
+    A = scipy.linalg.block_diag(*([[z.real, z.imag], [-z.imag, z.real]] for z in modes))
+    design = spajax.design(spajax.Plant(A, rng.normal(size=(20, 3))), POLES, hinf=1, tol=1e-3)
+    assert design.stats.steps <= 400
+    assert_allclose(design.cost, measured(design, 1, 1), 1e-7)
+
+
+def test_pure_hinf_takes_hundreds_of_evaluations():
+    for seed in range(4):
+        assert spajax.design(random_plant(seed), POLES, h2=0, hinf=1).stats.steps <= 1500
+
+
+@pytest.mark.parametrize("noise", [0, 1e-35, 1e-25])
+def test_rounding_in_place_of_a_zero_leaves_a_double_integrator_alone(noise):
+    exact, rounded = (spajax.Plant([[1, 0.1], [e, 1]], [0.005, 0.1]) for e in (0, noise))
+    assert_allclose(spajax.design(rounded, POLES).cost, class_optimum(exact, POLES), 1e-6)

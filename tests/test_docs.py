@@ -1,5 +1,9 @@
+import doctest
+import inspect
+import pathlib
 import re
 
+import numpy as np
 import pytest
 from support import ROOT
 
@@ -22,6 +26,27 @@ def test_examples_run_and_their_designs_succeed(page, tmp_path, monkeypatch):
         exec(compile(example, page.name, "exec"), names)
     designs = [value for value in names.values() if isinstance(value, spajax.Design)]
     assert designs and all(design.success.all() for design in designs)
+
+
+FUNCTIONS = [name for name in spajax.__all__ if inspect.isfunction(getattr(spajax, name))]
+
+
+@pytest.mark.parametrize("name", [*FUNCTIONS, "Plant", "StateSpace"])
+def test_docstrings_name_each_argument_and_their_examples_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = (
+        inspect.getdoc(getattr(spajax, name)),
+        {"spajax": spajax, "np": np, "pathlib": pathlib},
+    )
+    if name in FUNCTIONS:
+        signature = inspect.signature(getattr(spajax, name))
+        listed = re.findall(r"^    (\w[\w, ]*):", text.split("Args:")[1], re.MULTILINE)
+        assert ", ".join(listed).split(", ") == list(signature.parameters)
+        assert ("Returns:" in text) == (signature.return_annotation is not None)
+    result = doctest.DocTestRunner().run(
+        doctest.DocTestParser().get_doctest(text, names, name, None, 0)
+    )
+    assert result.attempted and not result.failed
 
 
 def test_links_resolve():

@@ -40,4 +40,5 @@ def test_benchmark(tmp_path):
     results = benchmark.main(tmp_path, small=True)
     (row,) = results["comparisons"].values()
     assert row["peer"]["cost"] == pytest.approx(row["spajax"]["cost"], 1e-4)
+    assert [run["first"] > 0 for run in results["first calls"]["H2"]] == [True, True]
     assert results["machine"]["device"].startswith("cpu")

@@ -190,3 +190,25 @@ def test_a_bound_above_the_cost_is_not_reported():
     for factor, reported in ((1 + 1e-12, design.cost), (1.001, 0), (1e120, 0), (np.nan, 0)):
         faulty = dataclasses.replace(design, _global_lower_bound=factor * design.cost)
         assert faulty.global_lower_bound == reported
+
+
+@pytest.mark.slow
+def test_a_loop_with_huge_transients_still_decays_in_plain_arithmetic():
+    """Two free masses damp an oscillator. No disturbance moves them, and two sensors are exact."""
+    A, unit = np.eye(6, k=3), np.eye(6)
+    A[5, [2, 5]] = -0.6, -0.01
+    inputs = np.vstack(
+        [np.zeros((3, 3)), [[-1.625, 0.625, 0], [0.625, -1.625, 0], [0.2, 0.2, 0.6]]]
+    )
+    held = control.c2d(control.ss(A, inputs, unit, 0), 0.1)
+    plant = spajax.Plant(
+        held.A,
+        held.B[:, :2],
+        held.B[:, 2:],
+        np.outer([1, 0, 0], unit[2]),
+        np.eye(3, 2, -1),
+        Cy=unit[[0, 3, 1, 4]] - unit[[2, 5, 2, 5]],
+        Dyw=[[0], [-0.01], [0], [-0.01]],
+    )
+    loop = spajax.close_loop(plant, spajax.design(plant, hinf=1).controller)
+    assert np.abs(np.linalg.matrix_power(np.asarray(loop.A), 2**18)).max() < 1e-6

@@ -8,9 +8,12 @@ from support import POLES, random_plant
 
 import spajax
 from spajax import Status
-from spajax._classical import levels, synthesis
+from spajax._classical import bisection, levels, synthesis
+from spajax._classical.problem import unregulated
 from spajax._classical.tuning import Weights
 from spajax._objectives.objective import Objective
+
+pytestmark = pytest.mark.usefixtures("fresh_programs")
 
 
 @pytest.mark.parametrize(
@@ -29,10 +32,12 @@ def test_only_a_proof_raises_the_bound(monkeypatch, blind, expected):
     def decide(plant, start, tightness):
         level = 1 / tightness
         known = (level < blind[0]) | (level > blind[1])
-        return levels.Level(known & (level > 7), known & (level <= 7), tightness, None, None)
+        return levels.Level(
+            known & (level > 7), known & (level <= 7), tightness, start.control.factor, None
+        )
 
-    monkeypatch.setattr(levels, "decide", decide)
-    found = levels.bracket(None, None, jnp.ones(()))
+    monkeypatch.setattr(bisection, "decide", decide)
+    found = bisection.bracket(None, unregulated(spajax.Plant(0.5, 1)), jnp.ones(()))
     assert found.infeasible <= 7 <= found.feasible
     assert found == pytest.approx(expected, 1e-5)
 
@@ -66,7 +71,6 @@ def test_a_refuted_global_bound_gives_way_to_one_that_holds(monkeypatch):
 def test_a_refuted_certificate_is_no_success(monkeypatch):
     honest = Objective.lower_bound
     monkeypatch.setattr(Objective, "lower_bound", lambda *arguments: 2 * honest(*arguments))
-    # A shape that no other test has, so that no compiled program is shared with one.
     plant = random_plant(0, C=np.ones((1, 3)), D=np.ones((1, 2)), Dzw=0)
     design = spajax.design(plant, POLES[2:3], hinf=1, throw=False)
     assert design.status == Status.STALLED and design.lower_bound == 0

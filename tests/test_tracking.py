@@ -67,7 +67,7 @@ def test_integral_action_with_no_limits():
 
 @pytest.mark.slow
 def test_limits_out_of_reach(monkeypatch):
-    monkeypatch.setattr("spajax._design.placement._EVALUATIONS", 10)
+    monkeypatch.setattr("spajax._recipes.placement._EVALUATIONS", 12)
     with pytest.raises(
         spajax.DesignError, match="one may exist.*SettlingTime.*max_order"
     ) as raised:

@@ -2,17 +2,16 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._linalg import lapack
 from .._linalg.factors import triangular_factor
 from .._linalg.stein import solve_stein
-from .._linalg.tracing import with_derivative
 from .._systems.connect import dual, sensors
-from .._systems.plant import Plant
-from .._systems.statespace import StateSpace, static_gain
+from .._systems.plant import Plant, plant_of
+from .._systems.statespace import StateSpace, static_gain, system_of
+from .._tracing.derivatives import constant, with_derivative
 from .levels import Level
 from .problem import Regulated
 from .regulator import Regulator
@@ -26,10 +25,10 @@ class Central(NamedTuple):
 
 def central(plant: Plant, start: Regulated, level: Level) -> Central:
     """`plant` is penalized already. The derivative is in it and in the level's tightness."""
-    dt, tightness = plant.dt, level.tightness
+    tightness = level.tightness
     game = _saddle(plant, tightness, start.control, level.control, sees_w=plant.Cy is not None)
     if start.filter is None or level.estimation is None:
-        return Central(static_gain(game.gain, dt), game.entropy)
+        return Central(static_gain(game.gain), game.entropy)
 
     # What remains is to estimate the full-information input, in a world where w is the worst
     # case plus a remainder. That is the same game, transposed.
@@ -39,11 +38,11 @@ def central(plant: Plant, start: Regulated, level: Level) -> Central:
     price = jnp.where(start.control.idle[:, None], 0, game.root @ lapack.inverse(directions))
     gain = game.gain + game.feedforward @ game.worst
     Dzw = -(price @ game.feedforward @ spread).T
-    turned = Plant(A.T, Cy.T, -(price @ gain).T, (plant.Bw @ spread).T, (Dyw @ spread).T, Dzw=Dzw)
+    turned = plant_of(A.T, Cy.T, -(price @ gain).T, (plant.Bw @ spread).T, (Dyw @ spread).T, Dzw)
     estimate = _saddle(turned, tightness, start.filter, level.estimation, sees_w=True)
     L, D = -estimate.gain.T, directions @ lapack.solve_upper(game.root, estimate.feedforward.T)
     C = gain - D @ Cy
-    controller = StateSpace(A + plant.B @ C - L @ Cy, L + plant.B @ D, C, D, dt)
+    controller = system_of(A + plant.B @ C - L @ Cy, L + plant.B @ D, C, D)
     return Central(controller, game.entropy + estimate.entropy)
 
 
@@ -87,12 +86,12 @@ def _saddle(
         closed = plant.A + plant.B @ gain + plant.Bw @ game.worst
         z = jnp.vstack([plant.C + plant.D @ gain + plant.Dzw @ game.worst, factor @ closed])
         w = game.worst / jnp.where(tightness > 0, tightness, 1)
-        fixed = jax.lax.stop_gradient(closed)
+        fixed = constant(closed)
         X = solve_stein(fixed.T, fixed, z.T @ z - w.T @ w)
-        return _laws(plant, tightness, start, factor, X - jax.lax.stop_gradient(X), sees_w)
+        return _laws(plant, tightness, start, factor, X - constant(X), sees_w)
 
     varying = (plant, tightness)
-    game = _laws(*jax.lax.stop_gradient(varying), start, factor, None, sees_w)
+    game = _laws(*constant(varying), start, factor, None, sees_w)
     return with_derivative(game, linearized, varying, (start, factor, game))
 
 

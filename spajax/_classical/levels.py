@@ -11,32 +11,26 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg import lapack
+from .._linalg.factors import square_factor
 from .._linalg.stein import MAX_DOUBLINGS
-from .._linalg.tracing import epsilon
+from .._linalg.tolerances import epsilon, underflow
 from .._systems.connect import control_path, dual
 from .._systems.plant import Plant
+from .._tracing.control import Flag, Number, repeat
 from .problem import Regulated
 from .regulator import Regulator
-
-_MAX_BISECTIONS = 100
-# The step by which the level rises until one is feasible.
-_LEAP = 16.0
-
-
-def precision() -> float:
-    """The relative width at which bisection stops: far below any `tol`, and above rounding."""
-    return 4 * epsilon() ** 0.4
 
 
 class Level(NamedTuple):
     """Neither verdict holds if the computation failed."""
 
-    feasible: Bool[Array, ""]
-    infeasible: Bool[Array, ""]
-    tightness: Float[Array, ""]
+    feasible: Flag
+    infeasible: Flag
+    tightness: Number
     # Square roots of the Riccati solutions that the central controller needs.
     control: Float[Array, "n n"]
     estimation: Float[Array, "n n"] | None
@@ -44,21 +38,28 @@ class Level(NamedTuple):
 
 def h2_level(start: Regulated) -> Level:
     estimation = None if start.filter is None else start.filter.factor
-    return Level(jnp.array(True), jnp.array(False), jnp.zeros(()), start.control.factor, estimation)
+    return Level(np.True_, np.False_, np.float64(0), start.control.factor, estimation)
 
 
 def decide(plant: Plant, start: Regulated, tightness: Float[Array, ""]) -> Level:
-    X, converged, lost = _play_out(plant, start.control, tightness)
+    sides = [(plant, start.control)]
+    if start.filter is not None:
+        sides.append((dual(plant), start.filter))
+    openings, lost_at_once = zip(*(_opening(*side, tightness) for side in sides), strict=True)
+    games = jax.tree.map(lambda *parts: jnp.stack(parts), *openings)
+    known = jnp.stack([regulator.factor for _, regulator in sides])
+    factors, converged, lost = jax.lax.map(lambda pair: _play_out(*pair), (games, known))
+    X, estimation = factors[0], None
     if start.filter is None:
         # The state feedback does not see w, so it cannot soften w's first effect.
-        exposure = tightness * jnp.vstack([plant.Dzw, X @ plant.Bw])
-        slack = _slack(exposure)
-        return Level(converged & slack.positive(), lost | slack.negative(), tightness, X, None)
-    Y, other_converged, other_lost = _play_out(dual(plant), start.filter, tightness)
-    # X and Y only grow with the time played, so unfinished ones can fail this test too.
-    slack = _slack(tightness * X @ Y.T, tightness * jnp.abs(X) @ jnp.abs(Y.T))
-    feasible = converged & other_converged & slack.positive()
-    return Level(feasible, lost | other_lost | slack.negative(), tightness, X, slack.whiten @ Y)
+        slack = _slack(tightness * jnp.vstack([plant.Dzw, X @ plant.Bw]))
+    else:
+        # X and Y only grow with the time played, so unfinished ones can fail this test too.
+        Y = factors[1]
+        slack = _slack(tightness * X @ Y.T, tightness * jnp.abs(X) @ jnp.abs(Y.T))
+        estimation = slack.whiten @ Y
+    infeasible = (lost | jnp.stack(lost_at_once)).any() | slack.negative()
+    return Level(converged.all() & slack.positive(), infeasible, tightness, X, estimation)
 
 
 class _Slack(NamedTuple):
@@ -102,8 +103,8 @@ class _Game(NamedTuple):
     slack: _Slack
 
 
-def _play_out(plant: Plant, start: Regulator, tightness: Array) -> tuple[Array, Array, Array]:
-    """The game in which u sees x and w: its cost's factor, whether it settled, and whether w won.
+def _opening(plant: Plant, start: Regulator, tightness: Array) -> tuple[_Game, Array]:
+    """One step of the game in which u sees x and w, and whether w wins it already.
 
     It is played in the departures from the H2 law, whose cost is known to full accuracy.
     """
@@ -117,8 +118,22 @@ def _play_out(plant: Plant, start: Regulator, tightness: Array) -> tuple[Array, 
     pushed = tightness * (Bw - steered @ cancelled) @ first.whiten.T
     gained = first.whiten @ exposure.T @ jnp.vstack([C + D @ start.gain, S @ closed])
 
+    identity = jnp.eye(n)
+    one_step = _Game(
+        steps=jnp.array(0),
+        A=closed + pushed @ gained,
+        G=steered @ steered.T - pushed @ pushed.T,
+        H=square_factor(gained),
+        slack=_Slack(identity, jnp.zeros(()), identity),
+    )
+    return one_step, first.negative()
+
+
+def _play_out(one_step: _Game, known: Array) -> tuple[Array, Array, Array]:
+    """The factor of the game's cost and the `known` one, whether it settled, and whether w won."""
+
     def unfinished(game: _Game) -> Array:
-        undecided = game.slack.positive() & (jnp.max(jnp.abs(game.A)) > epsilon() ** 2)
+        undecided = game.slack.positive() & (jnp.max(jnp.abs(game.A)) > underflow())
         return undecided & (game.steps < MAX_DOUBLINGS)
 
     def double(game: _Game) -> _Game:
@@ -131,65 +146,7 @@ def _play_out(plant: Plant, start: Regulator, tightness: Array) -> tuple[Array, 
         H = jnp.where(slack.positive(), longer, H)
         return _Game(steps + 1, A @ A - back @ through, (G + G.T) / 2, H, slack)
 
-    identity = jnp.eye(n)
-    one_step = _Game(
-        steps=jnp.array(0),
-        A=closed + pushed @ gained,
-        G=steered @ steered.T - pushed @ pushed.T,
-        H=lapack.qr(jnp.pad(gained, ((0, max(n - len(gained), 0)), (0, 0))), mode="r"),
-        slack=_Slack(identity, jnp.zeros(()), identity),
-    )
-    game = jax.lax.while_loop(unfinished, double, one_step)
-    settled = game.slack.positive() & (jnp.max(jnp.abs(game.A)) <= epsilon() ** 2)
-    factor = lapack.qr(jnp.vstack([S, game.H]), mode="r")
-    return factor, settled, first.negative() | game.slack.negative()
-
-
-class Bracket(NamedTuple):
-    """The H∞ optimum is at least `infeasible`, and at most `feasible`, which may be infinite."""
-
-    infeasible: Float[Array, ""]
-    feasible: Float[Array, ""]
-
-
-class _Bisection(NamedTuple):
-    steps: Int[Array, ""]
-    infeasible: Float[Array, ""]
-    feasible: Float[Array, ""]
-    # The span of the levels between them that got no verdict; the first is the greater if none.
-    lowest_unknown: Float[Array, ""]
-    highest_unknown: Float[Array, ""]
-
-    def gaps(self) -> tuple[Array, Array]:
-        """The ratios that are left to search below the unknown levels, and above them."""
-        below = jnp.minimum(self.lowest_unknown, self.feasible) / self.infeasible
-        return below, self.feasible / jnp.maximum(self.highest_unknown, self.infeasible)
-
-
-def bracket(plant: Plant, start: Regulated, floor: Float[Array, ""]) -> Bracket:
-    """Bisects upward from `floor`, a known lower bound. Only a proof raises that."""
-    lowest = jnp.maximum(floor, epsilon() ** 2)
-
-    def unfinished(state: _Bisection) -> Array:
-        return (state.steps < _MAX_BISECTIONS) & (jnp.maximum(*state.gaps()) > 1 + precision())
-
-    def bisect(state: _Bisection) -> _Bisection:
-        below, above = state.gaps()
-        low = jnp.where(
-            above >= below, jnp.maximum(state.highest_unknown, state.infeasible), state.infeasible
-        )
-        gap = jnp.maximum(below, above)
-        gamma = low * jnp.where(jnp.isinf(gap), _LEAP, jnp.sqrt(gap))
-        level = decide(plant, start, 1 / gamma)
-        infeasible = jnp.where(level.infeasible, gamma, state.infeasible)
-        feasible = jnp.where(level.feasible, gamma, state.feasible)
-        unknown = jnp.stack([state.lowest_unknown, state.highest_unknown, gamma])
-        inside = (infeasible < unknown) & (unknown < feasible)
-        span = jnp.min(jnp.where(inside, unknown, jnp.inf)), jnp.max(jnp.where(inside, unknown, 0))
-        return _Bisection(state.steps + 1, infeasible, feasible, *span)
-
-    infinite = jnp.full_like(lowest, jnp.inf)
-    end = jax.lax.while_loop(
-        unfinished, bisect, _Bisection(jnp.array(0), lowest, infinite, infinite, 0 * lowest)
-    )
-    return Bracket(jnp.where(end.infeasible > lowest, end.infeasible, floor), end.feasible)
+    game = repeat(unfinished, double, one_step)
+    settled = game.slack.positive() & (jnp.max(jnp.abs(game.A)) <= underflow())
+    factor = lapack.qr(jnp.vstack([known, game.H]), mode="r")
+    return factor, settled, game.slack.negative()

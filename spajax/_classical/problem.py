@@ -6,10 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._linalg.tracing import safe_norm
+from .._linalg.safe import safe_norm
 from .._systems.connect import control_path, dual, pad, sensors
-from .._systems.plant import Plant
-from .regulator import Convergence, Regulator, regulate
+from .._systems.plant import Plant, plant_of
+from .._systems.statespace import StateSpace, system_of
+from .._tracing.control import numbers, staged
+from .._tracing.programs import compiled
+from .regulator import Convergence, Regulator, no_regulator, regulate
 from .start import Approach
 
 
@@ -24,11 +27,11 @@ class Regulated(NamedTuple):
         A, B, Bw, Dzw, p = plant.A, plant.B, plant.Bw, plant.Dzw, plant.B.shape[1]
         C, D = _penalized(plant.C, plant.D, self.control)
         if self.filter is None:
-            return Plant(A, B, Bw, C, D, Dzw=pad(Dzw, 2 * p), dt=plant.dt)
+            return plant_of(A, B, Bw, C, D, pad(Dzw, 2 * p))
         Cy, Dyw, _ = sensors(plant)
         Bw, Dyw = (matrix.T for matrix in _penalized(Bw.T, Dyw.T, self.filter))
         Dzw = pad(Dzw, 2 * p, 2 * len(Cy))
-        return Plant(A, B, Bw, C, D, Dzw=Dzw, Cy=Cy, Dyw=Dyw, dt=plant.dt)
+        return plant_of(A, B, Bw, C, D, Dzw, Cy, Dyw)
 
     def least_h2(self, plant: Plant) -> Float[Array, ""]:
         """The H2 optimum of `plant`, which is penalized already."""
@@ -58,18 +61,36 @@ def sides(plant: Plant) -> int:
     return 1 if plant.Cy is None else 2
 
 
-def regulate_filter(
-    plant: Plant, steps: Int[Array, ""], approach: Approach
-) -> tuple[Regulator, Convergence]:
-    return regulate(control_path(dual(plant)), plant.B.T, steps, approach)
+def unregulated(plant: Plant) -> Regulated:
+    """A placeholder."""
+    n, p = plant.B.shape
+    return Regulated(
+        no_regulator(n, p), None if plant.Cy is None else no_regulator(n, len(plant.Cy))
+    )
 
 
+@compiled
+def paths_and_sensors(plant: Plant) -> list[tuple[StateSpace, Array]]:
+    """Of each side. Rows of zeros let the two sides of a square plant share their programs."""
+    if plant.Cy is None:
+        return [(control_path(plant), sensors(plant)[0])]
+
+    def padded(path: StateSpace) -> StateSpace:
+        rows = max(plant.Dzw.shape) - len(path.C)
+        return system_of(path.A, path.B, pad(path.C, rows), pad(path.D, rows))
+
+    return [(padded(control_path(plant)), plant.Cy), (padded(control_path(dual(plant))), plant.B.T)]
+
+
+@staged
 def regulated(
     plant: Plant, steps: Int[Array, " sides"], approach: Approach
 ) -> tuple[Regulated, Convergence]:
     """The convergence has an entry for each side."""
-    control, progress = regulate(control_path(plant), sensors(plant)[0], steps[0], approach)
-    if plant.Cy is None:
-        return Regulated(control, None), jax.tree.map(lambda leaf: leaf[None], progress)
-    kalman, other = regulate_filter(plant, steps[1], approach)
-    return Regulated(control, kalman), jax.tree.map(lambda *both: jnp.stack(both), progress, other)
+    results = [
+        regulate(path, sensed, steps[side], approach)
+        for side, (path, sensed) in enumerate(paths_and_sensors(plant))
+    ]
+    regulators, progress = zip(*results, strict=True)
+    both = Regulated(regulators[0], None if plant.Cy is None else regulators[1])
+    return both, jax.tree.map(lambda *entries: numbers().stack(entries), *progress)

@@ -8,15 +8,19 @@ regularizes the problem in a way that no units or realization affect.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg import lapack
+from .._linalg.factors import square_factor
+from .._linalg.safe import or_one, safe_norm
 from .._linalg.stein import square_until_decayed
-from .._linalg.tracing import epsilon, or_one, safe_norm, select
+from .._linalg.tolerances import agreement, epsilon, half_precision, rounding
 from .._systems.connect import pad
-from .._systems.statespace import StateSpace
+from .._systems.statespace import StateSpace, system_of
+from .._tracing.control import repeat, select, staged, zeros
+from .._tracing.derivatives import constant
+from .._tracing.programs import compiled
 from .start import Approach, stabilizing_gain
 
 # Enough to halve a pole's distance from 1 down to rounding, for a zero of multiplicity two.
@@ -27,24 +31,14 @@ _NOTICEABLE = 1e-3
 _GROWTH = 100.0
 
 
-def _no_effect() -> float:
-    """An input direction whose effect is this share of its terms has only rounding for one."""
-    return epsilon() ** 0.8
-
-
 def _largest_loop_gain() -> float:
     """A leap to a larger one is not taken, since rounding grows with its square."""
-    return epsilon() ** -0.4
-
-
-def _converged() -> float:
-    """A step of this squared size leaves an error at rounding, as convergence is quadratic."""
-    return epsilon() ** 0.5
+    return 2 / agreement()
 
 
 def _longest_memory() -> float:
     """In samples. A pole moved to a longer time constant is not clearly stable any more."""
-    return 8 * epsilon() ** -0.5
+    return 8 / half_precision()
 
 
 class Regulator(NamedTuple):
@@ -89,13 +83,26 @@ class _Iteration(NamedTuple):
     stable: Bool[Array, ""]
 
 
+@staged
 def regulate(
     path: StateSpace, sensors: Float[Array, "sensors n"], steps: Int[Array, ""], approach: Approach
 ) -> tuple[Regulator, Convergence]:
     """The regulator after `steps` improvements, or the optimal one if that comes sooner."""
+    return _iterate_policy(path, *stabilizing_gain(path, sensors, approach), steps)
+
+
+def no_regulator(n: int, p: int) -> Regulator:
+    """A placeholder."""
+    shapes = ((p, n), (n, n), (p, n), (p,), (p, p))
+    return Regulator(*(zeros(shape) for shape in shapes), idle=zeros(p, bool))
+
+
+@compiled
+def _iterate_policy(
+    path: StateSpace, gain: Array, ridge: Array, steps: Array
+) -> tuple[Regulator, Convergence]:
     n, p = path.B.shape
-    gain, ridge = stabilizing_gain(path, sensors, approach)
-    path = StateSpace(path.A, path.B, pad(path.C, p), jnp.vstack([path.D, jnp.diag(ridge)]))
+    path = system_of(path.A, path.B, pad(path.C, p), jnp.vstack([path.D, jnp.diag(ridge)]))
 
     def unfinished(state: _Iteration) -> Array:
         return state.stable & (state.small_steps < 2) & (state.steps <= steps)
@@ -103,7 +110,7 @@ def regulate(
     def iterate(state: _Iteration) -> _Iteration:
         factor, size, memory = _measure(path, state.proposed)
         stable = jnp.isfinite(factor).all()
-        small = (state.steps > 0) & (size <= _converged())
+        small = (state.steps > 0) & (size <= half_precision())
         clear = stable & jnp.where(memory > 0, memory <= _longest_memory(), state.clear)
         proposed, held_back = _improve(path, state.proposed, factor)
         return _Iteration(
@@ -120,9 +127,7 @@ def regulate(
     zero, true = jnp.array(0), jnp.array(True)
     unmeasured = jnp.full((n, n), jnp.nan, float)
     first = Regulator(gain, unmeasured, jnp.zeros((p, n)), ridge, jnp.eye(p), jnp.zeros(p, bool))
-    end = jax.lax.while_loop(
-        unfinished, iterate, _Iteration(zero, first, first, ~true, zero, zero, true, true)
-    )
+    end = repeat(unfinished, iterate, _Iteration(zero, first, first, ~true, zero, zero, true, true))
     optimal = (end.small_steps >= 2) & ~end.held_back
     best = select(optimal, end.proposed._replace(penalty=jnp.zeros((p, n))), end.accepted)
     stabilized = jnp.isfinite(best.factor).all() & reaches(path.A, path.B, gain)
@@ -142,7 +147,7 @@ def _improve(path: StateSpace, last: Regulator, factor: Array) -> tuple[Regulato
 
     # The loop gain that using each direction takes, times the strength of its effect.
     needed = jnp.sum((jnp.abs(B) @ jnp.abs(directions)).T * jnp.abs(avoidable), axis=1)
-    useless = values <= _no_effect()
+    useless = values <= rounding()
     too_weak = ~useless & (needed > values * (_largest_loop_gain() + _GROWTH * _loop_gain(B, gain)))
     idle = useless | too_weak
     directions /= jnp.where(idle, 1, values)[None, :]
@@ -170,7 +175,6 @@ def _measure(path: StateSpace, step: Regulator) -> tuple[Array, Array, Array]:
     of its distance from the circle by which a pole moved, squared. The memory is the time constant
     of the slowest pole that moved, or zero.
     """
-    n = len(path.A)
 
     def extend(sums: _Sums, power: Array) -> _Sums:
         factor = lapack.qr(jnp.vstack([sums.factor, sums.factor @ power]), mode="r")
@@ -181,7 +185,7 @@ def _measure(path: StateSpace, step: Regulator) -> tuple[Array, Array, Array]:
         return _Sums(2 * sums.length, factor, saved, reached, size, memory)
 
     outputs, inputs = path.C + path.D @ step.gain, path.B @ step.active
-    first = lapack.qr(jnp.pad(outputs, ((0, max(n - len(outputs), 0)), (0, 0))), mode="r")
+    first = square_factor(outputs)
     zero = jnp.zeros(())
     start = _Sums(zero + 1, first, step.penalty.T @ step.penalty, inputs @ inputs.T, zero, zero)
     sums, terms = square_until_decayed((path.A + path.B @ step.gain,), start, extend)
@@ -195,4 +199,4 @@ def reaches(A: Float[Array, "n n"], B: Float[Array, "n p"], K: Array) -> Bool[Ar
 
 def _loop_gain(B: Float[Array, "n p"], K: Float[Array, "p n"]) -> Float[Array, ""]:
     """A size of BK that no choice of units changes."""
-    return jax.lax.stop_gradient(jnp.sum(jnp.abs(B) * jnp.abs(K.T)))
+    return constant(jnp.sum(jnp.abs(B) * jnp.abs(K.T)))

@@ -2,24 +2,23 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Float
 
 from .._linalg import lapack
 from .._linalg.riccati import Riccati, correction
+from .._linalg.safe import or_one, safe_norm
+from .._linalg.scaling import Units
 from .._linalg.stein import is_stable
-from .._linalg.tracing import epsilon, or_one, safe_norm
+from .._linalg.tolerances import least_share
 from .._systems.statespace import StateSpace
+from .._tracing.control import Count, Flag, Number, numbers, repeat, staged, when, zeros
+from .._tracing.programs import compiled
 
 # (Share of the added weight, discount) for each try. The discount keeps the cost of slow modes
 # that no input reaches from swamping the others.
 _TRIES = ((1e-2, 1e-7), (1e-8, 0.0), (1.0, 0.0), (1e-2, 1e-4))
-
-
-def _trace() -> float:
-    """A weight that only keeps a matrix invertible. More would disturb a weight's integrator."""
-    return epsilon() ** 0.75
 
 
 class Approach(NamedTuple):
@@ -27,45 +26,80 @@ class Approach(NamedTuple):
 
     # Weighs the measurements, not every state. That leaves the states of weights alone, in any
     # realization, but does not remove the zeros that the measurements share.
-    through_sensors: Bool[Array, ""]
+    through_sensors: Flag
     # A lasting weight on each input, relative to its effect, that holds the gain down.
-    bluntness: Float[Array, ""]
+    bluntness: Number
+
+
+class _Regular(NamedTuple):
+    """The problem in balanced units, with enough weight on the inputs to be regular."""
+
+    equation: Riccati
+    units: Units
+    # A weight on every state, and what it charges for each input.
+    everywhere: Float[Array, "n n"]
+    effect: Float[Array, " p"]
+    # The weight on each input that the approach's bluntness stands for.
+    ridge: Float[Array, " p"]
 
 
 class _Try(NamedTuple):
-    number: Int[Array, ""]
+    number: Count
     gain: Float[Array, "p n"]
-    stable: Bool[Array, ""]
+    stable: Flag
 
 
+@staged
 def stabilizing_gain(
     path: StateSpace, sensors: Float[Array, "sensors n"], approach: Approach
 ) -> tuple[Float[Array, "p n"], Float[Array, " p"]]:
     """The gain, and the weight on each input that the approach's bluntness stands for."""
-    posed = Riccati(path.A, path.B, path.C.T @ path.C, path.D.T @ path.D, path.C.T @ path.D)
-    units = posed.balancing_units()
-    A, B, Q, R, S = posed = posed.in_units(units)
-    everywhere = posed.state_weight() * jnp.eye(len(A))
-    effect = or_one(jnp.diag(posed.curvature(everywhere)))
-    R += (_trace() + approach.bluntness**2) * jnp.diag(effect)
-    sensed = _in_units_of_response(A, B / jnp.sqrt(effect)[None, :], units.outputs(sensors))
-    added = jnp.where(
-        approach.through_sensors, sensed.T @ sensed + _trace() * everywhere, everywhere
+    problem = _regular(path, approach.bluntness)
+    added = when(
+        approach.through_sensors, lambda: _sensor_weight(problem, sensors), problem.everywhere
     )
 
     def attempt(last: _Try) -> _Try:
-        share, discount = jnp.array(_TRIES)[last.number]
-        equation = Riccati((1 - discount) * A, (1 - discount) * B, Q + share * added, R, S)
-        first = added + _trace() ** 0.5 * everywhere
-        gain = equation.gain(first + correction(equation, first))
-        return _Try(last.number + 1, gain, is_stable(A + B @ gain))
+        gain, closed = _gain(problem, added, *numbers().array(_TRIES)[last.number])
+        return _Try(last.number + 1, gain, is_stable(closed))
 
-    found = jax.lax.while_loop(
-        lambda last: (last.number < len(_TRIES)) & ~last.stable,
-        attempt,
-        _Try(jnp.array(0), B.T, jnp.array(False)),
-    )
-    return units.inverse().outputs(found.gain), approach.bluntness * jnp.sqrt(effect)
+    first = _Try(np.int_(0), zeros(path.B.shape[::-1]), np.False_)
+    found = repeat(lambda last: (last.number < len(_TRIES)) & ~last.stable, attempt, first)
+    return found.gain, problem.ridge
+
+
+def _trace() -> float:
+    """A weight that only keeps a matrix invertible. More would disturb a weight's integrator."""
+    return least_share()
+
+
+@compiled
+def _regular(path: StateSpace, bluntness: Array) -> _Regular:
+    posed = Riccati(path.A, path.B, path.C.T @ path.C, path.D.T @ path.D, path.C.T @ path.D)
+    units = posed.balancing_units()
+    posed = posed.in_units(units)
+    weight = posed.state_weight()
+    effect = or_one(jnp.diag(posed.R) + weight * jnp.sum(posed.B**2, axis=0))
+    equation = posed._replace(R=posed.R + (_trace() + bluntness**2) * jnp.diag(effect))
+    everywhere = weight * jnp.eye(path.order)
+    return _Regular(equation, units, everywhere, effect, bluntness * jnp.sqrt(effect))
+
+
+@compiled
+def _sensor_weight(problem: _Regular, sensors: Array) -> Array:
+    A, B = problem.equation.A, problem.equation.B / jnp.sqrt(problem.effect)[None, :]
+    sensed = _in_units_of_response(A, B, problem.units.outputs(sensors))
+    return sensed.T @ sensed + _trace() * problem.everywhere
+
+
+@compiled
+def _gain(problem: _Regular, added: Array, share: Array, discount: Array) -> tuple[Array, Array]:
+    """The gain in the plant's own units, and the loop that it closes."""
+    A, B, Q, R, S = problem.equation
+    equation = Riccati((1 - discount) * A, (1 - discount) * B, Q + share * added, R, S)
+    first = added + _trace() ** 0.5 * problem.everywhere
+    gain = equation.gain(first + correction(equation, first))
+    return problem.units.inverse().outputs(gain), A + B @ gain
 
 
 def _in_units_of_response(A: Array, B: Array, sensors: Array) -> Array:

@@ -14,12 +14,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
-from .._linalg.rounding import agreement
-from .._linalg.tracing import or_one, select, with_derivative
+from .._linalg.safe import or_one
+from .._linalg.tolerances import agreement
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace
+from .._tracing.control import Count, Flag, Number, numbers, repeat, select, staged, when
+from .._tracing.derivatives import constant, with_derivative
+from .._tracing.programs import compiled
 from .central import central
 from .levels import Level
 from .problem import Regulated
@@ -55,10 +58,10 @@ _PLANS = (
 class Synthesis(NamedTuple):
     start: Regulated
     controller: StateSpace
-    found: Bool[Array, ""]
-    regularized: Bool[Array, ""]
+    found: Flag
+    regularized: Flag
     # Zero if none was proven.
-    lower_bound: Float[Array, ""]
+    lower_bound: Number
 
 
 def _moving_controller(plant: Plant, held: tuple[Regulated, Level]) -> StateSpace:
@@ -76,38 +79,39 @@ def _level_step(plant: Plant, held: tuple[Regulated, Level]) -> Array:
     def entropy(plant: Plant, tightness: Array) -> Array:
         return central(plant, start, level._replace(tightness=tightness)).entropy
 
-    fixed, tightness = jax.lax.stop_gradient(plant), level.tightness
+    fixed, tightness = constant(plant), level.tightness
     _, slope = jax.jvp(lambda t: entropy(fixed, t), (tightness,), (jnp.ones_like(tightness),))
     return jnp.where(tightness > 0, -entropy(plant, tightness) / or_one(slope), 0)
 
 
 class _Search(NamedTuple):
     # The next plan; none is left at len(_PLANS).
-    plan: Int[Array, ""]
+    plan: Count
     outcome: Outcome
-    blunted: Bool[Array, ""]
+    blunted: Flag
 
-    def has_bound(self) -> Bool[Array, ""]:
+    def has_bound(self) -> Flag:
         """A bound above a cost that was attained shows a fault, and does not count."""
         cost = self.outcome.best.cost
-        return jnp.isfinite(cost) & (self.outcome.bound <= cost * (1 + agreement()))
+        return (cost < np.inf) & (self.outcome.bound <= cost * (1 + agreement()))
 
 
-def synthesize(
-    plant: Plant, weights: Weights, tol: Float[Array, ""], *, nominal: bool = False
-) -> Synthesis:
+@staged
+def synthesize(plant: Plant, weights: Weights, tol: Number, *, nominal: bool = False) -> Synthesis:
     """Regularization may add `tol` to the cost. Only the controller carries a derivative.
 
     A `nominal` controller is one to build on. It needs no bound, and is regularized no more than
     safety takes, so that its innovation stays all but white.
     """
-    varying, (plant, weights, tol) = plant, jax.lax.stop_gradient((plant, weights, tol))
+    varying, (plant, weights, tol) = plant, constant((plant, weights, tol))
+    xp = numbers()
     plans = _Plan(*(np.array(column) for column in zip(*_PLANS, strict=True)))
 
     def attempt(state: _Search) -> _Search:
-        through_sensors, bluntness, a, b = (jnp.asarray(column)[state.plan] for column in plans)
+        through_sensors, bluntness, a, b = (xp.asarray(column)[state.plan] for column in plans)
         approach, blunt = Approach(through_sensors, bluntness), bluntness > 0
-        new = run_trials(_relaxed(plant, a, b), weights, tol, approach, b == 0, nominal=nominal)
+        posed = when(b > 0, lambda: _relaxed(plant, a, b), plant)
+        new = run_trials(posed, weights, tol, approach, b == 0, nominal=nominal)
 
         old, cost = state.outcome, new.best.cost
         safer = (new.best.retreats > old.best.retreats) & (cost <= old.best.cost * (1 + tol / 2))
@@ -116,32 +120,33 @@ def synthesize(
             best=select(better, new.best, old.best),
             regular=old.regular | (new.regular & ~blunt & (b == 0)),
             stabilized=old.stabilized | new.stabilized,
-            bound=jnp.where(blunt | jnp.isnan(new.bound), old.bound, new.bound),
+            bound=xp.where(blunt | xp.isnan(new.bound), old.bound, new.bound),
         )
-        state = _Search(state.plan, outcome, jnp.where(better, blunt, state.blunted))
+        state = _Search(state.plan, outcome, xp.where(better, blunt, state.blunted))
 
-        found = jnp.isfinite(outcome.best.cost)
+        found = xp.isfinite(outcome.best.cost)
         needed = plans.through_sensors & ~(found & outcome.regular)
         needed |= (plans.bluntness > 0) & ~found & outcome.stabilized
         if not nominal:
             needed |= (plans.b > 0) & found & ~state.has_bound()
-        order = jnp.arange(len(_PLANS))
+        order = xp.arange(len(_PLANS))
         return state._replace(
-            plan=jnp.min(jnp.where(needed & (order > state.plan), order, len(order)))
+            plan=xp.min(xp.where(needed & (order > state.plan), order, len(order)))
         )
 
-    first = _Search(jnp.array(0), no_outcome(plant), jnp.array(False))
-    end = jax.lax.while_loop(lambda state: state.plan < len(_PLANS), attempt, first)
+    first = _Search(np.int_(0), no_outcome(plant), np.False_)
+    end = repeat(lambda state: state.plan < len(_PLANS), attempt, first)
     start, level, controller, cost, retreats = end.outcome.best
     return Synthesis(
         start=start,
         controller=with_derivative(controller, _moving_controller, varying, (start, level)),
-        found=jnp.isfinite(cost),
+        found=xp.isfinite(cost),
         regularized=end.blunted | (retreats > 0),
-        lower_bound=jnp.where(end.has_bound(), end.outcome.bound, 0),
+        lower_bound=select(end.has_bound(), end.outcome.bound, np.float64(0)),
     )
 
 
+@compiled
 def _relaxed(plant: Plant, a: Array, b: Array) -> Plant:
     """The plant with z + a·z + b·(z − 1) for z.
 

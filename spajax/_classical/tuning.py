@@ -2,19 +2,19 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
 
-from .._linalg.rounding import agreement
-from .._linalg.tracing import select
+from .._linalg.tolerances import agreement
 from .._systems.connect import disturbance_path, inject, with_feedthrough
 from .._systems.fragility import h2_under_rounding, rounding_of_zero
-from .._systems.norms import h2_norm, hinf_norm
+from .._systems.norms import h2_of, hinf_of
 from .._systems.plant import Plant
-from .._systems.statespace import StateSpace
+from .._systems.statespace import StateSpace, static_gain, system_of
+from .._tracing.control import Count, Flag, Number, numbers, repeat, select, staged
+from .._tracing.programs import compiled
+from .bisection import level_at, precision
 from .central import central
-from .levels import Level, decide, h2_level, precision
+from .levels import Level, h2_level
 from .problem import Regulated
 
 _GOLDEN_STEPS, _GOLDEN_SHARE = 18, 0.381966
@@ -27,95 +27,123 @@ _MAX_RETREATS = 12
 class Weights(NamedTuple):
     """Of the two norms in the cost. None where known to be zero."""
 
-    h2: Float[Array, ""] | None
-    hinf: Float[Array, ""] | None
+    h2: Number | None
+    hinf: Number | None
 
-    def cost(self, h2: Array | None, hinf: Array | None) -> Float[Array, ""]:
+    def cost(self, h2: Number | None, hinf: Number | None) -> Number:
         pairs = ((self.h2, h2), (self.hinf, hinf))
-        return sum(
-            (w * norm for w, norm in pairs if w is not None and norm is not None), jnp.zeros(())
-        )
+        return sum(w * norm for w, norm in pairs if w is not None and norm is not None)
 
 
 class Tuned(NamedTuple):
     level: Level
     controller: StateSpace
-    cost: Float[Array, ""]
+    cost: Number
 
 
-def _measured(plant: Plant, start: Regulated, weights: Weights, tightness: Array) -> Tuned:
-    """The controller is for the penalized plant, and the cost for `plant` itself."""
-    penalized = start.penalized(plant)
-    level = decide(penalized, start, tightness)
-    controller = central(penalized, start, level).controller
-    loop = disturbance_path(inject(plant, controller))
-    cost = weights.cost(None if weights.h2 is None else h2_norm(loop), hinf_norm(loop))
-    return Tuned(level, controller, jnp.where(level.feasible & jnp.isfinite(cost), cost, jnp.inf))
+class Task(NamedTuple):
+    """The controller is made for the `penalized` plant, and its cost measured on `plant`."""
+
+    plant: Plant
+    penalized: Plant
+    start: Regulated
+    weights: Weights
 
 
 def untuned(plant: Plant, start: Regulated) -> Tuned:
     """A placeholder with an infinite cost."""
     n, p = plant.B.shape
     order, r = (0, n) if plant.Cy is None else (n, len(plant.Cy))
-    shapes = ((order, order), (order, r), (p, order), (p, r))
-    A, B, C, D = (jnp.zeros(shape) for shape in shapes)
-    return Tuned(h2_level(start), StateSpace(A, B, C, D, plant.dt), jnp.full((), jnp.inf, float))
+    matrices = map(np.zeros, ((order, order), (order, r), (p, order), (p, r)))
+    return Tuned(h2_level(start), system_of(*matrices), np.float64(np.inf))
 
 
-def tune(plant: Plant, start: Regulated, weights: Weights, feasible: Float[Array, ""]) -> Tuned:
+def h2_controller(task: Task) -> StateSpace:
+    plant, penalized, start, _ = task
+    if start.filter is None:
+        return static_gain(start.control.gain)
+    return _controller_and_loop(plant, penalized, start, h2_level(start))[0]
+
+
+@staged
+def tune(task: Task, feasible: Number) -> Tuned:
     """`feasible` is the lowest level known to be so."""
-    search = _near_optimum if weights.h2 is None else _golden_section
-    return search(plant, start, weights, feasible)
+    return (_near_optimum if task.weights.h2 is None else _golden_section)(task, feasible)
 
 
-def h2_despite_rounding(plant: Plant, controller: StateSpace) -> Float[Array, ""]:
+@staged
+def h2_despite_rounding(plant: Plant, controller: StateSpace) -> Number:
     """The loop's H2 norm, or infinity if rounding the controller's entries changes it visibly."""
-
     exact, rounded = h2_under_rounding(plant, with_feedthrough(plant, controller))
     allowed = agreement() * exact + rounding_of_zero(plant)
-    return jnp.where(jnp.abs(rounded - exact) <= allowed, exact, jnp.inf)
+    return select(abs(rounded - exact) <= allowed, exact, np.float64(np.inf))
 
 
-def _near_optimum(plant: Plant, start: Regulated, weights: Weights, feasible: Array) -> Tuned:
+def _measured(task: Task, tightness: Number) -> Tuned:
+    plant, penalized, start, weights = task
+    level = level_at(penalized, start, tightness)
+    controller, loop = _controller_and_loop(plant, penalized, start, level)
+    cost = weights.cost(None if weights.h2 is None else h2_of(loop), hinf_of(loop))
+    return Tuned(
+        level, controller, select(level.feasible & (cost < np.inf), cost, np.float64(np.inf))
+    )
+
+
+@compiled
+def _controller_and_loop(
+    plant: Plant, penalized: Plant, start: Regulated, level: Level
+) -> tuple[StateSpace, StateSpace]:
+    controller = central(penalized, start, level).controller
+    return controller, disturbance_path(inject(plant, controller))
+
+
+class _Retreat(NamedTuple):
+    number: Count
+    # From the lowest feasible level, as a share of it.
+    distance: Number
+    best: Tuned
+
+
+def _near_optimum(task: Task, feasible: Number) -> Tuned:
     """The gains may grow without bound at the optimum, so step back until a level is kept."""
-    margin = (2 if plant.Cy is None else 20) * precision()
 
-    def level(retreats: Array) -> Array:
-        return feasible * (1 + margin * 4.0**retreats)
+    def promising(state: _Retreat) -> Flag:
+        least = task.weights.cost(None, feasible * (1 + state.distance))
+        return (state.number < _MAX_RETREATS) & (least < state.best.cost)
 
-    def promising(state: tuple[Array, Tuned]) -> Bool[Array, ""]:
-        retreats, best = state
-        return (retreats < _MAX_RETREATS) & (weights.cost(None, level(retreats)) < best.cost)
+    def retreat(state: _Retreat) -> _Retreat:
+        trial = _measured(task, 1 / (feasible * (1 + state.distance)))
+        best = select(trial.cost < state.best.cost, trial, state.best)
+        return _Retreat(state.number + 1, 4 * state.distance, best)
 
-    def retreat(state: tuple[Array, Tuned]) -> tuple[Array, Tuned]:
-        retreats, best = state
-        trial = _measured(plant, start, weights, 1 / level(retreats))
-        return retreats + 1, select(trial.cost < best.cost, trial, best)
-
-    return jax.lax.while_loop(promising, retreat, (jnp.array(0), untuned(plant, start)))[1]
+    distance = np.float64((2 if task.plant.Cy is None else 20) * precision())
+    first = _Retreat(np.int_(0), distance, untuned(task.plant, task.start))
+    return repeat(promising, retreat, first).best
 
 
 class _Section(NamedTuple):
     """`best` is at `inner`, between the ends `near` and `far`."""
 
-    near: Float[Array, ""]
-    far: Float[Array, ""]
-    inner: Float[Array, ""]
+    steps: Count
+    near: Number
+    far: Number
+    inner: Number
     best: Tuned
 
 
-def _golden_section(plant: Plant, start: Regulated, weights: Weights, feasible: Array) -> Tuned:
-    def narrow(step: Int[Array, ""], state: _Section) -> _Section:
-        near, far, inner, best = state
+def _golden_section(task: Task, feasible: Number) -> Tuned:
+    zero = np.float64(0)
+
+    def narrow(state: _Section) -> _Section:
+        steps, near, far, inner, best = state
         # The H2 optimum comes last, so that it wins wherever nothing else is better.
-        position = jnp.where(step < _GOLDEN_STEPS, inner + _GOLDEN_SHARE * (far - inner), 0)
-        trial = _measured(plant, start, weights, -jnp.expm1(-position) / feasible)
+        position = select(steps < _GOLDEN_STEPS, inner + _GOLDEN_SHARE * (far - inner), zero)
+        trial = _measured(task, -numbers().expm1(-position) / feasible)
         return select(
             trial.cost < best.cost,
-            _Section(inner, far, position, trial),
-            _Section(position, near, inner, best),
+            _Section(steps + 1, inner, far, position, trial),
+            _Section(steps + 1, position, near, inner, best),
         )
 
-    zero = jnp.zeros(())
-    first = _Section(zero, zero + _NEAREST, zero, untuned(plant, start))
-    return jax.lax.fori_loop(0, _GOLDEN_STEPS + 1, narrow, first).best
+    first = _Section(np.int_(0), zero, zero + _NEAREST, zero, untuned(task.plant, task.start))
+    return repeat(lambda state: state.steps <= _GOLDEN_STEPS, narrow, first).best

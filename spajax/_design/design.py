@@ -2,27 +2,14 @@
 
 from typing import Any
 
-import equinox as eqx
-import jax
-import numpy as np
 import optax
-from jaxtyping import Array
 
-from .._linalg.tracing import is_concrete
-from .._poles.selection import as_poles
-from .._solvers.convex import Settings
+from .._problem.arguments import as_request, warn_of_float32
 from .._solvers.learning import Learning
-from .._solvers.rounds import Effort
-from .._status import DesignError, Status
-from .._systems.arguments import as_count, as_matrix, as_scalar
-from .._systems.connect import as_controller, without_feedthrough
-from .._systems.convert import is_system
 from .._systems.plant import Plant
-from .._systems.statespace import StateSpace, static_gain
-from . import checks
 from .automatic import design_automatically
-from .request import Request
 from .result import Design
+from .steps import check_request_size, open_request, raise_on_failure, solve_request
 
 
 def design(
@@ -58,80 +45,40 @@ def design(
         tol: The relative gap between `cost` and `lower_bound` at which to stop.
         max_steps: The most evaluations of the objective in one solve.
         horizon: How many samples time-domain specifications take before bounding the rest.
-        progress: Shows a progress bar, by calling back to the host.
+        progress: Shows a progress bar. Under jit, that calls back to the host.
         throw: Raises `DesignError` on failure. If False, read `status`.
+
+    Returns:
+        A `Design`, with the controller, its cost and a lower bound on that.
+
+    Example:
+        >>> plant = spajax.Plant(A=0.5, B=1)
+        >>> design = spajax.design(plant, [0.1, 0.2], h2=1, hinf=1)
+        >>> print(f"{design.cost:.2f}", design.controller.order)
+        2.24 2
     """
-    plant = checks.as_plant(plant)
-    checks.warn_of_float32()
-    goal = checks.as_goal(h2, hinf, specs, plant)
-    poles = None if poles is None else as_poles(poles, finite=False)
-    if throw:
-        checks.check_known_values(poles, goal)
-    request = Request(
-        plant=plant,
-        target=checks.as_target(target, plant),
-        weight=checks.as_weight(weight, plant),
-        goal=goal,
-        effort=_as_effort(tol, max_steps),
-        settings=Settings(_as_optimizer(optimizer), progress=bool(progress)),
-        learning=_as_learning(learn_poles, poles),
-        horizon=None if horizon is None else as_count(horizon, "horizon", 1),
+    warn_of_float32()
+    request = as_request(
+        plant,
+        poles,
+        h2=h2,
+        hinf=hinf,
+        target=target,
+        weight=weight,
+        gain=gain,
+        specs=specs,
+        learn_poles=learn_poles,
+        optimizer=optimizer,
+        tol=tol,
+        max_steps=max_steps,
+        horizon=horizon,
+        progress=progress,
         throw=throw,
     )
-    base, on_estimate = _as_base(gain, plant)
+    poles = request.problem.poles
+    check_request_size(request, 0 if poles is None else len(poles), request.problem.nominal.base)
     if poles is None:
-        result = design_automatically(request, base, on_estimate)
+        result = design_automatically(request)
     else:
-        result = request.solve(poles, base, on_estimate)
+        result = solve_request(request, open_request(request, bare=not len(poles)), poles)
     return raise_on_failure(result) if throw else result
-
-
-def raise_on_failure(result: Design) -> Design:
-    if not is_concrete(result.status):
-        messages = [status.message for status in Status]
-        return eqx.branched_error_if(result, ~result.success, result.status, messages)
-    status = Status(int(result.status))
-    if status != Status.SUCCESS:
-        known = jax.lax.stop_gradient(result)
-        raise DesignError(known.message if is_concrete(known) else status.message, status, result)
-    return result
-
-
-def _as_base(gain: Any, plant: Plant) -> tuple[StateSpace | None, bool]:
-    """The controller to build on, and whether it acts on the observer's estimate of the state."""
-    if gain is None:
-        return None, False
-    if is_system(gain):
-        return without_feedthrough(plant, as_controller(gain, "gain", plant)), False
-    n, p = plant.B.shape
-    matrix = as_matrix(gain, "gain", p, n, "a row per input and a column per state")
-    return static_gain(matrix, plant.dt), plant.Cy is not None
-
-
-def _as_effort(tol: Any, max_steps: Any) -> Effort:
-    tol = as_scalar(tol, "tol")
-    if is_concrete(tol) and not 0 < float(tol) < 1:
-        raise ValueError(f"tol is {tol}. Pass a relative gap between 0 and 1, such as 1e-4.")
-    return Effort(tol, as_count(max_steps, "max_steps", 1, 2**31 - 1))
-
-
-def _as_optimizer(optimizer: Any) -> optax.GradientTransformation | None:
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(f"optimizer is {optimizer!r}. Pass one from optax, as in optax.adam(0.01).")
-    return optimizer
-
-
-def _as_learning(learn_poles: Any, poles: Array | None) -> Learning | None:
-    if isinstance(learn_poles, bool | np.bool_):
-        return Learning() if learn_poles else None
-    if not isinstance(learn_poles, Learning):
-        raise TypeError(f"learn_poles is {learn_poles!r}. Pass True, False or a spajax.Learning.")
-    _as_optimizer(learn_poles.optimizer)
-    if learn_poles.frozen:
-        if poles is None or max(learn_poles.frozen) >= len(poles):
-            raise ValueError(
-                f"learn_poles freezes position {max(learn_poles.frozen)}, which poles does not "
-                "have. Give positions in poles, counted from 0."
-            )
-        checks.check_frozen(poles, learn_poles.frozen)
-    return learn_poles

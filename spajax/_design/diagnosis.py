@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .._linalg.modes import classify_modes, integrator_scatter
-from .._linalg.tracing import epsilon
+from .._linalg.modes import classify_modes
+from .._linalg.tolerances import accumulated_rounding, integrator_scatter
+from .._problem.values import format_pole
 from .._response.loop import Loop
 from .._status import Status
 from .._systems.realization import reachable_blocks
 from .causes import hidden_cause
-from .checks import format_pole
 
 
 def explain(status: Status, loop: Loop, count: int) -> str:
@@ -16,14 +16,14 @@ def explain(status: Status, loop: Loop, count: int) -> str:
     plant = loop.plant
     if status in (Status.NOT_STABILIZABLE, Status.NOT_DETECTABLE, Status.TOO_FEW_POLES):
         cause, mode = hidden_cause(plant)
-        if cause != Status.SUCCESS:
+        if int(cause) != Status.SUCCESS:
             return _hidden(Status(int(cause)), complex(mode))
     if status == Status.TOO_FEW_POLES and loop.unstable is not None:
         # The controllability index of the unstable modes.
         A, B, projector = (np.asarray(m) for m in (plant.A, plant.B, loop.unstable))
         basis = np.linalg.svd(projector)[0][:, : round(np.trace(projector))]
         A, B = basis.T @ A @ basis, basis.T @ projector @ B
-        needed = len(reachable_blocks(A, B, epsilon() ** 0.7))
+        needed = len(reachable_blocks(A, B, accumulated_rounding()))
         if needed > count:
             return f"{status.message} At least {needed} poles are needed, and there are {count}."
         return Status.INACCURATE.message

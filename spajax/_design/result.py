@@ -9,31 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._linalg.rounding import consistent_bound
-from .._linalg.tracing import is_concrete
-from .._objectives.objective import Goal
-from .._objectives.specs import Specification
-from .._poles.sections import PoleSet
+from .._classical.synthesis import synthesize
+from .._linalg.tolerances import agreement
+from .._objectives.goal import Goal
+from .._objectives.specification import Specification
+from .._plots.overview import plot_overview
+from .._poles.sets import PoleSet
+from .._problem.arguments import weights_of
 from .._response.loop import Coefficients, Loop
-from .._response.response import (
-    Problem,
-    Response,
-    closed_loop_of,
-    controller_of,
-    error_of,
-    response_of,
-)
-from .._solvers.choice import choose_controller
+from .._response.response import Context, Response, closed_loop_of, controller_of, response_of
+from .._response.samples import error_of
 from .._solvers.learning import PoleHistory
-from .._solvers.rounds import feasibility
+from .._solvers.verdicts import feasibility
 from .._status import Status
+from .._systems.connect import shape_error
 from .._systems.norms import hinf_norm
 from .._systems.plant import Plant
+from .._systems.sampling import with_sample_time
 from .._systems.simulation import Trajectory, simulate
 from .._systems.statespace import StateSpace
-from .checks import weights_of
+from .._tracing.derivatives import constant
+from .._tracing.known import is_concrete
+from .._tracing.programs import compiled
 from .diagnosis import explain
-from .plots import plot_overview
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,9 +70,11 @@ class Design(eqx.Module):
     margins: Float[Array, " specs"]
     status: Int[Array, ""]
     stats: Stats
+    # The loop counts time in samples, and the goal is as the user stated it.
     _loop: Loop
     _poles: PoleSet
     _goal: Goal
+    _dt: float = eqx.field(static=True)
     _coefficients: Coefficients
     _hinf_norm: Float[Array, ""] | None
     _global_lower_bound: Float[Array, ""] | None = None
@@ -82,16 +82,16 @@ class Design(eqx.Module):
     _regularized: Bool[Array, ""] | None = None
 
     @property
-    def success(self) -> Bool[Array, ""]:
+    def success(self) -> Bool[Array, "*batch"]:
         return self.status == Status.SUCCESS
 
     @property
     def plant(self) -> Plant:
-        return self._loop.plant
+        return with_sample_time(self._loop.plant, self._dt)
 
     @property
     def target(self) -> StateSpace | None:
-        return self._loop.target
+        return with_sample_time(self._loop.target, self._dt)
 
     @property
     def specs(self) -> tuple[Specification, ...]:
@@ -100,23 +100,28 @@ class Design(eqx.Module):
 
     @property
     def poles(self) -> Complex[Array, " count"]:
-        return self._each(lambda design: design._poles.values())
+        return self._each(lambda design: _pole_values(design._poles))
 
     @property
     def controller(self) -> StateSpace:
         """u = controller(x), or controller(y), with no implied minus sign."""
-        return self._each(lambda design: controller_of(*design._member()))
+        return self._system(controller_of)
 
     @property
     def closed_loop(self) -> StateSpace:
         """From w to z."""
-        return self._each(lambda design: closed_loop_of(*design._member()))
+        return self._system(closed_loop_of)
+
+    @property
+    def _error(self) -> StateSpace:
+        """The system whose norms make the cost."""
+        return self._system(error_of)
 
     @property
     def hinf_norm(self) -> Float[Array, ""]:
         if self._hinf_norm is not None:
             return self._hinf_norm
-        return self._each(lambda design: hinf_norm(error_of(*design._member())))
+        return self._each(lambda design: hinf_norm(design._error))
 
     @property
     def global_lower_bound(self) -> Float[Array, ""]:
@@ -127,21 +132,22 @@ class Design(eqx.Module):
 
         def bound(design: Design) -> Array:
             # The tolerance shapes only the controller, which is not wanted here.
-            loop, weights, tol = design._loop, weights_of(design._goal), jnp.zeros(())
-            choice = choose_controller(loop.plant, loop.target, loop.weight, weights, tol)
-            return choice.global_lower_bound
+            loop, weights, tol = design._loop, weights_of(design._goal), np.float64(0)
+            return synthesize(
+                shape_error(loop.plant, loop.target, loop.weight), weights, tol
+            ).lower_bound
 
         known = self._global_lower_bound
         if known is None:
             known = self._each(bound)
-        return consistent_bound(known, self.cost)
+        return _consistent_bound(known, self.cost)
 
     @property
     def response(self) -> Response:
         """The closed loop as a trainable module."""
         self._require_single("response")
-        problem = Problem(self._loop, self._poles, self._goal.pins(self.plant))
-        return response_of(problem, self._coefficients)
+        pins = self._goal.in_samples(self._dt).pins(self._loop.plant)
+        return response_of(Context(self._loop, self._poles, pins), self._coefficients, self._dt)
 
     @property
     def message(self) -> str:
@@ -152,7 +158,7 @@ class Design(eqx.Module):
         if status in (Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET):
             message += f" The closest design misses {self._misses()}."
         if status in (Status.MAX_STEPS, Status.STALLED, Status.SHORT_HORIZON):
-            gap = 1 - self.lower_bound / self.cost
+            gap = 1 - float(self.lower_bound) / (float(self.cost) or np.inf)
             message += f" The gap is {gap:.1e} after {self.stats.steps} steps."
         return message
 
@@ -178,10 +184,10 @@ class Design(eqx.Module):
         return "\n".join(lines)
 
     def _summary(self) -> list[tuple[str, str]]:
-        goal, controller = self._goal, eqx.filter_eval_shape(controller_of, *self._member())
-        weights = (("H2", goal.h2), ("Hinf", goal.hinf or 0))
+        goal, cost = self._goal, float(self.cost)
+        weights = (("H2", float(goal.h2)), ("Hinf", float(goal.hinf or 0)))
         terms = " + ".join(f"{weight:g} {name}" for name, weight in weights if weight)
-        gap = 1 - self.lower_bound / self.cost if self.cost else 0
+        gap = 1 - float(self.lower_bound) / cost if cost else 0
         rows = [
             ("cost", f"{self.cost:.8g}  ({terms})"),
             ("lower bound", f"{self.lower_bound:.8g}  (gap {gap:.1e}, for these poles)"),
@@ -193,14 +199,19 @@ class Design(eqx.Module):
         rows.append(("H2 norm", f"{self.h2_norm:.8g}"))
         if (peak := self._cheap_hinf_norm()) is not None:
             rows.append(("Hinf norm", f"{peak:.8g}"))
-        radii = np.abs(self.poles)
+        radii = np.abs(np.asarray(self.poles))
         rows.append(("poles", f"{len(radii)}, radius {radii.max():.6g}" if len(radii) else "none"))
-        rows.append(("controller", f"order {controller.order}, dt {controller.dt:g}"))
+        rows.append(
+            (
+                "controller",
+                f"order {self._loop.controller_order(self._poles.count)}, dt {self._dt:g}",
+            )
+        )
         if self.robustness is not None:
             peak, gain, phase = self.robustness
             rows.append(("sensitivity", f"peak {peak:.3g}"))
             rows.append(("margins", f"gain {gain:.3g}, phase {phase:.3g} degrees"))
-        pairs = zip(self.specs, self.margins, strict=True)
+        pairs = zip(self.specs, np.asarray(self.margins), strict=True)
         return rows + [
             ("spec", f"{spec._label()}, margin {margin + 0:.3g}") for spec, margin in pairs
         ]
@@ -220,8 +231,11 @@ class Design(eqx.Module):
         cheap = self._hinf_norm is not None or order <= _MAX_REPORTED_HINF_ORDER
         return float(self.hinf_norm) if cheap else None
 
-    def _member(self) -> tuple[Loop, PoleSet, Coefficients]:
-        return self._loop, self._poles, self._coefficients
+    def _system(self, assemble: Callable[..., StateSpace]) -> StateSpace:
+        system = self._each(
+            lambda own: assemble(own._loop, own._poles.sections(), own._coefficients)
+        )
+        return with_sample_time(system, self._dt)
 
     def _each(self, function: Callable[["Design"], T]) -> T:
         for _ in range(self.cost.ndim):
@@ -234,6 +248,16 @@ class Design(eqx.Module):
                 f"{name} needs one design, and this is a batch. "
                 "Take a member with jax.tree.map(lambda leaf: leaf[i], designs)."
             )
+
+
+_pole_values = compiled(PoleSet.values)
+
+
+@compiled
+def _consistent_bound(bound: Array, attained: Array) -> Array:
+    """`bound`, or zero if a cost that was attained refutes it, or there is none to compare with."""
+    holds = jnp.isfinite(attained) & (bound <= attained * (1 + agreement()))
+    return constant(jnp.where(holds, jnp.minimum(bound, attained), 0))
 
 
 def as_design(design: Any, *, usable: bool = True) -> Design:

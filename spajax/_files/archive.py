@@ -10,16 +10,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._design.checks import warn_of_float32
 from .._design.result import Design, Robustness, Stats, as_design
-from .._objectives import specs
-from .._objectives.objective import Goal
-from .._poles.sections import PoleSet
+from .._objectives.envelopes import ImpulseBounds, Overshoot, SettlingTime, StepBounds
+from .._objectives.goal import Goal
+from .._objectives.specification import Specification
+from .._objectives.specs import (
+    DCGain,
+    FrequencyGain,
+    HinfBound,
+    IntegralAction,
+    PeakToPeak,
+    StepMatching,
+)
+from .._poles.sets import PoleSet
+from .._problem.arguments import warn_of_float32
 from .._response.loop import Loop
 from .._solvers.learning import PoleHistory
 from .._status import Status
+from .._systems.arguments import as_sample_time
 from .._systems.plant import Plant
-from .._systems.statespace import StateSpace
+from .._systems.sampling import unchecked, with_sample_time
+from .._systems.statespace import system_of
 from .._version import __version__
 from .npz import read_npz
 from .writing import replacing
@@ -34,21 +45,32 @@ _LOOP = ("gain", "observer", "whiten", "colour", "unstable")
 _POLES = ("fixed", "parameters", "radius")
 _SPEC = ("frequency", "value", "lower", "upper", "bound", "weight")
 _SPEC_TYPES = {
-    "DCGain": specs.DCGain,
-    "FrequencyGain": specs.FrequencyGain,
-    "HinfBound": specs.HinfBound,
-    "ImpulseBounds": specs.ImpulseBounds,
-    "IntegralAction": specs.IntegralAction,
-    "Overshoot": specs.Overshoot,
-    "PeakToPeak": specs.PeakToPeak,
-    "SettlingTime": specs.SettlingTime,
-    "StepBounds": specs.StepBounds,
-    "StepMatching": specs.StepMatching,
+    "DCGain": DCGain,
+    "FrequencyGain": FrequencyGain,
+    "HinfBound": HinfBound,
+    "ImpulseBounds": ImpulseBounds,
+    "IntegralAction": IntegralAction,
+    "Overshoot": Overshoot,
+    "PeakToPeak": PeakToPeak,
+    "SettlingTime": SettlingTime,
+    "StepBounds": StepBounds,
+    "StepMatching": StepMatching,
 }
 
 
 def save(design: Design, path: str | os.PathLike[str]) -> None:
-    """Writes one design to `path`, as plain arrays that NumPy alone can read."""
+    """Writes one design to `path`, as plain arrays that NumPy alone can read.
+
+    Args:
+        design: One design, which may have failed.
+        path: An .npz file. One that exists is replaced only once the new one is whole.
+
+    Example:
+        >>> design = spajax.design(spajax.Plant(0.5, 1), [0.1, 0.2])
+        >>> spajax.save(design, "design.npz")
+        >>> np.load("design.npz")["controller_A"].shape
+        (2, 2)
+    """
     if isinstance(design, str | os.PathLike):
         raise TypeError("design is a path. The order is spajax.save(design, path).")
     design = as_design(design, usable=False)
@@ -57,7 +79,7 @@ def save(design: Design, path: str | os.PathLike[str]) -> None:
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        "dt": loop.plant.dt,
+        "dt": design._dt,
         "poles": design.poles,
         "h2": goal.h2,
         "hinf": goal.hinf,
@@ -91,7 +113,7 @@ def save(design: Design, path: str | os.PathLike[str]) -> None:
         np.savez_compressed(file, **present)
 
 
-def _describe(spec: specs.Specification) -> dict[str, Any]:
+def _describe(spec: Specification) -> dict[str, Any]:
     if _SPEC_TYPES.get(type(spec).__name__) is not type(spec):
         raise TypeError(
             f"design has a {type(spec).__name__}. Only spajax's own specs can be saved."
@@ -101,7 +123,19 @@ def _describe(spec: specs.Specification) -> dict[str, Any]:
 
 
 def load(path: str | os.PathLike[str]) -> Design:
-    """Reads a design that `save` wrote, in this or any earlier release."""
+    """Reads a design that `save` wrote, in this or any earlier release.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The `Design`.
+
+    Example:
+        >>> spajax.save(spajax.design(spajax.Plant(0.5, 1), [0.1, 0.2]), "design.npz")
+        >>> spajax.load("design.npz").controller.order
+        2
+    """
     path = Path(path)
     header = read_npz(path, 2**20, lambda name: name in ("format", "version"))
     if str(header.get("format")) != FORMAT:
@@ -143,9 +177,7 @@ def _rebuild(arrays: dict[str, Any]) -> Design:
     def system(prefix: str) -> Any:
         if prefix + "A" not in arrays:
             return None
-        return _assemble(
-            StateSpace, {name: required(prefix + name) for name in _SYSTEM} | {"dt": dt}
-        )
+        return system_of(*(required(prefix + name) for name in _SYSTEM))
 
     def group(kind: Any, prefix: str) -> Any:
         present = prefix + kind._fields[0] in arrays
@@ -154,19 +186,23 @@ def _rebuild(arrays: dict[str, Any]) -> Design:
     def spec(index: int, entry: dict[str, Any]) -> Any:
         fields = {name: optional(f"spec{index}_{name}") for name in _SPEC}
         channels = {k: None if entry[k] is None else tuple(entry[k]) for k in ("outputs", "inputs")}
-        others = {"model": system(f"spec{index}_model_"), "time": entry["time"]}
+        others = {
+            "model": with_sample_time(system(f"spec{index}_model_"), dt),
+            "time": entry["time"],
+        }
         return _assemble(_SPEC_TYPES[entry["type"]], fields | channels | others)
 
-    plant = _assemble(Plant, {name: optional("plant_" + name) for name in _PLANT} | {"dt": dt})
+    plant = unchecked(Plant, **{name: optional("plant_" + name) for name in _PLANT}, dt=1.0)
     filters = (system("target_"), system("weight_"), system("base_"))
     entries = json.loads(str(arrays["specs"]))
     Status(int(arrays["status"]))
     return Design(
         **{name: required(name) for name in _RESULTS},
         stats=Stats(required("steps"), required("history"), group(PoleHistory, "learning_")),
-        _loop=Loop(plant, *filters, **{name: optional("loop_" + name) for name in _LOOP}),
+        _loop=Loop(plant, *filters, *(optional("loop_" + name) for name in _LOOP)),
         _poles=PoleSet(*(required("poles_" + name) for name in _POLES)),
         _goal=Goal(required("h2"), optional("hinf"), tuple(spec(*e) for e in enumerate(entries))),
+        _dt=as_sample_time(dt),
         _coefficients=required("coefficients"),
         _hinf_norm=optional("hinf_norm"),
         _global_lower_bound=optional("global_lower_bound"),
@@ -176,10 +212,7 @@ def _rebuild(arrays: dict[str, Any]) -> Design:
 
 
 def _assemble(kind: type, values: dict[str, Any]) -> Any:
-    instance = object.__new__(kind)
-    for field in dataclasses.fields(kind):
-        object.__setattr__(instance, field.name, values[field.name])
-    return instance
+    return unchecked(kind, **{field.name: values[field.name] for field in dataclasses.fields(kind)})
 
 
 def _check_controller(design: Design, arrays: dict[str, Any]) -> None:

@@ -9,7 +9,7 @@ import warnings
 import jax
 import numpy as np
 
-from .._design.reduction import evaluate
+from .._analysis.evaluation import evaluate
 from .._design.result import Design, as_design
 from .._systems.realization import Matrices, balanced
 from .._version import __version__
@@ -77,6 +77,18 @@ def export_c(
 
     `precision` is "double" or "float". Warns if rounding the coefficients to it makes the loop
     unstable, or changes the cost by more than 0.1%.
+
+    Args:
+        design: One design with a working controller.
+        path: The header to write.
+        name: The prefix of the names in C.
+        precision: "double" or "float".
+
+    Example:
+        >>> design = spajax.design(spajax.Plant(0.5, 1), [0.1, 0.2])
+        >>> spajax.export_c(design, "axis.h", name="axis")
+        >>> "axis_step" in pathlib.Path("axis.h").read_text()
+        True
     """
     design = as_design(design)
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,47}", name):

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._design.checks import MAX_SIGNALS
+from .._problem.limits import MAX_SIGNALS
 from .._systems.arguments import as_array
 from .._systems.convert import zoh
 from .._systems.plant import Plant

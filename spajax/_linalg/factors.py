@@ -6,9 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._tracing.derivatives import constant
+from .._tracing.programs import compiled
 from . import lapack
+from .safe import or_one, safe_norm
 from .stein import solve_stein, square_until_decayed
-from .tracing import epsilon, or_one, safe_norm
+from .tolerances import rounding
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -31,25 +34,36 @@ def _triangular_factor_jvp(
     return R, change - (turn - turn.T) @ R
 
 
-@jax.custom_jvp
+@compiled
 def gramian_factor(A: Float[Array, "n n"], C: Float[Array, "m n"]) -> Float[Array, "n n"]:
     """S such that ‖Sx‖² is the energy of CAᵏx over all k ≥ 0. NaN if A is not stable."""
-    first = jnp.pad(C, ((0, max(len(A) - len(C), 0)), (0, 0)))
-    if len(first) > len(A):
-        first = lapack.qr(first, mode="r")
     S, terms = square_until_decayed(
-        (A,), first, lambda S, power: lapack.qr(jnp.vstack([S, S @ power]), mode="r")
+        (constant(A),),
+        square_factor(constant(C)),
+        lambda S, power: lapack.qr(jnp.vstack([S, S @ power]), mode="r"),
     )
-    return jnp.where(jnp.isfinite(terms), S, jnp.nan)
+    return moving_gramian_factor(jnp.where(jnp.isfinite(terms), S, jnp.nan), A, C)
 
 
-@gramian_factor.defjvp
+def moving_gramian_factor(
+    S: Float[Array, "n n"], A: Float[Array, "n n"], C: Float[Array, "m n"]
+) -> Float[Array, "n n"]:
+    """`S`, which is `gramian_factor(A, C)`, with its derivative."""
+    return _attach_to_gramian_factor(constant(S), A, C)
+
+
+@jax.custom_jvp
+def _attach_to_gramian_factor(S: Array, A: Array, C: Array) -> Array:
+    return S
+
+
+@_attach_to_gramian_factor.defjvp
 def _gramian_factor_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
 ) -> tuple[Array, Array]:
     # [C; SA] = QS for an isometry Q. Holding Q fixed changes SᵀS only to second order.
-    (A, C), (dA, dC) = primals, tangents
-    S = gramian_factor(A, C)
+    (_, A, C), (_, dA, dC) = primals, tangents
+    S = _attach_to_gramian_factor(*primals)
     scale = or_one(safe_norm(S, axis=0))[None, :]
     overlap = (jnp.vstack([C, S @ A]) / scale) @ (S / scale).T
     U, _, Vt = lapack.svd(overlap)
@@ -57,7 +71,14 @@ def _gramian_factor_jvp(
     return S, solve_stein(Q[len(C) :].T, A, Q.T @ jnp.vstack([dC, S @ dA]))
 
 
+def square_factor(Z: Float[Array, "rows n"]) -> Float[Array, "n n"]:
+    """A square R with RᵀR = ZᵀZ."""
+    rows, n = Z.shape
+    return lapack.qr(Z, mode="r") if rows > n else jnp.pad(Z, ((0, n - rows), (0, 0)))
+
+
+@compiled
 def left_inverse(matrix: Float[Array, "n q"]) -> Float[Array, "q n"]:
     """L such that L @ matrix projects orthogonally on the row space, whatever the rows' units."""
     scale = or_one(safe_norm(matrix, axis=1))
-    return lapack.pseudoinverse(matrix / scale[:, None], epsilon() ** 0.75) / scale[None, :]
+    return lapack.pseudoinverse(matrix / scale[:, None], rounding()) / scale[None, :]

@@ -12,7 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact, Int
+
+from .._tracing.derivatives import constant
+from .._tracing.programs import compiled
 
 # jaxlib's threshold, in estimated operations.
 _IN_PLACE_WORK = 200_000
@@ -69,7 +72,7 @@ def _in_pieces(function: Callable[..., Any], work: int, *arrays: Array) -> Any:
 def _linear_solve(
     A: Array, B: Array, solver: Callable[..., Array], transposed: Callable[..., Array]
 ) -> Array:
-    fixed, work = jax.lax.stop_gradient(A), 3 if jnp.iscomplexobj(A) else 1
+    fixed, work = constant(A), 3 if jnp.iscomplexobj(A) else 1
     return jax.lax.custom_linear_solve(
         lambda X: A @ X,
         B,
@@ -78,15 +81,27 @@ def _linear_solve(
     )
 
 
-@jax.jit
+@compiled
 def solve(A: Inexact[Array, "n n"], B: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
     def by_lu(A: Array, B: Array) -> Array:
-        LU, _, permutation = jax.lax.linalg.lu(A)
-        return _substitute(LU, _substitute(LU, B[permutation], lower=True, unit_diagonal=True))
+        LU, swaps, _ = jax.lax.linalg.lu(A)
+        B = B.at[_permutation(swaps)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return _substitute(LU, _substitute(LU, B, lower=True, unit_diagonal=True))
 
     return _linear_solve(A, B, by_lu, by_lu)
 
 
+def _permutation(swaps: Int[Array, " n"]) -> Int[Array, " n"]:
+    """Follows each row back through the swaps. JAX's own takes a dozen kernels in a batch."""
+
+    def undo(rows: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        return jnp.where(rows == pair[0], pair[1], jnp.where(rows == pair[1], pair[0], rows)), None
+
+    rows = jnp.arange(len(swaps), dtype=swaps.dtype)
+    return jax.lax.scan(undo, rows, (rows, swaps), reverse=True)[0]
+
+
+@compiled
 def solve_upper(R: Float[Array, "n n"], B: Float[Array, "n k"]) -> Float[Array, "n k"]:
     return _linear_solve(R, B, _substitute, functools.partial(_substitute, lower=True))
 
@@ -95,11 +110,13 @@ def _substitute(T: Array, B: Array, **options: bool) -> Array:
     return jax.lax.linalg.triangular_solve(T, B, left_side=True, **options)
 
 
+@compiled
 def inverse(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return solve(A, jnp.eye(len(A)))
 
 
 @jax.custom_jvp
+@compiled
 def cholesky(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The upper triangular R with RᵀR = A; NaN unless A is positive definite."""
     return _in_pieces(jnp.linalg.cholesky, 1, A).T
@@ -131,18 +148,22 @@ def _pseudoinverse_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> t
 # The rest have no derivatives of their own: they serve rules and searches.
 
 
+@compiled
 def qr(A: Float[Array, "m n"], mode: str) -> Any:
     work = 8 if mode == "complete" else 2
     return _in_pieces(functools.partial(jnp.linalg.qr, mode=mode), work, A)
 
 
+@compiled
 def svd(A: Inexact[Array, "m n"]) -> tuple[Array, Array, Array]:
     return _in_pieces(lambda A: tuple(jnp.linalg.svd(A, full_matrices=False)), 40, A)
 
 
+@compiled
 def eigvals(A: Float[Array, "n n"]) -> Complex[Array, " n"]:
-    return _in_pieces(jnp.linalg.eigvals, 40, jnp.nan_to_num(jax.lax.stop_gradient(A)))
+    return _in_pieces(jnp.linalg.eigvals, 40, jnp.nan_to_num(constant(A)))
 
 
+@compiled
 def eigh(G: Complex[Array, "k k"]) -> tuple[Float[Array, " k"], Complex[Array, "k k"]]:
     return _in_pieces(lambda G: tuple(jnp.linalg.eigh(G, symmetrize_input=False)), 40, G)

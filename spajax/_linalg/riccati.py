@@ -2,14 +2,16 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._tracing.control import repeat, select
+from .._tracing.derivatives import constant, with_derivative
 from . import lapack
+from .safe import or_one
 from .scaling import Units, balancing_units
 from .stein import MAX_DOUBLINGS, is_stable, solve_stein
-from .tracing import epsilon, or_one, select, with_derivative
+from .tolerances import agreement, epsilon, half_precision
 
 # A pass gains many digits unless the equation is close to having no solution.
 _MAX_PASSES = 8
@@ -17,14 +19,9 @@ _MAX_PASSES = 8
 _MODERATE_LOOP_GAIN = 100.0
 
 
-def _settled() -> float:
-    """A pass that moves X by this share has converged, since the next would square it."""
-    return epsilon() ** 0.5
-
-
 def _trusted() -> float:
     """Passes that rounding keeps from settling must still agree to this share of X."""
-    return epsilon() ** 0.3
+    return 10 * agreement()
 
 
 class Riccati(NamedTuple):
@@ -88,25 +85,41 @@ class Riccati(NamedTuple):
         return or_one(jnp.maximum(jnp.max(jnp.abs(self.Q)), through_input))
 
 
-def stabilizing_solution(
-    equation: Riccati,
-) -> tuple[Float[Array, "n n"], Float[Array, "p n"], Bool[Array, ""]]:
-    """X, its gain, and whether X solves the equation with A + BK stable.
+class Stabilizing(NamedTuple):
+    X: Float[Array, "n n"]
+    gain: Float[Array, "p n"]
+    # Whether the passes agree. A slow mode keeps the residual small however wrong X is.
+    settled: Bool[Array, ""]
 
-    False says that none was found, which does not prove that none exists.
+
+def stabilizing_solution(equation: Riccati, units: Units) -> Stabilizing:
+    """With a derivative, and unchecked: the caller tests what it needs of it."""
+    return _solved(equation, constant(equation), units)[0]
+
+
+def checked_solution(equation: Riccati) -> Stabilizing:
+    """Settled only if X solves the equation with A + BK stable.
+
+    That it is not says that none was found, which does not prove that none exists.
     """
-    fixed = jax.lax.stop_gradient(equation).without_cross_term()
-    units = fixed.balancing_units()
-    X, found = _solve(fixed.in_units(units))
-    X = units.inputs(units.inputs(X).T)
+    same = constant(equation).without_cross_term()
+    solution, balanced, X = _solved(equation, same, same.balancing_units())
+    return solution._replace(settled=solution.settled & _solves(balanced, X))
+
+
+def _solved(equation: Riccati, same: Riccati, units: Units) -> tuple[Stabilizing, Riccati, Array]:
+    """`same` has the same solution. Also returns it and that solution in balanced units."""
+    balanced = same.in_units(units)
+    _, own, change = _refine(balanced)
+    X = units.inputs(units.inputs(own).T)
     X = with_derivative(X, _linearized, equation, X)
-    return X, equation.gain(X), found
+    return Stabilizing(X, equation.gain(X), change <= _trusted()), balanced, own
 
 
 def _linearized(equation: Riccati, X: Array) -> Array:
     # The gain is stationary, so X moves as the cost of a fixed gain does.
-    K = jax.lax.stop_gradient(equation.gain(X))
-    closed = jax.lax.stop_gradient(equation.A + equation.B @ K)
+    K = constant(equation.gain(X))
+    closed = constant(equation.A + equation.B @ K)
     return solve_stein(closed.T, closed, equation.residual(X, K))
 
 
@@ -117,7 +130,7 @@ class _Pass(NamedTuple):
     change: Float[Array, ""]
 
 
-def _solve(equation: Riccati) -> tuple[Array, Array]:
+def _refine(equation: Riccati) -> _Pass:
     # From zero, doubling needs R invertible and can settle on a solution that does not
     # stabilize. A positive definite start avoids both, and each pass refines the last.
     # The odd factor keeps R + BᵀXB from being singular by chance when R is indefinite.
@@ -131,17 +144,20 @@ def _solve(equation: Riccati) -> tuple[Array, Array]:
         return _Pass(state.steps + 1, X, jnp.max(jnp.abs(change)) / size)
 
     start = _Pass(jnp.array(0), weight * jnp.eye(len(equation.A)), jnp.ones(()))
-    _, X, change = jax.lax.while_loop(
-        lambda state: (state.steps < _MAX_PASSES) & (state.change > _settled()), refine, start
+    return repeat(
+        lambda state: (state.steps < _MAX_PASSES) & (state.change > half_precision()), refine, start
     )
 
-    K = equation.gain(X)
+
+def _solves(equation: Riccati, X: Array) -> Array:
+    K, weight = equation.gain(X), equation.state_weight()
     A, B, Q, R, S, size, gain = (jnp.abs(matrix) for matrix in (*equation, X, K))
     closed = A + B @ gain
     terms = jnp.max(closed.T @ size @ closed + Q + gain.T @ R @ gain + 2 * S @ gain)
-    solves = jnp.max(jnp.abs(equation.residual(X, K))) <= _settled() * (terms + epsilon() * weight)
-    # A slow mode keeps the residual small however wrong X is, so the passes must agree too.
-    return X, solves & (change <= _trusted()) & is_stable(equation.A + equation.B @ K)
+    solves = jnp.max(jnp.abs(equation.residual(X, K))) <= half_precision() * (
+        terms + epsilon() * weight
+    )
+    return solves & is_stable(equation.A + equation.B @ K)
 
 
 class _Horizon(NamedTuple):
@@ -156,8 +172,9 @@ class _Horizon(NamedTuple):
 def correction(equation: Riccati, X: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The limit of the Riccati recursion from X, less X."""
     n = len(X)
-    K = equation.gain(X)
-    reach = equation.B @ lapack.solve(equation.curvature(X), equation.B.T)
+    A, B, _, _, S = equation
+    solved = lapack.solve(equation.curvature(X), jnp.hstack([B.T @ X @ A + S.T, B.T]))
+    K, reach = -solved[:, :n], B @ solved[:, n:]
 
     def unfinished(state: _Horizon) -> Array:
         return (state.steps < MAX_DOUBLINGS) & (jnp.max(jnp.abs(state.A)) > epsilon())
@@ -169,9 +186,8 @@ def correction(equation: Riccati, X: Float[Array, "n n"]) -> Float[Array, "n n"]
         H = _symmetric(H + A.T @ H @ solved[:, :n])
         return _Horizon(steps + 1, A @ solved[:, :n], G, H)
 
-    closed = equation.A + equation.B @ K
-    start = _Horizon(jnp.array(0), closed, _symmetric(reach), equation.residual(X, K))
-    return jax.lax.while_loop(unfinished, double, start).H
+    start = _Horizon(jnp.array(0), A + B @ K, _symmetric(reach), equation.residual(X, K))
+    return repeat(unfinished, double, start).H
 
 
 def _symmetric(matrix: Array) -> Array:

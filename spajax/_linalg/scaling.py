@@ -4,7 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+
+from .._tracing.control import repeat
+from .._tracing.derivatives import constant
+from .._tracing.programs import compiled
 
 # A companion form of order 20 settles in about a hundred sweeps.
 _MAX_SWEEPS = 400
@@ -38,7 +43,7 @@ class _Sweep(NamedTuple):
     largest_move: Float[Array, ""]
 
 
-@jax.jit
+@compiled
 def balancing_units(
     rates: Float[Array, "n n"],
     B: Float[Array, "n p"] | None = None,
@@ -49,7 +54,7 @@ def balancing_units(
     `rates` is A in continuous time, and A − I in discrete time. A group of states that never
     returns what it takes has no such balance, so its strongest link gets the system's own pace.
     """
-    rates, B, C = jax.lax.stop_gradient((rates, B, C))
+    rates, B, C = constant((rates, B, C))
     n = len(rates)
     driven = jnp.zeros(n) if B is None else jnp.max(jnp.abs(B), axis=1, initial=0)
     seen = jnp.zeros(n) if C is None else jnp.max(jnp.abs(C), axis=0, initial=0)
@@ -74,7 +79,7 @@ def balancing_units(
         return _Sweep(state.number + 1, state.exponents + move - move[n], jnp.max(jnp.abs(move)))
 
     start = _Sweep(jnp.array(0), jnp.zeros(n + 1), jnp.ones(()))
-    exponents = jax.lax.while_loop(
+    exponents = repeat(
         lambda state: (state.number < _MAX_SWEEPS) & (state.largest_move > _SETTLED), sweep, start
     ).exponents
     # Within the range of the floating-point type, with room for the entries themselves.
@@ -95,13 +100,11 @@ def taming_units(A: Float[Array, "n n"]) -> Units:
 def _paths(linked: Bool[Array, "n n"]) -> Bool[Array, "n n"]:
     """Whether each row's node can be reached from each column's, itself included."""
 
-    def extend(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        path, _ = state
-        longer = path.astype(float) @ path.astype(float) > 0
-        return longer, (longer != path).any()
+    def double(_: Array, path: Array) -> Array:
+        return jnp.sign(path @ path)
 
-    first = linked | jnp.eye(len(linked), dtype=bool)
-    return jax.lax.while_loop(lambda state: state[1], extend, (first, jnp.array(True)))[0]
+    first = (linked | np.eye(len(linked), dtype=bool)).astype(jnp.float32)
+    return jax.lax.fori_loop(0, (len(linked) - 1).bit_length(), double, first) > 0
 
 
 def _finite(exponent: Array) -> Array:

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
 from . import lapack
-from .tracing import epsilon, safe_sqrt
+from .safe import safe_sqrt
+from .tolerances import resolution
 
 _TINY = 4
 
@@ -27,5 +28,5 @@ def hermitian_eigenvalues(G: Complex[Array, "count k k"]) -> Float[Array, "count
         return jax.vmap(lapack.eigh)(G)[0]
     a, b, d = G[:, 0, 0].real, G[:, 0, 1], G[:, 1, 1].real
     mean = (a + d) / 2
-    gap = safe_sqrt(((a - d) / 2) ** 2 + b.real**2 + b.imag**2 + epsilon() ** 1.3 * mean**2)
+    gap = safe_sqrt(((a - d) / 2) ** 2 + b.real**2 + b.imag**2 + (resolution() * mean) ** 2)
     return jnp.stack([mean - gap, mean + gap], axis=1)

@@ -8,7 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .tracing import epsilon
+from .._tracing.control import repeat
+from .._tracing.derivatives import constant
+from .._tracing.programs import compiled
+from .tolerances import epsilon, underflow
 
 T = TypeVar("T")
 # 2⁶⁰ samples outlast any mode that float64 can tell from the circle.
@@ -25,10 +28,8 @@ class _Power(NamedTuple):
     high: Float[Array, "n n"]
     low: Float[Array, "n n"]
 
-    def squared(self, precise: bool) -> "_Power":
+    def squared(self) -> "_Power":
         high, low = self
-        if not precise:
-            return _Power(high @ high, low)
         # Ozaki's splitting: the product of such short rows and columns has no rounding.
         bits = (round(-math.log2(epsilon())) - len(high).bit_length()) // 2
         rows, columns = _leading(high, bits, axis=1), _leading(high, bits, axis=0)
@@ -39,7 +40,7 @@ class _Power(NamedTuple):
 
 def _leading(matrix: Array, bits: int, axis: int) -> Array:
     """Rounded to `bits` below the largest entry along `axis`."""
-    largest = jnp.max(jnp.abs(matrix), axis=axis, keepdims=True, initial=epsilon() ** 4)
+    largest = jnp.max(jnp.abs(matrix), axis=axis, keepdims=True, initial=underflow() ** 2)
     # Keeping one bit leaves a power of two.
     unit = jax.lax.reduce_precision(largest, jnp.finfo(matrix.dtype).nexp, 0) * 2.0 ** (1 - bits)
     return jnp.round(matrix / unit) * unit
@@ -51,7 +52,7 @@ class _Squaring(NamedTuple):
     total: Any
 
     def has_decayed(self) -> Bool[Array, ""]:
-        return self.remainder() <= epsilon() ** 2
+        return self.remainder() <= underflow()
 
     def remainder(self) -> Float[Array, ""]:
         sizes = [jnp.max(jnp.abs(power.high), initial=0) for power in self.powers]
@@ -59,7 +60,7 @@ class _Squaring(NamedTuple):
 
 
 def square_until_decayed(
-    factors: tuple[Array, ...], total: T, extend: Callable[..., T], *, precise: bool = True
+    factors: tuple[Array, ...], total: T, extend: Callable[..., T]
 ) -> tuple[T, Float[Array, ""]]:
     """Doubles the length of a series in the powers of `factors` until the rest is negligible.
 
@@ -69,29 +70,32 @@ def square_until_decayed(
     limit = 1 - round(math.log2(epsilon()))
 
     def unfinished(state: _Squaring) -> Array:
-        return (state.doublings < limit) & (state.remainder() > epsilon() ** 2)
+        return (state.doublings < limit) & (state.remainder() > underflow())
 
     def double(state: _Squaring) -> _Squaring:
         total = extend(state.total, *(power.high for power in state.powers))
         return _Squaring(
-            state.doublings + 1, tuple(power.squared(precise) for power in state.powers), total
+            state.doublings + 1, tuple(power.squared() for power in state.powers), total
         )
 
     powers = tuple(_Power(factor, jnp.zeros_like(factor)) for factor in factors)
-    end = jax.lax.while_loop(unfinished, double, _Squaring(jnp.array(0), powers, total))
+    end = repeat(unfinished, double, _Squaring(jnp.array(0), powers, total))
     return end.total, jnp.where(end.has_decayed(), 2.0**end.doublings, jnp.inf)
 
 
-def decay_steps(A: Float[Array, "n n"], *, precise: bool = False) -> Float[Array, ""]:
+@compiled
+def decay_steps(A: Float[Array, "n n"]) -> Float[Array, ""]:
     """The power of two at which the powers of A have vanished; infinite if they never do."""
-    fixed = (jax.lax.stop_gradient(A),)
-    return square_until_decayed(fixed, None, lambda total, _: total, precise=precise)[1]
+    if not A.size:
+        return jnp.ones(())
+    return square_until_decayed((constant(A),), None, lambda total, _: total)[1]
 
 
 def is_stable(A: Float[Array, "n n"]) -> Bool[Array, ""]:
-    return jnp.isfinite(decay_steps(A, precise=True))
+    return decay_steps(A) < math.inf
 
 
+@compiled
 def solve_stein(
     A: Float[Array, "n n"], B: Float[Array, "m m"], Q: Float[Array, "n m"]
 ) -> Float[Array, "n m"]:
@@ -105,5 +109,6 @@ def solve_stein(
         lambda X: X - A @ X @ B,
         Q,
         solve=lambda _, right_side: series(A, B, right_side),
-        transpose_solve=lambda _, right_side: series(A.T, B.T, right_side),
+        # Not series(A.T, B.T, ·): XLA aborts on a batched product that is only used transposed.
+        transpose_solve=lambda _, right_side: series(B, A, right_side.T).T,
     )

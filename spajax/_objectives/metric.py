@@ -6,13 +6,17 @@ A slow mode has little energy for the height of its peak, so in θ that peak is 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._linalg import lapack
-from .._linalg.tracing import safe_norm
+from .._linalg.safe import safe_norm
 from .._response.family import Coordinates
 from .objective import Objective, Progress
 from .peak import PeakTerm
+
+# Enough to show the scales of a large problem, where each one is dear.
+_FEW_FREQUENCIES = 12
 
 
 class Metric(NamedTuple):
@@ -29,6 +33,10 @@ class Metric(NamedTuple):
         peak = progress.cost * objective.scale / objective.weights[0] / objective.length
         # Its samples and those at x are below `peak`, and its H2 norm is at most √rank·peak.
         sampled, plain = 2 * rank**0.5 * peak, safe_norm(x) + rank**0.5 * peak
+        if objective.peaks[0].is_sparse:
+            # Nothing holds x down at a sleeping frequency, so go by way of the H2 optimum.
+            first = objective.peaks[0].scale / objective.length
+            sampled = 2**0.5 * safe_norm(self.factor @ x) + rank**0.5 * (first + peak)
         return progress.lagrangian - safe_norm(gradient) * jnp.hypot(sampled, plain) / 2**0.5
 
 
@@ -37,8 +45,13 @@ def metric_of(objective: Objective) -> Metric | None:
     term = objective.costs[0] if objective.costs else None
     if not isinstance(term, PeakTerm) or objective.limits or objective.family.equations is not None:
         return None
-    samples, size = term.working, len(objective.directions)
-    moves = jnp.tensordot(samples.functions, objective.family.unstack(objective.directions) + 0j, 1)
+    samples, size = term.working, objective.family.basis.size
+    if term.is_sparse:
+        places = np.linspace(0, len(term.survey.angles) - 1, _FEW_FREQUENCIES).astype(int)
+        samples = term.survey.rearranged(lambda own: own[places])
+    moves = jnp.tensordot(
+        samples.functions, objective.family.unstack(objective.steps.coefficients) + 0j, 1
+    )
     effects = (samples.left @ moves).reshape(-1, size) / len(samples.angles) ** 0.5
     factor = lapack.qr(jnp.vstack([effects.real, effects.imag, jnp.eye(size)]), "r") / 2**0.5
     return Metric(factor, lapack.solve_upper(factor, jnp.eye(size)))

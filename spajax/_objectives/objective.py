@@ -1,6 +1,5 @@
 """The convex problem for fixed poles: one smooth function, and the bound its gradient proves."""
 
-import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,34 +7,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.rounding import agreement
-from .._linalg.tracing import epsilon, or_one, safe_norm, safe_sqrt
-from .._response.family import Coordinates, Family, Member, Pin
+from .._linalg.safe import or_one, safe_norm, safe_sqrt
+from .._linalg.tolerances import agreement, few_roundings, rough_agreement
+from .._response.basis import Run
+from .._response.family import Coordinates, Family, Member
 from .._response.loop import Coefficients
+from .._response.pins import Channels
 from .._systems.norms import Peak
 from .._systems.plant import Plant
-from .peak import PeakTerm, peak_term
-from .specs import FrequencyGain, Specification, StepMatching
+from .._systems.sampling import with_fields
+from .._tracing.derivatives import constant
+from .envelopes import ImpulseBounds
+from .goal import Goal
+from .peak import PeakTerm
 from .terms import Reading, Term
-
-
-class Goal(eqx.Module):
-    """What the user asked for. `hinf` is None where it is known to be zero."""
-
-    h2: Float[Array, ""]
-    hinf: Float[Array, ""] | None
-    specs: tuple[Specification, ...]
-
-    @property
-    def is_closed_form(self) -> bool:
-        return self.hinf is None and all(isinstance(spec, FrequencyGain) for spec in self.specs)
-
-    @property
-    def has_limits(self) -> bool:
-        return any(not isinstance(spec, FrequencyGain | StepMatching) for spec in self.specs)
-
-    def pins(self, plant: Plant) -> tuple[Pin, ...]:
-        return tuple(pin for spec in self.specs if (pin := spec._pin(plant)) is not None)
+from .traces import Views
 
 
 class Stage(NamedTuple):
@@ -60,8 +46,6 @@ class Objective(eqx.Module):
 
     family: Family
     offset: Coefficients
-    directions: Float[Array, "coordinates coordinates"]
-    effects: Float[Array, "outputs coordinates"]
     least_h2: Float[Array, ""]
     h2: Float[Array, ""]
     # The cost's H∞ term comes first, if there is one.
@@ -70,6 +54,8 @@ class Objective(eqx.Module):
     limits: tuple[Term, ...]
     length: Float[Array, ""]
     scale: Float[Array, ""]
+    # What rounding alone may add to a cost of about 1.
+    noise: Float[Array, ""]
 
     @property
     def peaks(self) -> tuple[PeakTerm, ...]:
@@ -81,14 +67,20 @@ class Objective(eqx.Module):
             tuple(next(remaining) if isinstance(term, PeakTerm) else term for term in terms)
             for terms in (self.costs, self.limits)
         )
-        return dataclasses.replace(self, costs=costs, limits=limits)
+        return with_fields(self, costs=costs, limits=limits)
+
+    @property
+    def steps(self) -> Run:
+        """What each coordinate adds to the coefficients and to the outputs."""
+        assert self.family.span is not None
+        return self.family.span.steps
 
     def coefficients(self, x: Coordinates) -> Coefficients:
-        return self.offset + self.family.unstack(self.directions @ self._change(x))
+        return self.offset + self.family.unstack(self.steps.coefficients @ self._change(x))
 
     def h2_norm(self, x: Coordinates) -> Float[Array, ""]:
         """Unlike the cost that is minimized, this leaves out the part of x that has no effect."""
-        change = self.effects @ self._change(x) @ self.family.loop.colour
+        change = self.steps.outputs @ self._change(x) @ self.family.loop.colour
         return safe_sqrt(self.least_h2**2 + jnp.sum(change**2))
 
     def _change(self, x: Coordinates) -> Array:
@@ -99,10 +91,16 @@ class Objective(eqx.Module):
     ) -> tuple[Float[Array, ""], Progress]:
         """The smooth function. With `drop_tails`, its gradient and Lagrangian leave out the
         bounds on tails, which are stricter than the specifications."""
-        H = self.coefficients(x)
+        return self.evaluate_member(
+            self.coefficients(x), self._h2_cost(x), stage, curved, drop_tails
+        )
+
+    def evaluate_member(
+        self, H: Coefficients, h2_cost: Array, stage: Stage, curved: bool, drop_tails: bool = False
+    ) -> tuple[Float[Array, ""], Progress]:
         readings = [term.read(H, stage.smoothing, curved) for term in self.costs + self.limits]
         largest = jnp.array([jnp.max(reading.sampled) for reading in readings])
-        value = lagrangian = self._h2_cost(x)
+        value = lagrangian = h2_cost
         for price, reading in zip(self.prices, readings, strict=False):
             value += price * reading.smooth[0]
             lagrangian += price * reading.tangent[0]
@@ -112,7 +110,7 @@ class Objective(eqx.Module):
             dropped = jnp.sum(multipliers * limits.tail) if drop_tails else 0
             value += jnp.sum(penalties) - dropped
             lagrangian += jnp.sum(multipliers * limits.tangent) - dropped
-        return value, Progress(self.cost(x, largest), lagrangian, largest)
+        return value, Progress(h2_cost + self.priced(largest), lagrangian, largest)
 
     @property
     def prices(self) -> Float[Array, " costs"]:
@@ -120,7 +118,10 @@ class Objective(eqx.Module):
         return jnp.array([weight * term.unit for weight, term in pairs]) / self.scale
 
     def cost(self, x: Coordinates, readings: Float[Array, " terms"]) -> Float[Array, ""]:
-        return self._h2_cost(x) + jnp.sum(self.prices * readings[: len(self.costs)])
+        return self._h2_cost(x) + self.priced(readings)
+
+    def priced(self, readings: Float[Array, " terms"]) -> Float[Array, ""]:
+        return jnp.sum(self.prices * readings[: len(self.costs)])
 
     def violation(self, readings: Float[Array, " terms"]) -> Float[Array, ""]:
         return jnp.max(readings[len(self.costs) :], initial=-jnp.inf)
@@ -137,19 +138,40 @@ class Objective(eqx.Module):
             ]
         )
 
+    def at(self, angles: tuple[Array, ...], awake: tuple[Array, ...]) -> "Objective":
+        """With these working sets of frequencies."""
+        return self.with_peaks(tuple(map(PeakTerm.at, self.peaks, angles, awake)))
+
+    def moved_to(self, family: Family, best: Member, goal: Goal) -> "Objective":
+        """This objective again, in the same units, with the derivative that the arguments carry.
+
+        It has yet to be put `at` its frequencies.
+        """
+        weights, costs, limits = _terms(family, goal)
+        costs = tuple(
+            with_fields(new, scale=old.scale) if isinstance(old, PeakTerm) else new
+            for new, old in zip(costs, self.costs, strict=True)
+        )
+        H, h2_norm, _ = best
+        return Objective(
+            family, H, h2_norm, goal.h2, weights, costs, limits, self.length, self.scale, self.noise
+        )
+
     def first_stage(self) -> Stage:
         if not self.limits:
             return Stage(jnp.array(0.02), jnp.zeros(()))
         # The penalty starts with a bend as wide as the smoothing, which Newton's method can follow.
         one = jnp.ones(())
-        entries = sum(len(term.read(self.offset, one, False).smooth) for term in self.limits)
+        readings = (
+            eqx.filter_eval_shape(term.read, self.offset, one, False) for term in self.limits
+        )
+        entries = sum(len(reading.smooth) for reading in readings)
         return Stage(0.1 * one, one / entries)
 
     def allowed_gap(self, cost: Float[Array, ""], tol: Array) -> Float[Array, ""]:
         """A cost that is all but zero has no relative gap to close, so rounding sets its own."""
-        rounding = jnp.minimum(self.family.rounding() / self.length, 1) + 10 * epsilon()
-        vanishes = cost < epsilon() ** -0.25 * rounding
-        return (tol - 10 * epsilon()) * cost + jnp.where(vanishes, rounding, 0)
+        vanishes = cost * rough_agreement() / 8 < self.noise
+        return (tol - few_roundings()) * cost + jnp.where(vanishes, self.noise, 0)
 
     def refutes(self, cost: Float[Array, ""], bound: Float[Array, ""]) -> Bool[Array, ""]:
         """Whether a design that meets the limits at this cost shows `bound` to be a fault."""
@@ -194,40 +216,40 @@ def _penalty(excess: Array, stage: Stage) -> tuple[Array, Array]:
     outside = t > 0
     far = root + jnp.where(outside, t, -t)
     odds = jnp.where(outside, far, 1 / far)
-    return barrier * (odds - jnp.log1p(root)), jax.lax.stop_gradient(price * odds / (1 + odds))
+    return barrier * (odds - jnp.log1p(root)), constant(price * odds / (1 + odds))
 
 
-def build_objective(family: Family, best: Member, goal: Goal, horizon: int) -> Objective:
-    plant = family.loop.plant
-    length = jax.lax.stop_gradient(or_one(best.h2_norm))
+def _terms(
+    family: Family, goal: Goal
+) -> tuple[tuple[Array, ...], tuple[Term, ...], tuple[Term, ...]]:
+    """The weights, the costs and the limits."""
     costs: list[tuple[Array, Term]] = []
     if goal.hinf is not None:
-        path = family.path()
-        costs.append((goal.hinf, peak_term(path, length, 0.0)))
-    pairs = [(spec, family.path(spec._channels(plant))) for spec in goal.specs]
-    costs += [cost for spec, path in pairs if (cost := spec._cost(path)) is not None]
-    limits = [term for spec, path in pairs if (term := spec._limit(path, horizon)) is not None]
+        costs.append((goal.hinf, PeakTerm(family.path(), jnp.ones(()), 0.0, goal.sparse)))
+    views = Views(family.loop, family.sections, goal.horizon, _bounded(goal, family.loop.plant))
+    costs += [cost for spec in goal.specs if (cost := spec._cost(views)) is not None]
+    limits = [term for spec in goal.specs if (term := spec._limit(views)) is not None]
+    return tuple(weight for weight, _ in costs), tuple(term for _, term in costs), tuple(limits)
 
-    scale, weights, terms = goal.h2 * best.h2_norm, [], []
-    for weight, term in costs:
-        fixed, H = jax.lax.stop_gradient((term, best.coefficients))
-        if isinstance(fixed, PeakTerm):
-            size = fixed.highest_sample(H)
-            term = dataclasses.replace(term, scale=or_one(size))
+
+def _bounded(goal: Goal, plant: Plant) -> list[tuple[bool, Channels]]:
+    specs = (spec for spec in goal.specs if isinstance(spec, ImpulseBounds))
+    return [(spec._is_step(), spec._channels(plant)) for spec in specs]
+
+
+def build_objective(family: Family, best: Member, goal: Goal) -> Objective:
+    H, h2_norm, _ = best
+    weights, costs, limits = _terms(family, goal)
+    limits = tuple(term.surveyed(H)[0] if isinstance(term, PeakTerm) else term for term in limits)
+    scale, sized = goal.h2 * h2_norm, []
+    for weight, term in zip(weights, costs, strict=True):
+        if isinstance(term, PeakTerm):
+            term, size = term.surveyed(H)
+            term = with_fields(term, scale=or_one(size))
         else:
-            size = fixed.read(H, jnp.ones(()), False).sampled[0]
+            size = term.read(H, jnp.ones(()), False).sampled[0]
         scale += weight * size
-        weights.append(weight)
-        terms.append(term)
-    return Objective(
-        family,
-        best.coefficients,
-        *family.directions,
-        best.h2_norm,
-        goal.h2,
-        tuple(weights),
-        tuple(terms),
-        tuple(limits),
-        length,
-        jax.lax.stop_gradient(or_one(scale)),
-    )
+        sized.append(term)
+    length = or_one(h2_norm)
+    units = length, or_one(scale), jnp.minimum(family.rounding() / length, 1) + few_roundings()
+    return Objective(family, H, h2_norm, goal.h2, weights, tuple(sized), limits, *units)

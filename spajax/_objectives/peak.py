@@ -1,25 +1,36 @@
 """The H∞ norm as a term: a smooth maximum over a working set of frequencies."""
 
-import dataclasses
 import functools
+from collections.abc import Callable
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Float
 
-from .._linalg import lapack
-from .._linalg.small import hermitian_eigenvalues, product
-from .._linalg.tracing import epsilon, or_one
+from .._linalg.safe import or_one
 from .._response.loop import Coefficients
 from .._response.samples import Path, Samples
-from .._systems.norms import Peak, find_peak, frequency_grid, gram, highest, largest_gains
+from .._systems.norms import Peak, find_peak, frequency_grid, highest, largest_gains
+from .._systems.sampling import with_fields
 from .._systems.statespace import in_balanced_units
+from .._tracing.control import select
+from .._tracing.derivatives import constant
+from .smoothing import smooth_peak, smooth_peak_of_awake
 from .terms import Reading, Term
 
 # The fewest places in the working set for missed peaks, and the fewest that a round fills.
 _LEAST_SPARE, _LEAST_NEW = 16, 6
+# From this order on, it pays to climb a peak by samples, which saves an eigenvalue problem.
+_MANY_STATES = 64
+# So many times finer, so many times over, brings the gain to within the norm's own resolution.
+_ZOOM, _ZOOMS = 8, 6
+# A sparse term wakes one in so many of the frequencies whose gain is above this share of the peak.
+_WAKING_SHARE, _WAKING_STRIDE = 0.95, 4
+# Its grid has this many, and two more for each pole.
+_SPARSE_FREQUENCIES = 32
 
 
 def _places(poles: int) -> tuple[int, int]:
@@ -35,26 +46,57 @@ class PeakTerm(Term):
     """The peak gain of `path`, in units of `scale`, less `level`."""
 
     path: Path
-    working: Samples
-    # A finer grid, on which to look for the peaks that the working set misses.
-    survey: Samples
     scale: Float[Array, ""]
     level: float = eqx.field(static=True)
+    # A sparse term has few frequencies, which sleep until they are needed.
+    is_sparse: bool = eqx.field(static=True, default=False)
+    # These two are None until it is `surveyed` or put `at` some frequencies.
+    working: Samples = cast(Any, None)
+    # A finer grid, on which to look for the peaks that the working set misses.
+    survey: Samples = cast(Any, None)
 
     @property
     def unit(self) -> Float[Array, ""]:
         return self.scale
 
     def read(self, H: Coefficients, smoothing: Float[Array, ""], curved: bool) -> Reading:
-        values = smooth_peak(self.working.at(H) / self.scale, smoothing, curved)
+        working = self.working
+        if self.is_sparse and not curved:
+            values = smooth_peak_of_awake(working, H, self.scale, smoothing)
+        else:
+            responses = working.at(H) / self.scale
+            awake = working.awake[:, None, None] if self.is_sparse else 1
+            values = smooth_peak(awake * responses, smoothing, curved)
         smooth, tangent, sampled = (value[None] - self.level for value in values)
         return Reading(smooth, tangent, sampled, jnp.zeros(1))
 
     def with_samples(self, working: Samples) -> "PeakTerm":
-        return dataclasses.replace(self, working=working)
+        return with_fields(self, working=working)
 
-    def highest_sample(self, H: Coefficients) -> Float[Array, ""]:
-        return jnp.max(largest_gains(self.working.at(H)))
+    def at(self, angles: Float[Array, " count"], awake: Bool[Array, " count"]) -> "PeakTerm":
+        return self.with_samples(with_fields(self.path.sample(angles), awake=awake))
+
+    def surveyed(self, H: Coefficients) -> tuple["PeakTerm", Float[Array, ""]]:
+        """With its first working set, and the highest gain on that."""
+        path = self.path
+        modes, poles = path.modes(), path.sections.count
+        if self.is_sparse:
+            # A finer survey would cost more than the true norm, which finds what this one misses.
+            count = fine = 2 * poles + _SPARSE_FREQUENCIES
+        else:
+            # Past a few dozen modes, the exchange finds the peaks sooner than a larger set would.
+            count = 2 * (poles + min(len(path.nominal.A), 32))
+            fine = 4 * count + min(2 * len(modes), 128)
+        survey = path.sample(frequency_grid(modes, max(fine, _LEAST_SPARE)))
+        last, (spare, _) = len(survey.angles) - 1, _places(poles)
+        grid = np.arange(last + 1) if self.is_sparse else np.linspace(0, last, count)
+        first = np.concatenate([grid, np.linspace(1, last - 1, spare)]).astype(int)
+        working = survey.rearranged(lambda own: own[first])
+        gains = largest_gains((survey if self.is_sparse else working).at(H))
+        if self.is_sparse:
+            awake = jnp.pad(_needed(gains, jnp.max(gains)), (0, spare))
+            working = with_fields(working, awake=awake)
+        return with_fields(self, working=working, survey=survey), jnp.max(gains)
 
     def exchange(self, H: Coefficients, missed: Array) -> tuple[Samples, Peak]:
         """Swaps the lowest spare frequencies for `missed` and the peaks seen on the survey.
@@ -62,7 +104,7 @@ class PeakTerm(Term):
         Also returns the highest gain seen.
         """
         survey, working, count = self.survey, self.working, len(self.survey.angles)
-        spare, new = _places(self.path.poles.count)
+        spare, new = _places(self.path.sections.count)
         seen = survey.rearranged(lambda grid, own: jnp.concatenate([grid, own[-spare:]]), working)
         gains = largest_gains(seen.at(H))
         peaks = _local_peaks(survey.angles, gains[:count], new - 1)
@@ -74,9 +116,17 @@ class PeakTerm(Term):
         places = jnp.where(found[order] > jnp.max(gains[count:]), lowest, len(working.angles))
         gains = jnp.concatenate([gains, found])
         peak = highest(jnp.concatenate([seen.angles, fresh.angles]), gains)
-        working = working.rearranged(
-            lambda own, new: own.at[places].set(new[order], mode="drop"), fresh
+        if self.is_sparse:
+            held = jnp.max(gains[: count + spare], where=working.awake, initial=0)
+            # The further the sleepers have overshot, the further down they are woken.
+            woken = jnp.pad(_needed(gains[:count], held**2 / or_one(peak.gain)), (0, spare))
+            working = with_fields(working, awake=working.awake | woken)
+        own = jnp.arange(len(working.angles))
+        taken = places[None, :] == own[:, None]
+        sources = jnp.where(
+            taken.any(axis=1), len(own) + jnp.sum(taken * order[None, :], axis=1), own
         )
+        working = working.rearranged(lambda *both: jnp.concatenate(both)[sources], fresh)
         return working, peak
 
     def following(self, H: Coefficients, angles: Array, smoothing: Array) -> Array:
@@ -94,32 +144,46 @@ class PeakTerm(Term):
 
             return jax.jvp(gains, (angles,), (jnp.ones_like(angles),))[1]
 
-        fixed = functools.partial(slopes, *jax.lax.stop_gradient((self, H)))
+        fixed = functools.partial(slopes, *constant((self, H)))
         slope, bend = jax.jvp(fixed, (angles,), (jnp.ones_like(angles),))
         near = (bend < -smoothing) & (slope**2 < -bend * (100 * smoothing + 1e-3))
         change = slopes(self, H, angles)
         return angles - jnp.where(near, 1 / jnp.where(near, bend, 1), 0) * (
-            change - jax.lax.stop_gradient(change)
+            change - constant(change)
         )
 
     def exact(self, H: Coefficients, start: Peak) -> Peak:
         """The true norm, from what `exchange` returned."""
         path = self.path
         system = in_balanced_units(path.system(H))
-        return find_peak(system, lambda angles: path.sample(angles).at(H), start)
+
+        def respond(angles: Array) -> Array:
+            return path.sample(angles).at(H)
+
+        if system.order >= _MANY_STATES and not self.is_sparse:
+            start = _summit(respond, start, self.survey.angles)
+        return find_peak(system, respond, start)
 
 
-def peak_term(path: Path, scale: Array, level: float) -> PeakTerm:
-    modes = jax.lax.stop_gradient(path).modes()
-    # Past a few dozen modes, the exchange finds the peaks sooner than a larger set would.
-    count = 2 * (path.poles.count + min(len(path.nominal.A), 32))
-    fine = 4 * count + min(2 * len(modes), 128)
-    survey = path.sample(frequency_grid(modes, fine))
-    spare, _ = _places(path.poles.count)
-    first = np.concatenate([np.linspace(0, fine - 1, count), np.linspace(1, fine - 2, spare)])
-    return PeakTerm(
-        path, survey.rearranged(lambda own: own[first.astype(int)]), survey, scale, level
-    )
+def _needed(gains: Float[Array, " count"], peak: Array) -> Bool[Array, " count"]:
+    """Which frequencies of the survey to wake."""
+    spaced = np.arange(len(gains)) % _WAKING_STRIDE == 0
+    around = jnp.pad(gains, 1)
+    is_peak = (gains >= around[:-2]) & (gains >= around[2:])
+    return (gains >= _WAKING_SHARE * peak) & (spaced | is_peak)
+
+
+def _summit(respond: Callable[[Array], Array], start: Peak, grid: Array) -> Peak:
+    """The top of the peak at `start`, from ever finer samples around it."""
+
+    def zoom(best: Peak, width: Array) -> tuple[Peak, None]:
+        angles = jnp.clip(best.angle + width * jnp.linspace(-1, 1, 2 * _ZOOM + 1), 0, jnp.pi)
+        found = highest(angles, largest_gains(respond(angles)))
+        return select(found.gain > best.gain, found, best), None
+
+    after = jnp.clip(jnp.sum(grid <= start.angle), 1, len(grid) - 1)
+    widths = (grid[after] - grid[after - 1]) / _ZOOM ** np.arange(_ZOOMS)
+    return jax.lax.scan(zoom, start, widths)[0]
 
 
 def _local_peaks(angles: Array, gains: Array, count: int) -> Array:
@@ -134,49 +198,3 @@ def _local_peaks(angles: Array, gains: Array, count: int) -> Array:
     heights = gains[1:-1] + shift**2 * (rise + fall) / or_one(left + right)
     ranking = jnp.where(is_peak, heights, heights - jnp.max(gains))
     return (angles[1:-1] + shift)[jax.lax.top_k(ranking, count)[1]]
-
-
-def smooth_peak(
-    responses: Complex[Array, "count m q"], smoothing: Array, curved: bool
-) -> tuple[Array, Array, Array]:
-    """The log-sum-exp of all singular values, their mean under its weights, and the largest."""
-    G = gram(responses)
-    small = G.shape[-1] <= 2
-    if small:
-        squares, vectors = hermitian_eigenvalues(G), G
-    else:
-        squares, vectors = jax.vmap(lapack.eigh)(jax.lax.stop_gradient(G))
-    # The floor rounds off the kink at zero, and is negligible beside any value that has weight.
-    floor = epsilon() * jax.lax.stop_gradient(jnp.max(squares)) + epsilon() ** 2
-    values = jnp.sqrt(jnp.maximum(squares, 0) + floor)
-    largest = jax.lax.stop_gradient(jnp.max(values))
-    weights = jnp.exp((values - largest) / smoothing)
-    total = jnp.sum(weights)
-    if not small:
-        change = G - jax.lax.stop_gradient(G)
-        total += _spectral_change(change, vectors, values, weights, smoothing, curved)
-    tangent = jnp.sum(weights * jnp.maximum(squares, 0) / values) / total
-    return largest + smoothing * jnp.log(total), tangent, largest
-
-
-def _spectral_change(
-    change: Array, vectors: Array, values: Array, weights: Array, smoothing: Array, curved: bool
-) -> Array:
-    """Zero, with the derivatives of Σ weights in G. Those of eigenvectors are NaN at ties."""
-    slopes = weights / (2 * smoothing * values)
-    gradient = product(vectors * slopes[:, None, :], vectors.conj().mT)
-    linear = jnp.sum((gradient.conj() * change).real)
-    if not curved:
-        return linear
-    # The formula of Daleckii and Krein: divided differences of the slopes.
-    gaps = (values[:, :, None] - values[:, None, :]) / smoothing
-    bends = slopes * (1 / smoothing - 1 / values) / (2 * values)
-    tied = jnp.abs(gaps) < epsilon() ** 0.33
-    spans = jnp.where(tied, 1, gaps * smoothing * (values[:, :, None] + values[:, None, :]))
-    differences = jnp.where(
-        tied,
-        (bends[:, :, None] + bends[:, None, :]) / 2,
-        (slopes[:, :, None] - slopes[:, None, :]) / spans,
-    )
-    turned = product(vectors.conj().mT, product(change, vectors))
-    return linear + jnp.sum(differences * (turned.real**2 + turned.imag**2)) / 2

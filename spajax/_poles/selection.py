@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from .._linalg.modes import classify_modes
-from .._linalg.tracing import compiled, epsilon, is_concrete
-from .._systems.arguments import as_array, as_count, as_scalar
+from .._linalg.tolerances import double_mode_scatter
+from .._systems.arguments import as_array, as_count, as_scalar, on_device, on_host
 from .._systems.convert import as_system
 from .._systems.plant import Plant
+from .._tracing.known import at_once, is_concrete
 
 MAX_POLES = 4096
 
@@ -28,14 +29,24 @@ def as_poles(value: Any, *, finite: bool = True) -> Complex[Array, " count"]:
         raise ValueError(
             f"poles has {poles.size} entries, past the limit of {MAX_POLES}. Use fewer."
         )
-    with jax.ensure_compile_time_eval():
-        return poles.ravel()
+    return poles if poles.ndim == 1 else on_device(on_host(poles).ravel())
 
 
 def spiral(count: int, radius: Any = 1.0) -> Complex[Array, " count"]:
     """The paper's Archimedes spiral: poles spread evenly over the disc of this radius.
 
     2m poles are radius·√(k/(m+1))·exp(±2i√(πk)) for k = 1…m. An odd count adds one at zero.
+
+    Args:
+        count: The number of poles.
+        radius: That of the disc, above 0 and at most 1.
+
+    Returns:
+        The poles, closed under conjugation.
+
+    Example:
+        >>> print(np.abs(spajax.spiral(3)).round(3))
+        [0.707 0.707 0.   ]
     """
     pairs, odd = divmod(as_count(count, "count", 0, MAX_POLES), 2)
     radius = as_scalar(radius, "radius")
@@ -48,16 +59,28 @@ def spiral(count: int, radius: Any = 1.0) -> Complex[Array, " count"]:
 
 
 def paper_poles(plant: Plant, count: int, target: Any = None) -> Complex[Array, " count"]:
-    """The paper's recipe: the distinct stable poles of plant and target, then a spiral."""
+    """The paper's recipe: the distinct stable poles of plant and target, then a spiral.
+
+    Args:
+        plant: The plant, with known values.
+        count: The number of poles in all.
+        target: The system that the closed loop should match.
+
+    Returns:
+        The poles, closed under conjugation.
+
+    Example:
+        >>> print(np.abs(spajax.paper_poles(spajax.Plant(0.5, 1), 3)).round(3))
+        [0.5   0.707 0.707]
+    """
     if not is_concrete((plant.A, target)):
         raise TypeError("plant or target is traced. Call paper_poles outside jit, vmap and grad.")
     matrices = [plant.A] if target is None else [plant.A, as_system(target, "target", plant.dt).A]
     known: list[complex] = []
     for A in (A for A in matrices if A.size):
-        with jax.ensure_compile_time_eval():
-            modes, unstable = jax.device_get(compiled()(classify_modes)(A))
-        # Rounding splits a double mode by about √ε.
-        near = 4 * epsilon() ** 0.5
+        with at_once():
+            modes, unstable = jax.device_get(classify_modes(A))
+        near = double_mode_scatter()
         for mode in np.sort(modes[~unstable & (modes.imag >= 0)]):
             if all(abs(mode - pole) > near for pole in known):
                 known += [mode.real] if mode.imag <= near else [mode, mode.conjugate()]
@@ -74,6 +97,16 @@ def covering_radius(poles: Any) -> float:
 
     Exact: the farthest point is a Voronoi vertex, the end of a Voronoi edge on the circle, or
     opposite a pole.
+
+    Args:
+        poles: At least one, with known values.
+
+    Returns:
+        The distance.
+
+    Example:
+        >>> spajax.covering_radius([0.5])
+        1.5
     """
     from scipy import spatial
 

@@ -3,63 +3,52 @@
 Every θ meets the SLS constraint and the equality specifications, and θ = 0 is the H2 optimum.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
-from .._linalg import lapack
 from .._linalg.modes import independent_rows
+from .._linalg.safe import safe_norm
 from .._linalg.stein import solve_stein
-from .._linalg.tracing import epsilon, safe_norm, with_derivative
-from .._poles.sections import PoleSet
-from .._systems.connect import channels, control_path, pad, series
-from .._systems.norms import h2_norm
-from .._systems.plant import Plant
-from .._systems.statespace import StateSpace, static_gain
-from .basis import Basis, build_basis
+from .._linalg.tolerances import accumulated_rounding
+from .._poles.sections import Sections
+from .._systems.connect import control_path, pad, series
+from .._systems.norms import h2_of
+from .._systems.sampling import with_fields
+from .._systems.statespace import StateSpace, static_gain, system_of
+from .basis import Basis, Columns, Run, build_basis
 from .loop import Coefficients, Loop
-from .samples import Path, Samples
+from .pins import Channels, Equations, Pin, equations_of, path_of, stacked_errors
+from .samples import Path, error_of
 
 Coordinates = Float[Array, "coordinates white"]
 
 
-class Channels(NamedTuple):
-    outputs: tuple[int, ...]
-    inputs: tuple[int, ...]
-    # Whether `inputs` are disturbances added to u, rather than entries of w.
-    at_actuators: bool = False
+class Member(NamedTuple):
+    coefficients: Coefficients
+    h2_norm: Float[Array, ""]
+    uncancelled: Float[Array, ""]
 
 
-class Pin(eqx.Module):
-    """The closed loop must equal `value` at z = exp(i·angle)."""
+class Span(NamedTuple):
+    """A family spelled out, so that a member takes two products: origin + steps·θ·whiten."""
 
-    angle: Float[Array, ""]
-    value: Complex[Array, "outputs inputs"]
-    channels: Channels = eqx.field(static=True)
+    origin: Run
+    steps: Run
 
-
-class Equations(NamedTuple):
-    """`rows`·θ = `goal` meets the pins, whose errors at H are `samples`.at(H)."""
-
-    samples: tuple[Samples, ...]
-    rows: Float[Array, "equations variables"]
-    inverse: Float[Array, "variables equations"]
-    goal: Float[Array, " equations"]
+    def at(self, columns: Columns) -> Run:
+        return Run(*(own + step @ columns for own, step in zip(*self, strict=True)))
 
 
 class Family(eqx.Module):
     loop: Loop
-    poles: PoleSet
+    sections: Sections
     basis: Basis
     # The model's state after a unit innovation, column by column.
     start: Float[Array, "n innovations"]
-    # M and E such that θ adds M·θ·whiten to H, and ‖E·θ‖² to the squared norm.
-    directions: tuple[Float[Array, "coordinates coordinates"], Float[Array, "outputs coordinates"]]
+    span: Span | None = None
     equations: Equations | None = None
 
     @property
@@ -67,17 +56,7 @@ class Family(eqx.Module):
         return self.basis.size, len(self.loop.whiten)
 
     def path(self, chosen: Channels | None = None) -> Path:
-        """Chosen channels of the closed loop, or by default the error that the cost measures."""
-        loop = self.loop
-        if chosen is None:
-            return Path(loop, self.poles, loop.error(), loop.innovation())
-        plant = loop.plant
-        if chosen.at_actuators:
-            A, B, D, Dyu = plant.A, plant.B, plant.D, plant.Dyu
-            plant = Plant(A, B, B, plant.C, D, Dzw=D, Cy=plant.Cy, Dyw=Dyu, Dyu=Dyu, dt=plant.dt)
-        P, z, w = loop.nominal(plant), np.array(chosen.outputs), np.array(chosen.inputs)
-        nominal = Plant(P.A, P.B, P.Bw[:, w], P.C[z], P.D[z], Dzw=P.Dzw[z][:, w], dt=P.dt)
-        return Path(loop, self.poles, nominal, channels(loop.innovation(plant), inputs=w))
+        return path_of(self.loop, self.sections, chosen)
 
     def pinned(self, theta: Coordinates) -> Coordinates:
         """The nearest θ that meets the pins."""
@@ -93,32 +72,59 @@ class Family(eqx.Module):
         _, rows, inverse, _ = self.equations
         return change - (inverse @ (rows @ change.ravel())).reshape(change.shape)
 
-    def member(self, theta: Coordinates) -> "Member":
-        H, outputs, miss = self.basis.respond(self.pinned(theta) @ self.loop.whiten, self.start)
-        H = self.unstack(H)
+    def member(self, theta: Coordinates | None = None) -> Member:
+        """By default, the H2 optimum."""
+        return self._measured(self._run(self._columns(theta)))
+
+    def moved_to(
+        self, loop: Loop, sections: Sections, pins: tuple[Pin, ...], theta: Coordinates | None
+    ) -> tuple["Family", Member]:
+        """This family and its member again, with the derivative that the arguments carry.
+
+        The member stays in the family to first order, by whatever path is cheapest. So its cost
+        has the derivative of the optimum, if it is one, and that needs no derivative of the sweep.
+        """
+        moved = with_fields(self, loop=loop, sections=sections)
+        columns = self._columns(theta)
+        if loop.observer is None:
+            model, start = _state_model(loop)
+            cancel = _cancel(loop, model)
+            moved = with_fields(
+                moved, basis=self.basis.moved_to(model, sections, cancel), start=start
+            )
+        # Behind an observer, every H is a member.
+        run = (
+            moved.basis.respond(columns, moved.start)
+            if loop.observer is None
+            else self._run(columns)
+        )
+        if self.equations is not None and self.span is not None:
+            samples = tuple(pin.errors(loop, sections) for pin in pins)
+            miss = self.equations.inverse @ stacked_errors(samples, self.unstack(run.coefficients))
+            run = Span(run, self.span.steps).at(-miss.reshape(self.shape) @ self.loop.whiten)
+        return moved, moved._measured(run)
+
+    def _columns(self, theta: Coordinates | None) -> Columns:
+        return self.pinned(jnp.zeros(self.shape) if theta is None else theta) @ self.loop.whiten
+
+    def _run(self, columns: Columns) -> Run:
+        return (
+            self.basis.respond(columns, self.start) if self.span is None else self.span.at(columns)
+        )
+
+    def _measured(self, run: Run) -> Member:
+        H, miss = self.unstack(run.coefficients), self.basis.uncancelled(self.start, run)
         if self.loop.observer is not None:
-            return Member(H, h2_norm(self.path().system(H)), miss)
+            return Member(H, h2_of(error_of(self.loop, self.sections, H)), miss)
         # What Bw does not show of w stays in the error, orthogonal to the rest.
         error, Bw = self.loop.error(), self.loop.colour
         unseen = self.basis.tail @ (error.Bw - self.start @ Bw)
-        return Member(H, safe_norm(jnp.vstack([outputs @ Bw, unseen, error.Dzw])), miss)
-
-    def optimum(self) -> "Member":
-        """`member` at θ = 0, where the norm's derivative needs none of the sweep's."""
-        origin = jnp.zeros(self.shape)
-        best = self.member(origin)
-        if self.equations is not None:
-            return best
-
-        def norm(family: Family, held: tuple[Array, ...]) -> Array:
-            return eqx.tree_at(_sweep, family, held).member(jnp.zeros(family.shape)).h2_norm
-
-        return best._replace(h2_norm=with_derivative(best.h2_norm, norm, self, _sweep(self)))
+        return Member(H, safe_norm(jnp.vstack([run.outputs @ Bw, unseen, error.Dzw])), miss)
 
     def rounding(self) -> Float[Array, ""]:
         """An error in a norm that rounding alone explains, as when the optimum is zero."""
         terms = jnp.abs(self.basis.tail) @ jnp.abs(self.start @ self.loop.colour)
-        return epsilon() ** 0.7 * safe_norm(terms)
+        return accumulated_rounding() * safe_norm(terms)
 
     def ridge_norm(self, H: Coefficients) -> Float[Array, ""]:
         """What the sweep charges for H beside the H2 norm, as one more output would."""
@@ -126,34 +132,37 @@ class Family(eqx.Module):
 
     def coordinates(self, H: Coefficients) -> Coordinates:
         """The θ of the member with these coefficients."""
-        change = (H - self.optimum().coefficients).reshape(self.basis.size, H.shape[2])
+        change = (H - self.member().coefficients).reshape(self.basis.size, H.shape[2])
         return self.basis.coordinates(change, jnp.zeros_like(self.start)) @ self.loop.colour
 
     def unstack(self, H: Float[Array, "coordinates innovations"]) -> Coefficients:
-        return H.reshape(len(self.basis.sections.slots), self.loop.plant.B.shape[1], H.shape[1])
+        return H.reshape(self.basis.sections.count, self.loop.plant.B.shape[1], H.shape[1])
 
 
-class Member(NamedTuple):
-    coefficients: Coefficients
-    h2_norm: Float[Array, ""]
-    uncancelled: Float[Array, ""]
-
-
-def _sweep(family: Family) -> tuple[Array, ...]:
-    repair = family.basis.repair
-    return (*family.basis.feedback, *(() if repair is None else (repair,)))
-
-
-def build_family(loop: Loop, poles: PoleSet, pins: tuple[Pin, ...]) -> Family:
+def build_family(
+    loop: Loop, sections: Sections, pins: tuple[Pin, ...], *, spelled_out: bool = False
+) -> Family:
     model, start = _state_model(loop) if loop.observer is None else _innovation_model(loop)
-    cancel = None
-    if loop.unstable is not None:
-        cancel = pad(independent_rows(loop.unstable), 0, model.order - len(loop.unstable))
-    basis = build_basis(model, loop.sections(poles), cancel)
-    # A compiled program drops these unless it uses them.
-    moves, effects, _ = basis.respond(jnp.eye(basis.size), jnp.zeros((len(start), basis.size)))
-    family = Family(loop, poles, basis, start, (moves, effects))
-    return dataclasses.replace(family, equations=_equations(family, pins)) if pins else family
+    basis = build_basis(model, loop.basis_sections(sections), _cancel(loop, model))
+    family = Family(loop, sections, basis, start)
+    if not (spelled_out or pins):
+        return family
+    size, own = basis.size, start.shape[1]
+    both = basis.respond(jnp.eye(size, own + size, own), pad(start, 0, size))
+    span = Span(Run(*(part[:, :own] for part in both)), Run(*(part[:, own:] for part in both)))
+
+    def coefficients(theta: Coordinates) -> Coefficients:
+        return family.unstack(span.at(theta @ loop.whiten).coefficients)
+
+    samples = tuple(pin.errors(loop, sections) for pin in pins)
+    equations = equations_of(samples, coefficients, family.shape) if pins else None
+    return Family(loop, sections, basis, start, span, equations)
+
+
+def _cancel(loop: Loop, model: StateSpace) -> Array | None:
+    if loop.unstable is None:
+        return None
+    return pad(independent_rows(loop.unstable), 0, model.order - len(loop.plant.A))
 
 
 def _state_model(loop: Loop) -> tuple[StateSpace, Array]:
@@ -169,7 +178,7 @@ def _innovation_model(loop: Loop) -> tuple[StateSpace, Array]:
     error, innovation = loop.error(), loop.innovation()
     path, r = control_path(error), len(loop.whiten)
     if not loop.needs_white_innovation:
-        path = series(series(innovation, static_gain(loop.whiten, path.dt)), path)
+        path = series(series(innovation, static_gain(loop.whiten)), path)
         drive, direct = jnp.pad(error.Bw, ((innovation.order, 0), (0, 0))), error.Dzw
     else:
         C, D = loop.whiten @ innovation.C, loop.whiten @ innovation.D
@@ -177,26 +186,4 @@ def _innovation_model(loop: Loop) -> tuple[StateSpace, Array]:
         drive, direct = error.A @ cross + error.Bw @ D.T, error.C @ cross + error.Dzw @ D.T
     A, C = pad(jnp.hstack([path.A, drive]), r), jnp.hstack([path.C, direct])
     start = jnp.pad(loop.whiten, ((path.order, 0), (0, 0)))
-    return StateSpace(A, pad(path.B, r), C, path.D, path.dt), start
-
-
-def _equations(family: Family, pins: tuple[Pin, ...]) -> Equations:
-    def sample(pin: Pin) -> Samples:
-        own = family.path(pin.channels).sample(pin.angle[None])
-        return dataclasses.replace(own, nominal=own.nominal - pin.value[None])
-
-    samples, origin, whiten = tuple(map(sample, pins)), jnp.zeros(family.shape), family.loop.whiten
-    best = family.basis.respond(origin @ whiten, family.start)[0]
-
-    def errors(theta: Array) -> tuple[Array, Array]:
-        H = family.unstack(best + family.directions[0] @ theta @ whiten)
-        stacked = jnp.concatenate([own.at(H).ravel() for own in samples])
-        parts = jnp.concatenate([stacked.real, stacked.imag])
-        return parts, parts
-
-    rows, missing = jax.jacrev(errors, has_aux=True)(origin)
-    rows = rows.reshape(len(missing), origin.size)
-    # In these coordinates a live equation has a row of about 1 or more, so one that the plant
-    # already decides (an integrator's DC gain) shows as rounding and is dropped.
-    inverse = lapack.pseudoinverse(rows, epsilon() ** 0.6 * jnp.maximum(safe_norm(rows), 1))
-    return Equations(samples, rows, inverse, -missing)
+    return system_of(A, pad(path.B, r), C, path.D), start

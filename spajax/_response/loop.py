@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from .._poles.sections import PoleSet, Sections, delay
+from .._poles.sections import Sections, delay
 from .._systems.connect import (
     control_path,
     inject,
@@ -22,8 +22,10 @@ from .._systems.connect import (
     transpose,
     with_feedthrough,
 )
-from .._systems.plant import Plant
-from .._systems.statespace import StateSpace, static_gain
+from .._systems.plant import Plant, plant_of
+from .._systems.statespace import StateSpace, static_gain, system_of
+from .._tracing.control import Count
+from .._tracing.programs import compiled
 
 Coefficients = Float[Array, "functions p innovations"]
 
@@ -51,7 +53,7 @@ class Loop(eqx.Module):
         BK, DK = plant.B @ self.gain, plant.D @ self.gain
         A = jnp.block([[plant.A + BK, -BK], [jnp.zeros((n, n)), miss.A]])
         Bw, C = jnp.vstack([plant.Bw, miss.B]), jnp.hstack([plant.C + DK, -DK])
-        return Plant(A, pad(plant.B, n), Bw, C, plant.D, Dzw=plant.Dzw, dt=plant.dt)
+        return plant_of(A, pad(plant.B, n), Bw, C, plant.D, plant.Dzw)
 
     def error(self) -> Plant:
         """The nominal plant with the weighted mismatch as its output."""
@@ -61,33 +63,35 @@ class Loop(eqx.Module):
         """T₂₁."""
         plant = self.plant if plant is None else plant
         if self.observer is None:
-            return static_gain(plant.Bw, plant.dt)
+            return static_gain(plant.Bw)
         Cy, Dyw, _ = sensors(plant)
         A, B = plant.A - self.observer @ Cy, plant.Bw - self.observer @ Dyw
-        return StateSpace(A, B, Cy, Dyw, plant.dt)
+        return system_of(A, B, Cy, Dyw)
 
     @property
     def needs_white_innovation(self) -> bool:
         """A scalar T₂₁ commutes with a scalar Q, so then any observer will do."""
         return self.observer is not None and self.base.D.size * self.plant.Bw.shape[1] > 1
 
-    def has_constant(self, poles: PoleSet) -> bool:
+    def has_constant(self, sections: Sections) -> bool:
         """Whether Q has a feedthrough term. A given controller with no poles is left alone."""
-        return self.observer is not None and (self.gain is not None or poles.count > 0)
+        return self.observer is not None and (self.gain is not None or sections.count > 0)
 
-    def sections(self, poles: PoleSet) -> Sections:
+    def has_functions(self, sections: Sections) -> bool:
+        """Whether there is a Q at all."""
+        return sections.count > 0 or self.has_constant(sections)
+
+    def basis_sections(self, sections: Sections) -> Sections:
         """With a constant term, the basis functions are z times those of these sections."""
-        return delay() + poles.sections() if self.has_constant(poles) else poles.sections()
+        return delay() + sections if self.has_constant(sections) else sections
 
-    def functions(self, poles: PoleSet) -> StateSpace:
+    def functions(self, sections: Sections) -> StateSpace:
         """The basis functions of Q, as the outputs of one system."""
-        bank = poles.sections().system(self.plant.dt)
-        if not self.has_constant(poles):
+        bank = sections.system()
+        if not self.has_constant(sections):
             return bank
-        count = poles.count
-        return StateSpace(
-            bank.A, bank.B, np.eye(count + 1, count, -1), np.eye(count + 1, 1), bank.dt
-        )
+        count = sections.count
+        return system_of(bank.A, bank.B, np.eye(count + 1, count, -1), np.eye(count + 1, 1))
 
     def closed(self, nominal: Plant, innovation: StateSpace, Q: StateSpace) -> StateSpace:
         """T₁₁ + T₁₂ Q T₂₁ in block-triangular form, with the states of `nominal` first."""
@@ -100,23 +104,29 @@ class Loop(eqx.Module):
         )
         B = jnp.vstack([nominal.Bw + path.B @ drive.D, drive.B])
         C = jnp.hstack([path.C, path.D @ drive.C])
-        return StateSpace(A, B, C, nominal.Dzw + path.D @ drive.D, nominal.dt)
+        return system_of(A, B, C, nominal.Dzw + path.D @ drive.D)
 
-    def parameter(self, poles: PoleSet, H: Coefficients) -> StateSpace:
+    def parameter(self, sections: Sections, H: Coefficients) -> StateSpace:
         """Q, with a state for each input and pole."""
         _, p, r = H.shape
-        bank, dt = transpose(self.functions(poles)), self.plant.dt
-        B = jnp.einsum("sk,kpr->spr", bank.B, H).reshape(poles.count * p, r)
+        bank = transpose(self.functions(sections))
+        B = jnp.einsum("sk,kpr->spr", bank.B, H).reshape(sections.count * p, r)
         D = jnp.einsum("k,kpr->pr", bank.D[0], H)
-        return StateSpace(jnp.kron(bank.A, jnp.eye(p)), B, jnp.kron(bank.C, jnp.eye(p)), D, dt)
+        return system_of(jnp.kron(bank.A, jnp.eye(p)), B, jnp.kron(bank.C, jnp.eye(p)), D)
 
-    def controller(self, poles: PoleSet, H: Coefficients) -> StateSpace:
+    def controller_order(self, poles: int) -> int:
+        n, p = self.plant.B.shape
+        observes = self.observer is not None and (self.gain is not None or poles > 0)
+        return self.base.order + poles * p + n * observes
+
+    def controller(self, sections: Sections, H: Coefficients) -> StateSpace:
         """A realization with no inversion, which is internally stable on any plant."""
-        plant, base, Q = self.plant, self.base, self.parameter(poles, H)
+        plant, base = self.plant, self.base
+        if not self.has_functions(sections):
+            return with_feedthrough(plant, base)
+        Q = self.parameter(sections, H)
         if self.observer is None:
             return add_disturbance_feedback(plant, base, Q)
-        if not self.has_constant(poles):
-            return with_feedthrough(plant, base)
         Cy, _, _ = sensors(plant)
         gain = jnp.zeros_like(plant.B.T) if self.gain is None else self.gain
         C, D = jnp.hstack([gain - Q.D @ Cy, base.C, Q.C]), base.D + Q.D
@@ -125,7 +135,17 @@ class Loop(eqx.Module):
         sensing = jnp.vstack([self.observer, jnp.zeros_like(base.B), Q.B])
         A = block_diag(plant.A, base.A, Q.A) + into_estimate @ C - pad(sensing @ Cy, 0, others)
         B = jnp.vstack([self.observer, base.B, Q.B]) + into_estimate @ D
-        return with_feedthrough(plant, StateSpace(A, B, C, D, plant.dt))
+        return with_feedthrough(plant, system_of(A, B, C, D))
+
+
+def count_unstable(loop: Loop) -> Count:
+    """How many modes Q must cancel."""
+    return np.int_(0) if loop.unstable is None else _rank(loop.unstable)
+
+
+@compiled
+def _rank(projector: Array) -> Array:
+    return jnp.round(jnp.trace(projector)).astype(int)
 
 
 def add_disturbance_feedback(plant: Plant, base: StateSpace, Q: StateSpace) -> StateSpace:
@@ -136,4 +156,4 @@ def add_disturbance_feedback(plant: Plant, base: StateSpace, Q: StateSpace) -> S
     C, D, echo = jnp.hstack([base.C, Q.C]), base.D + Q.C @ Q.B, Q.B @ plant.B
     A = block_diag(base.A, Q.A) - jnp.pad(echo, ((base.order, 0), (0, 0))) @ C
     B = jnp.vstack([base.B, Q.A @ Q.B - Q.B @ plant.A - echo @ D])
-    return StateSpace(A, B, C, D, plant.dt)
+    return system_of(A, B, C, D)

@@ -1,113 +1,124 @@
-"""Chooses the nominal controller and the observer of a loop."""
+"""Opens a loop around a nominal controller."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Int
+import numpy as np
+from jaxtyping import Array, Complex, Float
 
-from .._classical.central import h2_gain, kalman_filter
-from .._classical.problem import regulate_filter
 from .._classical.regulator import reaches
-from .._classical.start import Approach
-from .._classical.synthesis import synthesize
-from .._classical.tuning import Weights
 from .._linalg import lapack
 from .._linalg.factors import left_inverse
 from .._linalg.modes import is_clearly_stable, unstable_projector
 from .._linalg.riccati import Riccati, stabilizing_solution
-from .._linalg.stein import is_stable
-from .._linalg.tracing import compiled, epsilon, or_one, safe_norm, when
+from .._linalg.safe import or_one, safe_norm
+from .._linalg.scaling import balancing_units
+from .._linalg.stein import decay_steps
+from .._linalg.tolerances import agreement
 from .._status import Status, first_failure
 from .._systems.connect import inject
 from .._systems.plant import Plant
+from .._systems.sampling import with_fields
 from .._systems.statespace import StateSpace, static_gain
+from .._tracing.control import Count, Flag, Number, numbers, staged, when, zeros
+from .._tracing.programs import compiled
 from .loop import Loop
-
-
-class Lqg(NamedTuple):
-    """What output feedback starts from."""
-
-    observer: Float[Array, "n sensors"]
-    # The Cholesky factor of the innovation's covariance.
-    colour: Float[Array, "sensors sensors"]
-    gain: Float[Array, "p n"] | None
-    found: Bool[Array, ""]
-    regularized_observer: Bool[Array, ""]
-    regularized: Bool[Array, ""]
-
-
-@compiled()
-def lqg_of(plant: Plant, tol: Float[Array, ""]) -> Lqg:
-    best = synthesize(plant, Weights(jnp.ones(()), None), tol, nominal=True)
-    penalized, kalman = best.start.penalized(plant), best.start.filter
-    assert kalman is not None
-    observer, colour = kalman_filter(penalized, kalman)
-    modified = kalman.penalty.any() | kalman.ridge.any()
-    gain = h2_gain(penalized, best.start)
-    return Lqg(observer, colour, gain, best.found, modified, best.regularized)
-
-
-@compiled()
-def any_observer(plant: Plant) -> Lqg:
-    """Serves a given controller with no Q, where the observer only has to be stable."""
-    fixed, false = jax.lax.stop_gradient(plant), jnp.array(False)
-    kalman, convergence = regulate_filter(fixed, jnp.array(1), Approach(false, jnp.zeros(())))
-    return Lqg(*kalman_filter(fixed, kalman), None, convergence.stabilized, false, false)
+from .observers import Observer
 
 
 class Opened(NamedTuple):
     loop: Loop
-    status: Int[Array, ""]
+    status: Count
     # Whether the nominal gain or the observer is that of a regularized problem.
-    regularized: Bool[Array, ""]
+    regularized: Flag
+    # The `decay_steps` of the loop with no Q.
+    memory: Number
 
 
-def open_loop(
-    plant: Plant,
-    target: StateSpace | None,
-    weight: StateSpace | None,
-    base: StateSpace | None,
-    poles: Complex[Array, " count"],
-    lqg: Lqg | None,
-    *,
-    known_stable: bool = False,
-    on_estimate: bool = False,
-) -> Opened:
-    """The loop around `base`, which `on_estimate` marks as a static gain on the estimated state.
+class Nominal(NamedTuple):
+    """What a loop is built on. With neither, output feedback starts from the H2 gain."""
 
-    Without `base`, state feedback poses the paper's class and output feedback starts from `lqg`.
-    """
-    gain = observer = unstable = None
-    n, p = plant.B.shape
-    solved, regularized, stabilizes = jnp.array(True), jnp.array(False), jnp.array(True)
-    if lqg is None:
-        whiten, colour = left_inverse(plant.Bw), plant.Bw
-    else:
-        observer, colour, solved = lqg.observer, lqg.colour, lqg.found
-        whiten, regularized = lapack.inverse(colour), lqg.regularized_observer
+    # On the measurements.
+    base: StateSpace | None = None
+    # On the observer's estimate.
+    gain: Float[Array, "p n"] | None = None
 
-    if base is not None:
-        stabilizes = is_stable(plant.A + plant.B @ base.D if on_estimate else inject(plant, base).A)
-        gain, base = (base.D, None) if on_estimate else (None, base)
-    elif lqg is not None:
-        gain, regularized = lqg.gain, lqg.regularized
-    elif not known_stable:
-        nothing = (jnp.zeros((n, n)), jnp.zeros((p, n)), solved)
-        needed = ~is_clearly_stable(plant.A)
-        unstable, K, solved = when(needed, lambda: _stabilize(plant, poles), nothing)
-        base = static_gain(K, plant.dt)
-    if base is None:
-        base = static_gain(jnp.zeros((p, len(colour))), plant.dt)
-    loop = Loop(plant, target, weight, base, gain, observer, whiten, colour, unstable)
-    status = first_failure(
-        (~stabilizes, Status.UNSTABLE_GAIN), (~solved, Status.NO_STABILIZING_SOLUTION)
+
+@staged
+def around_observer(open_plant: Loop, nominal: Nominal, observer: Observer) -> Opened:
+    base, gain = nominal
+    given = base is not None or gain is not None
+    loop = with_fields(
+        open_plant,
+        base=open_plant.base if base is None else base,
+        gain=gain if given else observer.regulator,
+        observer=observer.gain,
+        whiten=lapack.inverse(observer.colour)
+        if observer.regulator is not None
+        else observer.colour,
+        colour=observer.colour,
     )
-    return Opened(loop, status, regularized)
+    controlling, observing = decay_steps(_controlled(loop)), decay_steps(_observed(loop))
+    status = first_failure(
+        (given & (controlling == np.inf), Status.UNSTABLE_GAIN),
+        (~observer.found | (observing == np.inf), Status.NO_STABILIZING_SOLUTION),
+    )
+    regularized = observer.regularized if given else observer.regularized_regulator
+    return Opened(loop, status, regularized, numbers().maximum(controlling, observing))
 
 
-def _stabilize(plant: Plant, poles: Array) -> tuple[Array, Array, Array]:
-    """The unstable projector and a stabilizing gain that vanishes on the stable modes.
+@staged
+def around_base(open_plant: Loop, base: StateSpace) -> Opened:
+    loop = with_fields(_seeing_states(open_plant), base=base)
+    memory = decay_steps(_controlled(loop))
+    return Opened(loop, first_failure((memory == np.inf, Status.UNSTABLE_GAIN)), np.False_, memory)
+
+
+@staged
+def paper_class(
+    open_plant: Loop, poles: Complex[Array, " count"], memory: Number, *, known_stable: bool
+) -> Opened:
+    """State feedback in which Q cancels the unstable modes. `memory` is the plant's."""
+    loop = _seeing_states(open_plant)
+    if known_stable:
+        return Opened(loop, first_failure(), np.False_, memory)
+
+    def stabilize() -> tuple[Array, Array, Flag, Number]:
+        unstable, K, closed, reached = _stabilize(loop.plant, poles)
+        return unstable, K, reached, decay_steps(closed)
+
+    nothing: Any = (np.zeros(loop.plant.A.shape), loop.base.D, np.True_, memory)
+    unstable, K, reached, memory = when(~is_clearly_stable(memory), stabilize, nothing, usual=True)
+    status = first_failure((~reached | (memory == np.inf), Status.NO_STABILIZING_SOLUTION))
+    loop = with_fields(loop, base=static_gain(K), unstable=unstable)
+    return Opened(loop, status, np.False_, memory)
+
+
+def uncontrolled(plant: Plant, target: StateSpace | None, weight: StateSpace | None) -> Loop:
+    """A loop that is yet to get its controller and its innovation."""
+    measured = len(plant.A if plant.Cy is None else plant.Cy)
+    base = static_gain(np.zeros((plant.B.shape[1], measured)))
+    return Loop(plant, target, weight, base, None, None, zeros((0, 0)), zeros((0, 0)), None)
+
+
+def _seeing_states(loop: Loop) -> Loop:
+    return with_fields(loop, whiten=left_inverse(loop.plant.Bw), colour=loop.plant.Bw)
+
+
+@compiled
+def _controlled(loop: Loop) -> Array:
+    plant = loop.plant
+    return inject(plant, loop.base).A if loop.gain is None else plant.A + plant.B @ loop.gain
+
+
+@compiled
+def _observed(loop: Loop) -> Array:
+    return loop.innovation().A
+
+
+@compiled
+def _stabilize(plant: Plant, poles: Array) -> tuple[Array, Array, Array, Array]:
+    """The unstable projector, a gain that vanishes on the rest, its loop, and if it `reaches`.
 
     The gain leaves the paper's class unchanged. It moves the modes to about the radius of the
     poles, so that Q cancels them with little loss of digits, in any state coordinates.
@@ -115,10 +126,12 @@ def _stabilize(plant: Plant, poles: Array) -> tuple[Array, Array, Array]:
     A, B, (n, p) = plant.A, plant.B, plant.B.shape
     projector = unstable_projector(A)
     typical = safe_norm(poles) / max(len(poles), 1) ** 0.5
-    shrink = jnp.sqrt(jnp.clip(typical, 0.5, 1 - epsilon() ** 0.35))
+    shrink = jnp.sqrt(jnp.clip(typical, 0.5, 1 - 3 * agreement()))
     scaled = (A @ projector / shrink, projector @ B / shrink)
     # Each input is priced by its first effect on z, so that its unit does not matter.
     price = or_one(jnp.sum(jnp.vstack([plant.D, plant.C @ B]) ** 2, axis=0))
     equation = Riccati(*scaled, jnp.zeros((n, n)), jnp.diag(price), jnp.zeros((n, p)))
-    K = stabilizing_solution(equation)[1] @ projector
-    return projector, K, is_stable(A + B @ K) & reaches(A, B, K)
+    # From the plant, since the rounding in the projector would pass for links between states.
+    units = balancing_units(A - jnp.eye(n), B / jnp.sqrt(price)[None, :], plant.C)
+    K = stabilizing_solution(equation, units).gain @ projector
+    return projector, K, A + B @ K, reaches(A, B, K)

@@ -6,9 +6,10 @@ import numpy as np
 from jaxtyping import Complex, Int
 
 from .._linalg.modes import classify_modes
-from .._linalg.tracing import epsilon, is_concrete
-from .._poles.sections import PoleSet
+from .._linalg.tolerances import double_mode_scatter
+from .._poles.sections import Sections
 from .._systems.statespace import StateSpace
+from .._tracing.known import is_concrete
 from .loop import Loop
 from .samples import Path
 
@@ -28,7 +29,7 @@ class Residues(NamedTuple):
     H: Complex[np.ndarray, "terms p n"]
 
 
-def expand(response: StateSpace, loop: Loop, chosen: PoleSet) -> Residues:
+def expand(response: StateSpace, loop: Loop, chosen: Sections) -> Residues:
     """By Cauchy's integral around each pole, which needs no case for shared or repeated ones."""
     if not is_concrete(response):
         raise TypeError("residues needs known values. Call it outside jit, vmap and grad.")
@@ -38,9 +39,8 @@ def expand(response: StateSpace, loop: Loop, chosen: PoleSet) -> Residues:
     else:
         modes, unstable = (np.asarray(part) for part in classify_modes(loop.plant.A))
         modes = modes[~unstable]
-    poles = np.concatenate([chosen.values(), modes])
-    # Rounding splits a double mode by about √ε.
-    near = np.abs(poles[:, None] - poles[None, :]) <= 4 * epsilon() ** 0.5
+    poles = np.concatenate([chosen.poles, modes])
+    near = np.abs(poles[:, None] - poles[None, :]) <= double_mode_scatter()
     leaders = near.argmax(axis=1)
     poles = poles[leaders]
     orders = np.array([np.sum(leaders[: k + 1] == leader) for k, leader in enumerate(leaders)])

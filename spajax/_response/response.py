@@ -1,39 +1,43 @@
 """The closed-loop response as a trainable Equinox module."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Complex, Float
 
-from .._linalg.tracing import compiled
-from .._poles.sections import PoleSet
+from .._poles.sections import Sections
+from .._poles.sets import PoleSet
 from .._systems.connect import channels
 from .._systems.plant import Plant
+from .._systems.sampling import with_sample_time
 from .._systems.statespace import StateSpace
-from .family import Coordinates, Pin, build_family
+from .._tracing.programs import compiled
+from .family import Coordinates, build_family
 from .loop import Coefficients, Loop
+from .pins import Pin
 from .residues import Residues, expand
-from .samples import Path
+from .samples import Path, error_of
 
 
-class Problem(NamedTuple):
+class Context(NamedTuple):
     loop: Loop
     poles: PoleSet
     pins: tuple[Pin, ...]
 
 
 class Constants:
-    """Hides a problem from pytree functions, so that no optimizer can move the plant."""
+    """Hides a context from pytree functions, so that no optimizer can move the plant."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, context: Context, dt: float) -> None:
+        self.context, self.dt = context, dt
 
     # One design's responses share their loop, and so share compiled programs.
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Constants) and self.problem.loop is other.problem.loop
+        return isinstance(other, Constants) and self.context.loop is other.context.loop
 
     def __hash__(self) -> int:
-        return id(self.problem.loop)
+        return id(self.context.loop)
 
     def __repr__(self) -> str:
         return "…"
@@ -55,39 +59,39 @@ class Response(eqx.Module):
         """The same closed loop, with its poles' parameters as a second leaf."""
         if self.pole_parameters is not None:
             return self
-        problem = self._problem()
-        free = problem._replace(poles=problem.poles.freed())
+        context = self._context()
+        free = context._replace(poles=context.poles.freed())
         # A loop of its own keeps jit from taking this for the response with fixed poles.
         free = free._replace(loop=eqx.tree_at(lambda loop: loop.plant, free.loop, free.loop.plant))
-        return Response(self.theta, free.poles.parameters, Constants(free))
+        return Response(self.theta, free.poles.parameters, Constants(free, self._constants.dt))
 
     @property
     def poles(self) -> Complex[Array, " count"]:
-        return self._problem().poles.values()
+        return self._context().poles.values()
 
     @property
     def controller(self) -> StateSpace:
-        return controller_of(*self._member())
+        return self._system(controller_of)
 
     @property
     def closed_loop(self) -> StateSpace:
         """From w to z."""
-        return closed_loop_of(*self._member())
+        return self._system(closed_loop_of)
 
     @property
     def error(self) -> StateSpace:
         """weight·(closed_loop − target), the system whose norms make the cost."""
-        return error_of(*self._member())
+        return self._system(error_of)
 
     @property
     def phi_x(self) -> StateSpace:
         """Φx, from a disturbance on the state to x."""
-        return channels(self._system_response(), slice(len(self._problem().loop.plant.A)))
+        return self._rows(slice(len(self._context().loop.plant.A)))
 
     @property
     def phi_u(self) -> StateSpace:
         """Φu, from a disturbance on the state to u."""
-        return channels(self._system_response(), slice(len(self._problem().loop.plant.A), None))
+        return self._rows(slice(len(self._context().loop.plant.A), None))
 
     def impulse_response(self, steps: int) -> Float[Array, "steps m q"]:
         return self.closed_loop.impulse_response(steps)
@@ -100,54 +104,55 @@ class Response(eqx.Module):
 
     def residues(self) -> Residues:
         """The partial fractions of Φx and Φu. Not for use under jit."""
-        loop, poles, _ = self._problem()
-        return expand(self._system_response(), loop, poles)
+        loop, poles, _ = self._context()
+        return expand(self._system(_system_response), loop, poles.sections())
 
-    def _problem(self) -> Problem:
-        problem = self._constants.problem
+    def _context(self) -> Context:
+        context = self._constants.context
         if self.pole_parameters is None:
-            return problem
-        return problem._replace(poles=problem.poles.moved_to(self.pole_parameters))
+            return context
+        return context._replace(poles=context.poles.moved_to(self.pole_parameters))
 
-    def _member(self) -> tuple[Loop, PoleSet, Coefficients]:
-        problem = self._problem()
-        return problem.loop, problem.poles, _coefficients(problem, self.theta)
+    def _system(self, assemble: Callable[..., StateSpace]) -> StateSpace:
+        loop, poles, pins = self._context()
+        sections = poles.sections()
+        system = assemble(loop, sections, _coefficients(loop, sections, pins, self.theta))
+        return with_sample_time(system, self._constants.dt)
 
-    def _system_response(self) -> StateSpace:
-        return _system_response(*self._member())
-
-
-def response_of(problem: Problem, H: Coefficients) -> Response:
-    parameters = problem.poles.parameters
-    return Response(_theta(problem, H), parameters if parameters.size else None, Constants(problem))
+    def _rows(self, rows: slice) -> StateSpace:
+        return with_sample_time(channels(self._system(_system_response), rows), self._constants.dt)
 
 
-@compiled()
-def controller_of(loop: Loop, poles: PoleSet, H: Coefficients) -> StateSpace:
-    return loop.controller(poles, H)
+def response_of(context: Context, H: Coefficients, dt: float) -> Response:
+    parameters = context.poles.parameters
+    return Response(
+        _theta(context.loop, context.poles.sections(), context.pins, H),
+        parameters if parameters.size else None,
+        Constants(context, dt),
+    )
 
 
-@compiled()
-def closed_loop_of(loop: Loop, poles: PoleSet, H: Coefficients) -> StateSpace:
-    return Path(loop, poles, loop.nominal(), loop.innovation()).system(H)
+controller_of = compiled(Loop.controller)
 
 
-@compiled()
-def error_of(loop: Loop, poles: PoleSet, H: Coefficients) -> StateSpace:
-    return Path(loop, poles, loop.error(), loop.innovation()).system(H)
+@compiled
+def closed_loop_of(loop: Loop, sections: Sections, H: Coefficients) -> StateSpace:
+    return Path(loop, sections, loop.nominal(), loop.innovation()).system(H)
 
 
-@compiled()
-def _system_response(loop: Loop, poles: PoleSet, H: Coefficients) -> StateSpace:
-    plant = Plant(loop.plant.A, loop.plant.B, Cy=loop.plant.Cy, dt=loop.plant.dt)
-    return Path(loop, poles, loop.nominal(plant), loop.innovation(plant)).system(H)
+@compiled
+def _system_response(loop: Loop, sections: Sections, H: Coefficients) -> StateSpace:
+    plant = Plant(loop.plant.A, loop.plant.B, Cy=loop.plant.Cy)
+    return Path(loop, sections, loop.nominal(plant), loop.innovation(plant)).system(H)
 
 
-@compiled()
-def _coefficients(problem: Problem, theta: Coordinates) -> Coefficients:
-    return build_family(*problem).member(theta).coefficients
+@compiled
+def _coefficients(
+    loop: Loop, sections: Sections, pins: tuple[Pin, ...], theta: Coordinates
+) -> Coefficients:
+    return build_family(loop, sections, pins).member(theta).coefficients
 
 
-@compiled()
-def _theta(problem: Problem, H: Coefficients) -> Coordinates:
-    return build_family(*problem).coordinates(H)
+@compiled
+def _theta(loop: Loop, sections: Sections, pins: tuple[Pin, ...], H: Coefficients) -> Coordinates:
+    return build_family(loop, sections, pins).coordinates(H)

@@ -1,33 +1,25 @@
 """A tiny cost on each input, which keeps the sweep regular where an input has no effect."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._linalg import lapack
-from .._linalg.tracing import epsilon, or_one, safe_norm, when
+from .._linalg.safe import or_one, safe_norm
+from .._linalg.tolerances import ridge_share, rounding
 from .._systems.statespace import StateSpace
+from .._tracing.control import when
+from .._tracing.derivatives import constant
 
 # Outside the circle, far from the slow modes, and on the side where sampling puts no zeros.
 _FAST_POINT = 2.3
 
 
-def _share() -> float:
-    """Just above √ε, below which least squares would fit rounding errors."""
-    return epsilon() ** 0.45
-
-
-def _dependent() -> float:
-    """Inputs whose effects differ by this share of their terms differ only by rounding."""
-    return epsilon() ** 0.75
-
-
 def ridge_weights(model: StateSpace, tail: Float[Array, "n n"]) -> Float[Array, " p"]:
     """A share of each input's own weight, or of its effect if it has none."""
-    model, tail = jax.lax.stop_gradient((model, tail))
+    model, tail = constant((model, tail))
     direct, total = safe_norm(model.D, axis=0), or_one(safe_norm(tail @ model.B, axis=0))
     free = direct == 0
-    return _share() * jnp.where(
+    return ridge_share() * jnp.where(
         free, when(free.any(), lambda: _weakest_effects(model, total), total), direct
     )
 
@@ -43,4 +35,4 @@ def _weakest_effects(model: StateSpace, total: Array) -> Array:
     moved = lapack.solve(_FAST_POINT * jnp.eye(n) - model.A, model.B)
     terms = or_one(safe_norm(jnp.abs(model.C) @ jnp.abs(moved) + jnp.abs(model.D), axis=0))
     least = lapack.svd((model.C @ moved + model.D) / terms[None, :])[1][-1]
-    return jnp.where(least > _dependent(), jnp.minimum(least * terms, total), total)
+    return jnp.where(least > rounding(), jnp.minimum(least * terms, total), total)

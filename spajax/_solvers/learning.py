@@ -1,4 +1,4 @@
-"""Learns poles with the coefficients eliminated: descent on the optimum of each family."""
+"""Learns the poles of a design."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -7,28 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float
 
-from .._linalg.tracing import epsilon
-from .._objectives.objective import Goal, Stage
-from .._poles.sections import PoleSet, largest_radius, parameters_of
-from .._response.family import build_family
+from .._objectives.goal import Goal
+from .._poles.sections import largest_radius, parameters_of
+from .._poles.sets import PoleSet
 from .._response.loop import Loop
-from .._status import Status
 from .._systems.arguments import as_count
-from . import progress
-from .convex import Settings, solve
-from .descent import Method, Point, descend, lbfgs
-from .rounds import Comparison, Effort
+from .._tracing.control import Number, numbers, staged
+from .._tracing.derivatives import constant
+from .._tracing.programs import compiled
+from .effort import Effort
+from .pole_search import Landscape, Parameters, Placement, Trail, best_step, noise, search_poles
+from .progress import report
 
-_PATIENCE = 8
-# By then the cost is settled, and further steps would only tighten its certificate.
-_MAX_INNER_STEPS = 500
-# A longer step can throw a pole against the circle, where its gradient vanishes.
-_LONGEST_STEP = 1.0
-# Under inequalities the best poles lie at the edge of feasibility, where the optimal cost has a
-# cliff. So learning descends on the penalized value instead: (smoothing, penalty) for each phase.
-_STAGES = ((1e-2, 10.0), (1e-2, 100.0), (1e-3, 100.0), (1e-4, 1000.0))
+# Random starts spread over most of the disc.
+_RESTART_SPREAD = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +31,7 @@ class Learning:
 
     `frozen` lists the positions in `poles` that stay; freeze both of a conjugate pair. The other
     poles stay within `max_radius`. `restarts` seeded random starts run in one batch with the
-    given one. `max_steps` limits the evaluations of each. `optimizer` replaces L-BFGS.
+    given one. `max_steps` limits the evaluations of each. `optimizer` replaces BFGS.
     """
 
     frozen: Any = ()
@@ -67,84 +61,76 @@ class PoleHistory(NamedTuple):
     cost: Float[Array, " steps"]
 
 
-def starting_poles(poles: Complex[Array, " count"], learning: Learning) -> PoleSet:
-    frozen = np.array(learning.frozen, dtype=int)
-    radius = jnp.asarray(min(learning.max_radius, largest_radius()))
-    return PoleSet(poles[frozen], parameters_of(jnp.delete(poles, frozen), radius), radius)
+class _OfQ(Placement):
+    """Only the poles of Q move."""
+
+    loop: Loop
+    poles: PoleSet
+
+    def pose(self, parameters: Parameters) -> tuple[Loop, PoleSet]:
+        return self.loop, self.poles.moved_to(parameters)
 
 
-class _Record(NamedTuple):
-    steps: Int[Array, ""]
-    path: Float[Array, "steps free"]
-    costs: Float[Array, " steps"]
-    # The merit at the last real gain, and the steps taken since.
-    mark: Float[Array, ""]
-    idle: Int[Array, ""]
+class Learned(NamedTuple):
+    start: PoleSet
+    poles: PoleSet
+    history: PoleHistory
 
 
+@staged
 def learn(
-    loop: Loop, start: PoleSet, goal: Goal, effort: Effort, settings: Settings, learning: Learning
-) -> tuple[PoleSet, PoleHistory]:
-    loop, fixed, goal, effort = jax.lax.stop_gradient((loop, start, goal, effort))
-    effort = effort._replace(max_steps=jnp.minimum(effort.max_steps, _MAX_INNER_STEPS))
-    # An iterative solve knows its cost only to `tol`.
-    noise = 100 * epsilon() if goal.is_closed_form else effort.tol
-    pins, limit = goal.pins(loop.plant), learning.max_steps
-    method = lbfgs() if learning.optimizer is None else Method(learning.optimizer, searches=False)
-    stages = Stage(*jnp.array(_STAGES if goal.has_limits else _STAGES[:1]).T)
-
-    def remember(point: Point, record: _Record) -> tuple[_Record, Array]:
-        cost, usable = point.notes
-        later = jnp.arange(limit) >= record.steps
-        path = jnp.where(later[:, None], point.x[None], record.path)
-        costs = jnp.where(later, jnp.where(usable, cost, jnp.inf), record.costs)
-        gained = ~(jnp.abs(record.mark - point.value) <= noise / 4)
-        mark, idle = (
-            jnp.where(gained, point.value, record.mark),
-            jnp.where(gained, 0, record.idle + 1),
-        )
-        if settings.progress:
-            progress.report("poles", record.steps, limit, cost, jnp.array(False))
-        return _Record(record.steps + 1, path, costs, mark, idle), idle >= _PATIENCE
-
-    def phase(state: tuple[Array, Array, _Record], stage: Stage) -> tuple[Any, None]:
-        parameters, scale, record = state
-        own = effort._replace(comparison=Comparison(stage, scale) if goal.has_limits else None)
-
-        def merit(parameters: Array) -> tuple[Array, tuple[Array, Array]]:
-            family = build_family(loop, fixed.moved_to(parameters), pins)
-            best = solve(family, goal, own, settings, exact=False)
-            usable = jnp.isfinite(best.merit) & (best.status != Status.SPECIFICATIONS_NOT_MET)
-            return best.merit, (best.cost, usable & (best.status != Status.INFEASIBLE))
-
-        budget = max(limit // len(stages.penalty), 1)
-        point, _, record = descend(
-            merit, parameters, method, budget, remember, record, _LONGEST_STEP
-        )
-        return (point.x, point.notes[0], record), None
-
-    def run(parameters: Array) -> _Record:
-        scale, none = jnp.ones(()), jnp.array(0)
-        if goal.has_limits:
-            family = build_family(loop, fixed.moved_to(parameters), pins)
-            scale = family.optimum().h2_norm * (goal.h2 + (0 if goal.hinf is None else goal.hinf))
-        record = _Record(
-            none, jnp.zeros((limit, len(parameters))), jnp.zeros(limit), jnp.inf * scale, none
-        )
-        return jax.lax.scan(phase, (parameters, scale, record), stages)[0][2]
-
+    loop: Loop,
+    poles: Complex[Array, " count"],
+    goal: Goal,
+    effort: Effort,
+    learning: Learning,
+    *,
+    show: bool,
+) -> Learned:
+    radius = np.float64(min(learning.max_radius, largest_radius()))
+    start = _starting_poles(poles, radius, learning.frozen)
+    fixed = constant(start)
+    landscape = constant(Landscape(_OfQ(loop, fixed), goal, effort))
     if learning.restarts:
-        shape = (learning.restarts, len(fixed.parameters))
-        random = 1.5 * jax.random.normal(jax.random.key(learning.seed), shape)
-        records = jax.vmap(run)(jnp.vstack([fixed.parameters[None], random]))
+        trail, first_score = _with_restarts(landscape, fixed.parameters, learning)
+        if show:
+            report("poles", trail.steps, learning.max_steps, numbers().min(trail.scores), True)
     else:
-        records = jax.tree.map(lambda leaf: leaf[None], run(fixed.parameters))
-    winner = jnp.argmin(jnp.min(records.costs, axis=1))
-    path, costs = records.path[winner], records.costs[winner]
-    # If no step met the specifications, the last one came closest.
-    best = jnp.where(jnp.isinf(costs).all(), limit - 1, jnp.argmin(costs))
-    kept = records.costs[0, 0] * (1 - noise) < costs[best]
-    if settings.progress:
-        progress.report("poles", records.steps[winner], limit, costs[best], jnp.array(True))
-    poles = jax.vmap(lambda step: fixed.moved_to(step).values())(path)
-    return start.moved_to(jnp.where(kept, start.parameters, path[best])), PoleHistory(poles, costs)
+        trail = search_poles(
+            landscape, fixed.parameters, learning.max_steps, learning.optimizer, show=show
+        )
+        first_score = None
+    return Learned(start, *_best_of(trail, start, first_score, np.float64(0) + noise(landscape)))
+
+
+@compiled
+def _starting_poles(poles: Array, radius: Number, frozen: tuple[int, ...]) -> PoleSet:
+    places = np.array(frozen, dtype=int)
+    return PoleSet(poles[places], parameters_of(jnp.delete(poles, places), radius), radius)
+
+
+@compiled
+def _with_restarts(
+    landscape: Landscape, given: Parameters, learning: Learning
+) -> tuple[Trail, Array]:
+    """The best start's trail, and the score of the given start."""
+    shape = (learning.restarts, len(given))
+    random = _RESTART_SPREAD * jax.random.normal(jax.random.key(learning.seed), shape)
+    trails = jax.vmap(
+        lambda start: search_poles(landscape, start, learning.max_steps, learning.optimizer)
+    )(jnp.vstack([given[None], random]))
+    winner = jnp.argmin(jnp.min(trails.scores, axis=1))
+    return jax.tree.map(lambda leaf: leaf[winner], trails), trails.scores[0, 0]
+
+
+@compiled
+def _best_of(
+    trail: Trail, start: PoleSet, first_score: Array | None, noise: Array
+) -> tuple[PoleSet, PoleHistory]:
+    """The start stays unless the search gained more than noise."""
+    best, fixed = best_step(trail.scores), constant(start)
+    first_score = trail.scores[0] if first_score is None else first_score
+    kept = first_score * (1 - noise) < trail.scores[best]
+    poles = jax.vmap(lambda step: fixed.moved_to(step).values())(trail.parameters)
+    parameters = jnp.where(kept, start.parameters, trail.parameters[best])
+    return start.moved_to(parameters), PoleHistory(poles, trail.scores)

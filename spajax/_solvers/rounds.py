@@ -4,168 +4,175 @@ A round descends on the smooth function, then adds the peaks that its frequencie
 tightens the smoothing or raises the penalty.
 """
 
+import math
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Float
 
-from .._linalg.tracing import epsilon, select, when
+from .._linalg.tolerances import sum_rounding
 from .._objectives.metric import Metric, metric_of
-from .._objectives.objective import Objective, Progress, Stage
-from .._response.family import Coordinates
+from .._objectives.objective import Objective, Progress
 from .._response.samples import Samples
-from .._status import Status, first_failure
+from .._status import first_failure
+from .._systems.arguments import on_host
 from .._systems.norms import Peak
-from . import progress
-from .descent import Method, Point, descend
-
-MAX_ROUNDS = 48
-# Specifications count as infeasible once no design within this factor of the cost can meet them.
-PROOF_FACTOR = 1e4
-
-
-def feasibility() -> float:
-    """The violation, relative to a specification's size, that counts as rounding."""
-    return epsilon() ** 0.5
+from .._systems.sampling import with_fields
+from .._tracing.control import Count, Flag, Number, repeat, staged, when
+from .._tracing.programs import compiled
+from .descent import Descent, Point, advance, begin
+from .effort import Effort
+from .methods import Method, newton, quasi_newton
+from .progress import report
+from .verdicts import MAX_ROUNDS, Reached, Verdict, judge
 
 
-class Comparison(NamedTuple):
-    """Ends at a set stage and in set units, which makes the value a smooth function of the poles.
+class Position(eqx.Module):
+    """What one round hands to the next."""
 
-    A `scale` of zero turns this off.
-    """
-
-    stage: Stage
-    scale: Float[Array, ""]
-
-
-class Effort(NamedTuple):
-    tol: Float[Array, ""]
-    max_steps: Int[Array, ""] | int
-    comparison: Comparison | None = None
+    reached: Reached
+    # The working sets for which `reached` is stationary, and those of the next round.
+    working: tuple[Samples, ...]
+    exchanged: tuple[Samples, ...]
+    optimizer_state: Any
 
 
 class Search(NamedTuple):
-    """Costs are in units of the objective's `scale`."""
-
-    x: Coordinates
-    stage: Stage
-    working: tuple[Samples, ...]
-    peaks: tuple[Peak, ...]
-    readings: Float[Array, " terms"]
-    value: Float[Array, ""]
-    bound: Float[Array, ""]
+    position: Position
+    verdict: Verdict
+    # Steps, cost and lower bound after each round; the last row repeats.
     history: Float[Array, "rounds 3"]
-    rounds: Int[Array, ""]
-    steps: Int[Array, ""]
-    status: Int[Array, ""]
-    finished: Bool[Array, ""]
 
-    def objective(self, first: Objective) -> Objective:
-        """`first`, on the frequencies of this round."""
-        pairs = zip(first.peaks, self.working, strict=True)
-        return first.with_peaks(tuple(term.with_samples(samples) for term, samples in pairs))
+    @property
+    def reached(self) -> Reached:
+        return self.position.reached
 
 
-def search(first: Objective, method: Method, effort: Effort, *, exact: bool, show: bool) -> Search:
+class Arena(NamedTuple):
+    """What stays the same from round to round."""
+
+    objective: Objective
+    metric: Metric | None
+
+    def on(self, working: tuple[Samples, ...]) -> Objective:
+        pairs = zip(self.objective.peaks, working, strict=True)
+        return self.objective.with_peaks(tuple(term.with_samples(own) for term, own in pairs))
+
+
+def _method(objective: Objective, effort: Effort) -> Method:
+    if effort.optimizer is not None:
+        return Method(effort.optimizer)
+    if objective.limits:
+        return newton()
+    return quasi_newton(math.prod(objective.family.shape), bold=objective.h2 == 0)
+
+
+def prepare(objective: Objective, effort: Effort) -> tuple[Arena, Search]:
+    method, stage = _method(objective, effort), objective.first_stage()
+    # The metric's bound needs x to stay out of directions with no effect, as BFGS does.
+    arena = Arena(objective, metric_of(objective) if method.searches else None)
+    zero: Number = np.float64(0)
+    none, false = np.int_(0), np.False_
+    x, readings = (
+        jnp.zeros(objective.family.shape),
+        jnp.zeros(len(objective.costs + objective.limits)),
+    )
+    peaks = tuple(Peak(zero, zero) for _ in objective.peaks)
+    reached = Reached(x, stage, zero, Progress(zero, zero, readings), peaks, zero, none, none)
+    verdict = Verdict(false, first_failure(), zero, zero, readings, stage)
+    working, history = tuple(term.working for term in objective.peaks), jnp.zeros((MAX_ROUNDS, 3))
+    position = Position(reached, working, working, method.optimizer.init(x))
+    return arena, Search(position, verdict, history)
+
+
+@staged
+def search(arena: Arena, start: Search, effort: Effort, *, exact: bool, show: bool) -> Search:
     """With `exact` off, the peaks are only estimated, which serves to compare poles."""
-    tol, max_steps, comparison = effort
     # The tails' share of the gap is known only afterwards.
-    tol = tol / 2 if first.limits else tol
-    # The metric's bound needs x to stay out of directions with no effect, as L-BFGS does.
-    metric = metric_of(first) if method.searches else None
+    effort = effort._replace(tol=effort.tol / 2) if arena.objective.limits else effort
+
+    def with_true_peaks(state: Search) -> Search:
+        reached, verdict, history = _judge_exactly(
+            arena.objective, state.reached, state.history, effort
+        )
+        return Search(with_fields(state.position, reached=reached), verdict, history)
+
+    def proceed(state: Search) -> Search:
+        state = _play(arena, state, effort, np.int_(1 if show else MAX_ROUNDS))
+        if exact and arena.objective.peaks:
+            state = when(state.verdict.finished, lambda: with_true_peaks(state), state, usual=True)
+        if show:
+            cost = state.verdict.cost * on_host(arena.objective.scale)
+            steps = on_host(state.reached.steps)
+            report("coefficients", steps, effort.max_steps, cost, state.verdict.finished)
+        return state
+
+    return repeat(lambda state: ~state.verdict.finished, proceed, start)
+
+
+@compiled
+def _play(arena: Arena, start: Search, effort: Effort, rounds: Count) -> Search:
+    """Until the sampled peaks say that it is finished, or for so many rounds."""
+
+    def unfinished(state: Search) -> Flag:
+        return ~state.verdict.finished & (state.reached.rounds < start.reached.rounds + rounds)
 
     def play(state: Search) -> Search:
-        objective, stage = state.objective(first), state.stage
-        point, bound, steps = _descend(objective, metric, state, method, effort._replace(tol=tol))
-        H = objective.coefficients(point.x)
-        pairs = zip(objective.peaks, state.peaks, strict=True)
-        swaps = [term.exchange(H, peak.angle) for term, peak in pairs]
-        peaks = tuple(peak for _, peak in swaps)
+        position = _round(arena, state, effort)
+        return Search(position, *_judged(arena.objective, position.reached, state.history, effort))
 
-        def true_peaks() -> tuple[Peak, ...]:
-            pairs = zip(objective.peaks, swaps, strict=True)
-            return tuple(term.exact(H, seen) for term, (_, seen) in pairs)
+    return repeat(unfinished, play, start)
 
-        def assess(peaks: tuple[Peak, ...]) -> tuple[Array, Array, Array]:
-            readings = objective.corrected(point.notes.readings, peaks)
-            cost = objective.cost(point.x, readings)
-            met = objective.violation(readings) <= feasibility()
-            closed = jnp.maximum(cost - bound, 0) <= objective.allowed_gap(cost, tol)
-            return cost, met, met & closed & ~objective.refutes(cost, bound)
 
-        cost, met, solved = assess(peaks)
-        exhausted = (steps >= max_steps) | (state.rounds + 1 >= MAX_ROUNDS)
-        impossible = ~met & (bound > PROOF_FACTOR * jnp.maximum(cost, 1))
-        hopeless = ~jnp.isfinite(point.value) | (stage.penalty > epsilon() ** -0.6)
-        hopeless |= stage.smoothing < epsilon() ** 0.75
-        if exact and peaks:
-            ending = solved | exhausted | impossible | hopeless
-            peaks = when(ending, true_peaks, peaks)
-            cost, met, solved = assess(peaks)
-        finished = solved | exhausted | impossible | hopeless
-        # A refuted bound is dropped, and the next round proves one afresh.
-        bound = jnp.where(met & objective.refutes(cost, bound), 0, bound)
+@compiled
+def _judge_exactly(
+    objective: Objective, reached: Reached, history: Array, effort: Effort
+) -> tuple[Reached, Verdict, Array]:
+    H, pairs = objective.coefficients(reached.x), zip(objective.peaks, reached.peaks, strict=True)
+    reached = with_fields(reached, peaks=tuple(term.exact(H, seen) for term, seen in pairs))
+    return reached, *_judged(objective, reached, history, effort)
 
-        following = _tighten(objective, stage, point.notes, tol)
-        if comparison is not None:
-            comparing, last = comparison.scale > 0, comparison.stage
-            arrived = (stage.smoothing <= last.smoothing) & (stage.penalty >= last.penalty)
-            smoothing = jnp.maximum(stage.smoothing / 2, last.smoothing)
-            scheduled = Stage(smoothing, jnp.minimum(stage.penalty * 5, last.penalty))
-            finished, solved, following = select(
-                comparing, (arrived | exhausted, met, scheduled), (finished, solved, following)
-            )
-        status = first_failure(
-            (solved, Status.SUCCESS),
-            (impossible, Status.INFEASIBLE),
-            (~met, Status.SPECIFICATIONS_NOT_MET),
-            (steps >= max_steps, Status.MAX_STEPS),
-            (True, Status.STALLED),
-        )
-        if show:
-            progress.report("coefficients", steps, max_steps, cost * first.scale, finished)
-        # The last stage and frequencies stay, since x is stationary for those.
-        stage, working = select(
-            finished, (stage, state.working), (following, tuple(swap[0] for swap in swaps))
-        )
-        later = jnp.arange(MAX_ROUNDS)[:, None] >= state.rounds
-        history = jnp.where(later, jnp.stack([steps, cost, bound])[None], state.history)
-        rounds = state.rounds + 1
-        results = (peaks, objective.corrected(point.notes.readings, peaks), point.value, bound)
-        return Search(point.x, stage, working, *results, history, rounds, steps, status, finished)
 
-    zero = jnp.zeros(())
-    start = Search(
-        x=jnp.zeros(first.family.shape),
-        stage=first.first_stage(),
-        working=tuple(term.working for term in first.peaks),
-        peaks=tuple(Peak(zero, zero) for _ in first.peaks),
-        readings=jnp.zeros(len(first.costs + first.limits)),
-        value=zero,
-        bound=zero,
-        history=jnp.zeros((MAX_ROUNDS, 3)),
-        rounds=jnp.array(0),
-        steps=jnp.array(0),
-        status=first_failure(),
-        finished=jnp.array(False),
+def _judged(
+    objective: Objective, reached: Reached, history: Array, effort: Effort
+) -> tuple[Verdict, Array]:
+    verdict = judge(objective, reached, effort)
+    row = jnp.stack([reached.steps, verdict.cost, verdict.bound])[None]
+    return verdict, jnp.where(jnp.arange(MAX_ROUNDS)[:, None] >= reached.rounds - 1, row, history)
+
+
+def _round(arena: Arena, state: Search, effort: Effort) -> Position:
+    working, last = state.position.exchanged, state.reached
+    objective = arena.on(working)
+    point, descent = _descend(objective, arena.metric, state, effort)
+    H, pairs = objective.coefficients(point.x), zip(objective.peaks, last.peaks, strict=True)
+    swaps = [term.exchange(H, peak.angle) for term, peak in pairs]
+    reached = Reached(
+        x=point.x,
+        stage=state.verdict.following,
+        value=point.value,
+        sampled=point.notes,
+        peaks=tuple(peak for _, peak in swaps),
+        bound=descent.memory,
+        rounds=last.rounds + 1,
+        steps=last.steps + descent.evaluations,
     )
-    return jax.lax.while_loop(lambda state: ~state.finished, play, start)
-
-
-def _tighten(objective: Objective, stage: Stage, sampled: Progress, tol: Array) -> Stage:
-    violated = objective.violation(sampled.readings) > feasibility()
-    # The smoothing's share of the gap falls about in proportion to it.
-    share = (sampled.cost - sampled.lagrangian) / (tol * sampled.cost)
-    shrink = jnp.where(violated, 2, jnp.where(share > 0.4, jnp.clip(4 * share, 2, 8), 1))
-    return Stage(stage.smoothing / shrink, stage.penalty * jnp.where(violated, 5, 1))
+    return Position(
+        reached, working, tuple(samples for samples, _ in swaps), descent.optimizer_state
+    )
 
 
 def _descend(
-    objective: Objective, metric: Metric | None, state: Search, method: Method, effort: Effort
-) -> tuple[Point, Array, Array]:
-    stage, curved = state.stage, bool(objective.limits)
+    objective: Objective, metric: Metric | None, state: Search, effort: Effort
+) -> tuple[Point, Descent]:
+    stage, curved, method = (
+        state.verdict.following,
+        bool(objective.limits),
+        _method(objective, effort),
+    )
 
     def unscaled(point: Point) -> Point:
         if metric is None:
@@ -185,13 +192,23 @@ def _descend(
         # Far from the barrier's centre, Newton's method would crawl in the next round. The last
         # round goes closer still, since its multipliers are the cost's derivatives.
         closeness = jnp.where(jnp.abs(cost - bound) <= allowed, 1e-6, 0.03) * stage.smoothing
-        centred = not curved or promised <= jnp.maximum(closeness, 100 * epsilon())
+        centred = not curved or promised <= jnp.maximum(closeness, sum_rounding())
         return jnp.fmax(best, bound), enough & centred
 
     def function(y: Array) -> tuple[Array, Any]:
         return objective.evaluate(y if metric is None else metric.inverse @ y, stage, curved)
 
-    start = state.x if metric is None else metric.factor @ state.x
-    budget = jnp.minimum(effort.max_steps - state.steps, jnp.maximum(effort.max_steps // 24, 400))
-    point, evaluations, bound = descend(function, start, method, budget, certify, state.bound)
-    return unscaled(point), bound, state.steps + evaluations
+    def step(descent: Descent) -> Descent:
+        evaluated = jax.value_and_grad(function, has_aux=True)(descent.trial)
+        return advance(descent, evaluated, lambda y: function(y)[0], method, certify)
+
+    last = state.reached
+    start = last.x if metric is None else metric.factor @ last.x
+    optimizer_state = (
+        state.position.optimizer_state if method.remembers else method.optimizer.init(start)
+    )
+    # No round may use up the steps that later ones need.
+    budget = jnp.minimum(effort.max_steps - last.steps, jnp.maximum(effort.max_steps // 24, 400))
+    first = begin(start, last.sampled, optimizer_state, state.verdict.bound)
+    descent = repeat(lambda descent: descent.unfinished(budget), step, first)
+    return unscaled(descent.point), descent

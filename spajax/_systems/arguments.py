@@ -9,13 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._linalg.tracing import is_concrete
+from .._tracing.control import Number
+from .._tracing.known import at_once, is_concrete
 
 MAX_DIMENSION = 25_000
 
 
 def as_array(value: Any, name: str, kind: type = float, *, finite: bool = True) -> Array:
     """A real or complex array. Known values stay known under jit, so they can be checked."""
+    return on_device(_checked(value, name, kind, finite))
+
+
+def on_device(array: Any) -> Array:
+    if isinstance(array, jax.Array):
+        return array
+    with at_once():
+        return jax.device_put(array)
+
+
+def on_host(array: Any) -> Any:
+    """A known array as NumPy's, whose operations need no compiling. A traced one as it is."""
+    return np.asarray(array) if is_concrete(array) else array
+
+
+def _checked(value: Any, name: str, kind: type, finite: bool) -> Any:
     shape = getattr(value, "shape", ())
     if max(shape, default=0) > MAX_DIMENSION:
         raise ValueError(
@@ -42,12 +59,11 @@ def as_array(value: Any, name: str, kind: type = float, *, finite: bool = True) 
         index = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
         place = f" at {list(index)}" if index else ""
         raise ValueError(f"{name} holds NaN or infinity{place}. Every entry must be finite.")
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(array)
+    return array
 
 
-def as_scalar(value: Any, name: str, *, finite: bool = True) -> Float[Array, ""]:
-    array = as_array(value, name, finite=finite)
+def as_scalar(value: Any, name: str, *, finite: bool = True) -> Number:
+    array = _checked(value, name, float, finite)
     if array.ndim:
         raise ValueError(f"{name} has shape {array.shape}. Pass one number; batch with jax.vmap.")
     return array
@@ -57,17 +73,16 @@ def as_matrix(
     value: Any, name: str, rows: int | None, columns: int | None, layout: str
 ) -> Float[Array, "rows columns"]:
     """A matrix of the given size. A scalar or vector is taken where only one shape fits."""
-    array = as_array(value, name)
+    array = _checked(value, name, float, True)
     given = array.shape
-    with jax.ensure_compile_time_eval():
-        if array.ndim == 0 and rows is not None and columns is not None:
-            if is_concrete(array) and array == 0:
-                return jnp.zeros((rows, columns))
-        elif array.size == 0 and array.ndim == 1 and 0 in (rows, columns):
-            return array.reshape(rows or 0, columns or 0)
-        if array.ndim < 2:
-            column = columns == 1 or (columns is None and rows not in (None, 1))
-            array = array.reshape((-1, 1) if column else (1, -1))
+    if array.ndim == 0 and rows is not None and columns is not None:
+        if is_concrete(array) and array == 0:
+            array = np.zeros((rows, columns), jnp.result_type(float))
+    elif array.size == 0 and array.ndim == 1 and 0 in (rows, columns):
+        array = array.reshape(rows or 0, columns or 0)
+    if array.ndim < 2:
+        column = columns == 1 or (columns is None and rows not in (None, 1))
+        array = array.reshape((-1, 1) if column else (1, -1))
     if (
         array.ndim > 2
         or rows not in (None, array.shape[0])
@@ -76,11 +91,11 @@ def as_matrix(
         wanted = ", ".join("any" if size is None else str(size) for size in (rows, columns))
         remedy = "Batch with jax.vmap." if array.ndim > 2 else f"It needs {layout}."
         raise ValueError(f"{name} has shape {given}, but must have shape ({wanted}). {remedy}")
-    return array
+    return on_device(array)
 
 
 def as_square(value: Any, name: str) -> Float[Array, "n n"]:
-    array = as_array(value, name)
+    array = _checked(value, name, float, True)
     size = array.shape[-1] if array.ndim else 1
     return as_matrix(array, name, size, size, "to be square, with a row and a column per state")
 

@@ -7,52 +7,54 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from .._linalg import lapack
+from .._tracing.programs import compiled
 from .convert import as_system
-from .plant import Plant
-from .statespace import StateSpace
+from .plant import Plant, plant_of
+from .sampling import in_samples, with_sample_time
+from .statespace import StateSpace, system_of
 
 
 def pad(matrix: Array, rows: int = 0, columns: int = 0) -> Array:
     """Zeros below and to the right."""
-    return jnp.pad(matrix, ((0, rows), (0, columns)))
+    return jnp.pad(matrix, ((0, rows), (0, columns))) if rows or columns else matrix
 
 
 def series(first: StateSpace, then: StateSpace) -> StateSpace:
     A = jnp.vstack([pad(first.A, columns=then.order), jnp.hstack([then.B @ first.C, then.A])])
     B, C = jnp.vstack([first.B, then.B @ first.D]), jnp.hstack([then.D @ first.C, then.C])
-    return StateSpace(A, B, C, then.D @ first.D, first.dt)
+    return system_of(A, B, C, then.D @ first.D)
 
 
 def stack(top: StateSpace, bottom: StateSpace) -> StateSpace:
     """Both outputs for one input."""
     A, C = block_diag(top.A, bottom.A), block_diag(top.C, bottom.C)
-    return StateSpace(A, jnp.vstack([top.B, bottom.B]), C, jnp.vstack([top.D, bottom.D]), top.dt)
+    return system_of(A, jnp.vstack([top.B, bottom.B]), C, jnp.vstack([top.D, bottom.D]))
 
 
 def transpose(system: StateSpace) -> StateSpace:
-    return StateSpace(system.A.T, system.C.T, system.B.T, system.D.T, system.dt)
+    return system_of(system.A.T, system.C.T, system.B.T, system.D.T)
 
 
-def repeat(system: StateSpace, copies: int) -> StateSpace:
+def replicate(system: StateSpace, copies: int) -> StateSpace:
     """system ⊗ I: each signal becomes `copies` adjacent ones."""
     matrices = (system.A, system.B, system.C, system.D)
     A, B, C, D = (jnp.kron(matrix, jnp.eye(copies)) for matrix in matrices)
-    return StateSpace(A, B, C, D, system.dt)
+    return system_of(A, B, C, D)
 
 
 def channels(
     system: StateSpace, outputs: Any = slice(None), inputs: Any = slice(None)
 ) -> StateSpace:
     D = system.D[outputs][:, inputs]
-    return StateSpace(system.A, system.B[:, inputs], system.C[outputs], D, system.dt)
+    return system_of(system.A, system.B[:, inputs], system.C[outputs], D)
 
 
 def disturbance_path(plant: Plant) -> StateSpace:
-    return StateSpace(plant.A, plant.Bw, plant.C, plant.Dzw, plant.dt)
+    return system_of(plant.A, plant.Bw, plant.C, plant.Dzw)
 
 
 def control_path(plant: Plant) -> StateSpace:
-    return StateSpace(plant.A, plant.B, plant.C, plant.D, plant.dt)
+    return system_of(plant.A, plant.B, plant.C, plant.D)
 
 
 def sensors(plant: Plant) -> tuple[Array, Array, Array]:
@@ -65,26 +67,33 @@ def sensors(plant: Plant) -> tuple[Array, Array, Array]:
 def dual(plant: Plant) -> Plant:
     """The transposed plant, whose regulator is this one's filter."""
     Cy, Dyw, _ = sensors(plant)
-    return Plant(plant.A.T, Cy.T, plant.C.T, plant.Bw.T, Dyw.T, Dzw=plant.Dzw.T, dt=plant.dt)
+    return plant_of(plant.A.T, Cy.T, plant.C.T, plant.Bw.T, Dyw.T, plant.Dzw.T)
 
 
 def shape_error(plant: Plant, target: StateSpace | None, weight: StateSpace | None) -> Plant:
     """The plant whose z is weight·(z − target·w). The plant's states come first."""
+    return plant if target is None and weight is None else _shape_error(plant, target, weight)
+
+
+@compiled
+def _shape_error(plant: Plant, target: StateSpace | None, weight: StateSpace | None) -> Plant:
     A, B, Bw, C, D, Dzw = plant.A, plant.B, plant.Bw, plant.C, plant.D, plant.Dzw
     if target is not None:
         A, B, Bw = block_diag(A, target.A), pad(B, target.order), jnp.vstack([Bw, target.B])
         C, Dzw = jnp.hstack([C, -target.C]), Dzw - target.D
     if weight is not None:
         p = B.shape[1]
-        both = series(StateSpace(A, jnp.hstack([B, Bw]), C, jnp.hstack([D, Dzw])), weight)
+        both = series(system_of(A, jnp.hstack([B, Bw]), C, jnp.hstack([D, Dzw])), weight)
         A, B, Bw, C = both.A, both.B[:, :p], both.B[:, p:], both.C
         D, Dzw = both.D[:, :p], both.D[:, p:]
     Cy = None if plant.Cy is None else pad(plant.Cy, columns=len(A) - len(plant.A))
-    return Plant(A, B, Bw, C, D, Dzw=Dzw, Cy=Cy, Dyw=plant.Dyw, Dyu=plant.Dyu, dt=plant.dt)
+    return plant_of(A, B, Bw, C, D, Dzw, Cy, plant.Dyw, plant.Dyu)
 
 
-def add_to_input(controller: StateSpace, feedback: Array) -> StateSpace:
-    """The controller with `feedback` times its own output added to its input."""
+@compiled
+def _add_to_input(controller: StateSpace, feedback: Array, sign: int) -> StateSpace:
+    """The controller with `sign`·`feedback` times its own output added to its input."""
+    feedback = sign * feedback
     loop = jnp.eye(len(controller.D)) - controller.D @ feedback
     solved = lapack.solve(loop, jnp.hstack([controller.C, controller.D]))
     C, D, echo = (
@@ -92,17 +101,17 @@ def add_to_input(controller: StateSpace, feedback: Array) -> StateSpace:
         solved[:, controller.order :],
         controller.B @ feedback,
     )
-    return StateSpace(controller.A + echo @ C, controller.B + echo @ D, C, D, controller.dt)
+    return system_of(controller.A + echo @ C, controller.B + echo @ D, C, D)
 
 
 def without_feedthrough(plant: Plant, controller: StateSpace) -> StateSpace:
     """The equivalent controller from y − Dyu·u."""
-    return controller if plant.Dyu is None else add_to_input(controller, plant.Dyu)
+    return controller if plant.Dyu is None else _add_to_input(controller, plant.Dyu, 1)
 
 
 def with_feedthrough(plant: Plant, controller: StateSpace) -> StateSpace:
     """The controller from y, given the one from y − Dyu·u."""
-    return controller if plant.Dyu is None else add_to_input(controller, -plant.Dyu)
+    return controller if plant.Dyu is None else _add_to_input(controller, plant.Dyu, -1)
 
 
 def inject(plant: Plant, controller: StateSpace) -> Plant:
@@ -116,7 +125,7 @@ def inject(plant: Plant, controller: StateSpace) -> Plant:
         Bw = jnp.vstack([plant.Bw + plant.B @ Dk @ Dyw, Bk @ Dyw])
     A = jnp.block([[plant.A + plant.B @ gain, plant.B @ Ck], [drive, Ak]])
     C = jnp.hstack([plant.C + plant.D @ gain, plant.D @ Ck])
-    return Plant(A, pad(plant.B, controller.order), Bw, C, plant.D, Dzw=Dzw, dt=plant.dt)
+    return plant_of(A, pad(plant.B, controller.order), Bw, C, plant.D, Dzw)
 
 
 def as_controller(value: Any, name: str, plant: Plant) -> StateSpace:
@@ -128,10 +137,27 @@ def as_controller(value: Any, name: str, plant: Plant) -> StateSpace:
             f"It needs an output per control ({wanted[0]}) and an input per measurement "
             f"({wanted[1]})."
         )
-    return controller
+    return in_samples(controller)
 
 
 def close_loop(plant: Plant, controller: Any) -> StateSpace:
-    """The system from w to z under u = controller(y). The plant's states come first."""
-    controller = without_feedthrough(plant, as_controller(controller, "controller", plant))
-    return disturbance_path(inject(plant, controller))
+    """The system from w to z under u = controller(y). The plant's states come first.
+
+    Args:
+        plant: The plant.
+        controller: A system or a matrix from y to u, or from x to u if the plant has no `Cy`.
+
+    Returns:
+        A `StateSpace`.
+
+    Example:
+        >>> print(spajax.close_loop(spajax.Plant(0.5, 1), -0.25).A)
+        [[0.25]]
+    """
+    loop = closed_by(in_samples(plant), as_controller(controller, "controller", plant))
+    return with_sample_time(loop, plant.dt)
+
+
+@compiled
+def closed_by(plant: Plant, controller: StateSpace) -> StateSpace:
+    return disturbance_path(inject(plant, without_feedthrough(plant, controller)))

@@ -10,10 +10,12 @@ from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
 from .._linalg.scaling import balancing_units
-from .._linalg.tracing import compiled, epsilon
+from .._linalg.tolerances import epsilon
+from .._tracing.programs import compiled
 from .arguments import as_matrix, as_sample_time
 from .realization import Matrices, equilibrated
-from .statespace import StateSpace, static_gain
+from .sampling import with_sample_time
+from .statespace import StateSpace
 from .transfer import from_factors, from_polynomials
 
 
@@ -24,7 +26,7 @@ def is_system(value: Any) -> bool:
 def as_system(value: Any, name: str, dt: float | None = None) -> StateSpace:
     """A discrete system. With `dt`, it must have that sample time, and a matrix is a gain."""
     if not is_system(value) and dt is not None and not isinstance(value, tuple):
-        return static_gain(as_matrix(value, name, None, None, "two axes"), dt)
+        return StateSpace([], [], [], as_matrix(value, name, None, None, "two axes"), dt)
     if not isinstance(value, StateSpace):
         matrices, own = _realize(value, name)
         if not own and len(matrices[0]):
@@ -38,13 +40,22 @@ def as_system(value: Any, name: str, dt: float | None = None) -> StateSpace:
             f"{name} has sample time dt={value.dt:g}, but the plant has dt={dt:g}. "
             "Give both the same dt."
         )
-    return value if dt in (None, value.dt) else StateSpace(value.A, value.B, value.C, value.D, dt)
+    return value if dt is None else with_sample_time(value, dt)
 
 
 def zoh(system: Any, dt: float) -> StateSpace:
     """Samples a continuous system with a zero-order hold. Differentiable in its matrices.
 
-    `system` is a tuple (A, B, C) or (A, B, C, D), or a python-control or scipy.signal object.
+    Args:
+        system: A tuple (A, B, C) or (A, B, C, D), or a python-control or scipy.signal object.
+        dt: The sample time.
+
+    Returns:
+        A `StateSpace` with that sample time.
+
+    Example:
+        >>> print(f"{spajax.zoh((-1, 1, 1), 0.1).A[0, 0]:.4f}")
+        0.9048
     """
     dt = as_sample_time(dt)
     if isinstance(system, tuple | list):
@@ -56,12 +67,12 @@ def zoh(system: Any, dt: float) -> StateSpace:
         if own:
             raise ValueError("system is already discrete. Use it as it is, without zoh.")
     flow = StateSpace(*matrices)
-    A, B = _held(flow.A, flow.B, dt) if flow.order else (flow.A, flow.B)
+    A, B = _held(flow.A, flow.B, np.float64(dt)) if flow.order else (flow.A, flow.B)
     return StateSpace(A, B, flow.C, flow.D, dt)
 
 
-@compiled()
-def _held(A: Float[Array, "n n"], B: Float[Array, "n p"], dt: float) -> tuple[Array, Array]:
+@compiled
+def _held(A: Float[Array, "n n"], B: Float[Array, "n p"], dt: Any) -> tuple[Array, Array]:
     """The exponential is accurate only beside its largest entry, so it is taken in even units."""
     n, p = B.shape
     flow = dt * jnp.pad(jnp.hstack([A, B]), ((0, p), (0, 0)))

@@ -3,12 +3,14 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._linalg.riccati import Riccati, stabilizing_solution
+from .._linalg.riccati import Riccati, checked_solution
 from .._linalg.stein import solve_stein
-from .._linalg.tracing import compiled, is_concrete
 from .._status import Status, first_failure
+from .._tracing.known import is_concrete
+from .._tracing.programs import compiled
 from .arguments import as_matrix, as_square
 
 _PER_STATE = "a row and a column per state"
@@ -26,6 +28,17 @@ def solve_riccati(A: Any, B: Any, Q: Any, R: Any, S: Any = None) -> RiccatiSolut
     """The stabilizing solution of X = AᵀXA + Q − (AᵀXB + S)(R + BᵀXB)⁻¹(AᵀXB + S)ᵀ.
 
     R may be singular or indefinite, as long as R + BᵀXB is invertible.
+
+    Args:
+        A, B: The dynamics x⁺ = Ax + Bu.
+        Q, R, S: The cost xᵀQx + 2xᵀSu + uᵀRu of a step. S is zero by default.
+
+    Returns:
+        `X`, `gain` (u = gain·x) and `status`. The first two are NaN if no solution was found.
+
+    Example:
+        >>> print(f"{spajax.solve_riccati(1, 1, 1, 1).X[0, 0]:.4f}")
+        1.6180
     """
     A = as_square(A, "A")
     B = as_matrix(B, "B", len(A), None, "a row per state")
@@ -36,22 +49,34 @@ def solve_riccati(A: Any, B: Any, Q: Any, R: Any, S: Any = None) -> RiccatiSolut
     return _solve_riccati(A, B, Q, R, S)
 
 
-@compiled()
+@compiled
 def _solve_riccati(A: Array, B: Array, Q: Array, R: Array, S: Array) -> RiccatiSolution:
-    X, gain, found = stabilizing_solution(Riccati(A, B, (Q + Q.T) / 2, (R + R.T) / 2, S))
+    X, gain, found = checked_solution(Riccati(A, B, (Q + Q.T) / 2, (R + R.T) / 2, S))
     status = first_failure((~found, Status.NO_STABILIZING_SOLUTION))
     return RiccatiSolution(jnp.where(found, X, jnp.nan), jnp.where(found, gain, jnp.nan), status)
 
 
 def solve_lyapunov(A: Any, Q: Any) -> Float[Array, "n n"]:
-    """The solution of X = AXAᵀ + Q for a stable A. Under jit, an unstable A gives NaN."""
+    """The solution of X = AXAᵀ + Q for a stable A. Under jit, an unstable A gives NaN.
+
+    Args:
+        A: A stable matrix.
+        Q: A matrix of the same size.
+
+    Returns:
+        X, which is differentiable in both.
+
+    Example:
+        >>> print(f"{spajax.solve_lyapunov(0.6, 1)[0, 0]:.4f}")
+        1.5625
+    """
     A = as_square(A, "A")
     X = _solve_lyapunov(A, as_matrix(Q, "Q", len(A), len(A), _PER_STATE))
-    if is_concrete(X) and jnp.isnan(X).any():
+    if is_concrete(X) and np.isnan(X).any():
         raise ValueError("A is not stable. Its eigenvalues must lie inside the unit circle.")
     return X
 
 
-@compiled()
+@compiled
 def _solve_lyapunov(A: Array, Q: Array) -> Array:
     return solve_stein(A, A.T, Q)

@@ -10,10 +10,15 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._linalg import lapack
 from .._linalg.factors import gramian_factor
+from .._linalg.safe import or_one, safe_norm
 from .._linalg.small import hermitian_eigenvalues, product
 from .._linalg.stein import is_stable
-from .._linalg.tracing import compiled, epsilon, or_one, safe_norm, select, with_derivative
+from .._linalg.tolerances import resolution
+from .._tracing.control import repeat, select, zeros_like
+from .._tracing.derivatives import constant, with_derivative
+from .._tracing.programs import compiled
 from .convert import as_system
+from .sampling import in_samples
 from .statespace import StateSpace, in_balanced_units, response_at
 
 MAX_HINF_ORDER = 1500
@@ -25,23 +30,45 @@ _PIVOT = -1.7320508
 
 
 def h2_norm(system: Any) -> Float[Array, ""]:
-    """The root of the impulse response's energy; infinite if the system is unstable."""
-    return _h2_norm(as_system(system, "system"))
+    """The root of the impulse response's energy; infinite if the system is unstable.
+
+    Args:
+        system: A `StateSpace`, or a discrete system from python-control or scipy.signal.
+
+    Returns:
+        The norm, which is differentiable in the matrices.
+
+    Example:
+        >>> print(f"{spajax.h2_norm(spajax.StateSpace(0.6, 1, 1)):.4f}")
+        1.2500
+    """
+    return h2_of(in_samples(as_system(system, "system")))
 
 
 def hinf_norm(system: Any) -> Float[Array, ""]:
-    """The peak of the largest singular value; infinite if the system is unstable."""
+    """The peak of the largest singular value; infinite if the system is unstable.
+
+    Args:
+        system: A `StateSpace`, or a discrete system from python-control or scipy.signal.
+
+    Returns:
+        The norm, which is differentiable in the matrices.
+
+    Example:
+        >>> print(f"{spajax.hinf_norm(spajax.StateSpace(0.6, 1, 1)):.4f}")
+        2.5000
+    """
     system = as_system(system, "system")
     if system.order > MAX_HINF_ORDER:
         raise ValueError(
             f"system has {system.order} states, past the H-infinity limit of {MAX_HINF_ORDER}. "
             "Sample its frequency_response instead."
         )
-    return _hinf_norm(system)
+    return hinf_of(in_samples(system))
 
 
-@compiled()
-def _h2_norm(system: StateSpace) -> Array:
+@compiled
+def h2_of(system: StateSpace) -> Array:
     if system.order == 0:
         return safe_norm(system.D)
     factor = gramian_factor(system.A, system.C)
@@ -49,36 +76,38 @@ def _h2_norm(system: StateSpace) -> Array:
     return jnp.where(jnp.isnan(norm) & all_finite(system), jnp.inf, norm)
 
 
-@compiled()
-def _hinf_norm(system: StateSpace) -> Array:
-    fixed = in_balanced_units(jax.lax.stop_gradient(system))
+@compiled
+def hinf_of(system: StateSpace) -> Array:
+    fixed = in_balanced_units(constant(system))
     stable = is_stable(fixed.A)
-    fixed = select(stable, fixed, jax.tree.map(jnp.zeros_like, fixed))
+    fixed = select(stable, fixed, zeros_like(fixed))
     angles = frequency_grid(lapack.eigvals(fixed.A), min(2 * system.order, 64) + 2)
     gains = largest_gains(response_at(fixed, angles))
     peak = find_peak(fixed, functools.partial(response_at, fixed), highest(angles, gains))
     norm = jnp.where(all_finite(system), jnp.where(stable, peak.gain, jnp.inf), jnp.nan)
-    return differentiable_peak(norm, system, peak.angle)
+    return with_derivative(norm, gain_at, system, peak.angle)
 
 
 def all_finite(tree: Any) -> Array:
-    return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]))
+    entries = [jnp.isfinite(leaf).ravel() for leaf in jax.tree.leaves(tree)]
+    return jnp.concatenate(entries).all()
 
 
-def differentiable_peak(gain: Array, system: StateSpace, angle: Array) -> Float[Array, ""]:
-    """`gain`, the peak at `angle`, with its derivative; a subgradient where peaks tie."""
+def gain_at(system: StateSpace, angle: Array) -> Float[Array, ""]:
+    """The largest singular value, with a subgradient where several tie."""
+    response = response_at(system, angle[None])[0]
+    U, _, Vh = lapack.svd(constant(response))
+    return (U[:, 0].conj() @ response @ Vh[0].conj()).real
 
-    def along_worst_direction(system: StateSpace, angle: Array) -> Array:
-        response = response_at(system, angle[None])[0]
-        U, _, Vh = lapack.svd(jax.lax.stop_gradient(response))
-        return (U[:, 0].conj() @ response @ Vh[0].conj()).real
 
-    return with_derivative(gain, along_worst_direction, system, angle)
+def upright(responses: Complex[Array, "count m q"]) -> Complex[Array, "count rows k"]:
+    """Transposed if they are wider than tall."""
+    return responses if responses.shape[1] >= responses.shape[2] else responses.mT
 
 
 def gram(responses: Complex[Array, "count m q"]) -> Complex[Array, "count k k"]:
     """The smaller of EᴴE and its counterpart for Eᵀ."""
-    tall = responses if responses.shape[1] >= responses.shape[2] else responses.mT
+    tall = upright(responses)
     return product(tall.conj().mT, tall)
 
 
@@ -125,7 +154,7 @@ def find_peak(system: StateSpace, respond: Callable[[Array], Array], start: Peak
     """
     if system.order == 0:
         return start
-    margin = epsilon() ** 0.62
+    margin = resolution() / 2
 
     def climb(state: _Climb) -> _Climb:
         best = state.best
@@ -140,7 +169,7 @@ def find_peak(system: StateSpace, respond: Callable[[Array], Array], start: Peak
         return _Climb(state.levels + 1, rising, select(found.gain > best.gain, found, best))
 
     first = _Climb(jnp.array(0), jnp.array(True), start)
-    return jax.lax.while_loop(lambda s: (s.levels < _MAX_LEVELS) & s.rising, climb, first).best
+    return repeat(lambda s: (s.levels < _MAX_LEVELS) & s.rising, climb, first).best
 
 
 def _crossings(system: StateSpace, level: Array) -> Array:

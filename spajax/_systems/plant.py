@@ -8,15 +8,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._linalg import lapack
-from .._linalg.tracing import is_concrete
+from .._tracing.known import is_concrete
 from .arguments import as_count, as_matrix, as_sample_time, as_square
 from .convert import as_system
+from .sampling import unchecked
 
 
 class Plant(eqx.Module):
     """x⁺ = Ax + Bu + Bw w, z = Cx + Du + Dzw w, and with `Cy`, y = Cy x + Dyu u + Dyw w.
 
     By default w acts on every state, z stacks x on u, and the controller sees the state.
+
+    Example:
+        >>> spajax.Plant([[1, 0.1], [0, 1]], [0.005, 0.1], dt=0.1).C.shape
+        (3, 2)
     """
 
     A: Float[Array, "n n"]
@@ -101,6 +106,24 @@ class Plant(eqx.Module):
         S = as_matrix(0 if S is None else S, "S", n, p, "a row per state and a column per input")
         root = _root(jnp.block([[Q, S], [S.T, R]]))
         return cls(A, B, Bw, root[:, :n], root[:, n:], **options)
+
+
+def plant_of(
+    A: Any,
+    B: Any,
+    Bw: Any,
+    C: Any,
+    D: Any,
+    Dzw: Any,
+    Cy: Any = None,
+    Dyw: Any = None,
+    Dyu: Any = None,
+) -> Plant:
+    """A plant in samples, from matrices that are known to fit."""
+    if Cy is not None:
+        Dyw = np.zeros((len(Cy), Bw.shape[1])) if Dyw is None else Dyw
+        Dyu = np.zeros((len(Cy), B.shape[1])) if Dyu is None else Dyu
+    return unchecked(Plant, A=A, B=B, Bw=Bw, C=C, D=D, Dzw=Dzw, Cy=Cy, Dyw=Dyw, Dyu=Dyu, dt=1.0)
 
 
 def _root(weights: Float[Array, "k k"]) -> Float[Array, "k k"]:

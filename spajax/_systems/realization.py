@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from .._linalg.factors import gramian_factor
+from .arguments import on_device
 from .statespace import StateSpace
 
 _ROUNDING = float(np.finfo(float).eps)
@@ -100,7 +101,7 @@ def balanced(system: StateSpace) -> Balanced:
 
 def _gramian_factor(system: Matrices) -> np.ndarray:
     with jax.enable_x64(True):
-        return np.asarray(jax.jit(gramian_factor)(system.A, system.C))
+        return np.asarray(gramian_factor(on_device(system.A), on_device(system.C)))
 
 
 def zeros_of(model: Matrices) -> np.ndarray:

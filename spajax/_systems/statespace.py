@@ -10,14 +10,20 @@ from jaxtyping import Array, Complex, Float
 
 from .._linalg import lapack
 from .._linalg.scaling import balancing_units
-from .._linalg.tracing import compiled
+from .._tracing.programs import compiled
 from .arguments import as_array, as_count, as_matrix, as_sample_time, as_square
+from .sampling import in_samples, unchecked
 
 MAX_SAMPLE_ENTRIES = 200_000_000
 
 
 class StateSpace(eqx.Module):
-    """x⁺ = Ax + Bu, y = Cx + Du, sampled every `dt`."""
+    """x⁺ = Ax + Bu, y = Cx + Du, sampled every `dt`.
+
+    Example:
+        >>> print(spajax.StateSpace(0.5, 1, 1).step_response(3).ravel())
+        [0.  1.  1.5]
+    """
 
     A: Float[Array, "n n"]
     B: Float[Array, "n inputs"]
@@ -48,13 +54,14 @@ class StateSpace(eqx.Module):
 
     def frequency_response(self, frequencies: Any) -> Complex[Array, "*frequencies outputs inputs"]:
         """The response at `frequencies`, in radians per unit of time."""
-        angles = as_array(frequencies, "frequencies") * self.dt
-        return response_at(self, angles.ravel()).reshape(*angles.shape, *self.D.shape)
+        return _frequency_response(
+            in_samples(self), as_array(frequencies, "frequencies"), np.float64(self.dt)
+        )
 
     def impulse_response(self, steps: int) -> Float[Array, "steps outputs inputs"]:
         """D, CB, CAB, …: the response to a unit pulse at sample 0."""
         most = MAX_SAMPLE_ENTRIES // max(self.D.size, 1)
-        return _impulse_response(self, as_count(steps, "steps", 1, most))
+        return _impulse_response(in_samples(self), as_count(steps, "steps", 1, most))
 
     def step_response(self, steps: int) -> Float[Array, "steps outputs inputs"]:
         return jnp.cumsum(self.impulse_response(steps), axis=0)
@@ -70,7 +77,7 @@ class StateSpace(eqx.Module):
         layout = "a row per sample and a column per input"
         inputs = as_matrix(inputs, "inputs", None, self.D.shape[1], layout)
         state = as_matrix(0 if x0 is None else x0, "x0", self.order, 1, "an entry per state")
-        return _simulate(self, state[:, 0], inputs)
+        return _simulate(in_samples(self), state, inputs)
 
     def to_control(self) -> Any:
         """The same system for python-control."""
@@ -90,9 +97,15 @@ class StateSpace(eqx.Module):
         return [np.array(matrix) for matrix in (self.A, self.B, self.C, self.D)]
 
 
-def static_gain(D: Float[Array, "outputs inputs"], dt: float) -> StateSpace:
+def system_of(A: Any, B: Any, C: Any, D: Any = None) -> StateSpace:
+    """A system in samples, from matrices that are known to fit."""
+    D = np.zeros((len(C), B.shape[1])) if D is None else D
+    return unchecked(StateSpace, A=A, B=B, C=C, D=D, dt=1.0)
+
+
+def static_gain(D: Any) -> StateSpace:
     outputs, inputs = D.shape
-    return StateSpace(np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((outputs, 0)), D, dt)
+    return system_of(np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((outputs, 0)), D)
 
 
 def in_balanced_units(system: StateSpace) -> StateSpace:
@@ -101,10 +114,10 @@ def in_balanced_units(system: StateSpace) -> StateSpace:
     if system.order == 0:
         return system
     units = balancing_units(A - jnp.eye(len(A)), B, C)
-    return StateSpace(units.dynamics(A), units.inputs(B), units.outputs(C), system.D, system.dt)
+    return system_of(units.dynamics(A), units.inputs(B), units.outputs(C), system.D)
 
 
-@compiled()
+@compiled
 def response_at(
     system: StateSpace, angles: Float[Array, " count"]
 ) -> Complex[Array, "count outputs inputs"]:
@@ -123,12 +136,18 @@ def response_at(
     return jax.vmap(at)(angles) if small else jax.lax.map(at, angles)
 
 
-@compiled("steps")
+@compiled
+def _frequency_response(system: StateSpace, frequencies: Array, dt: Any) -> Array:
+    responses = response_at(system, dt * frequencies.ravel())
+    return responses.reshape(*frequencies.shape, *system.D.shape)
+
+
+@compiled
 def _impulse_response(system: StateSpace, steps: int) -> Array:
     _, later = jax.lax.scan(lambda x, _: (system.A @ x, system.C @ x), system.B, length=steps - 1)
     return jnp.concatenate([system.D[None], later])
 
 
-@compiled()
+@compiled
 def _simulate(system: StateSpace, state: Array, inputs: Array) -> Array:
-    return jax.lax.scan(lambda x, u: system.step(x, u), state, inputs)[1]
+    return jax.lax.scan(lambda x, u: system.step(x, u), state[:, 0], inputs)[1]

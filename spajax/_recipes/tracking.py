@@ -4,26 +4,26 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from .._analysis.margins import robustness_of
+from .._design.result import Design
+from .._design.steps import raise_on_failure
 from .._linalg.modes import classify_modes
-from .._linalg.tracing import compiled, epsilon, is_concrete
-from .._objectives.specs import DCGain, IntegralAction, Overshoot, SettlingTime, StepBounds
-from .._status import DesignError, Status, first_failure
-from .._systems.arguments import as_count, as_scalar
+from .._linalg.tolerances import accumulated_rounding, half_precision
+from .._objectives.envelopes import Overshoot, SettlingTime, StepBounds
+from .._objectives.specs import DCGain, IntegralAction
+from .._problem.arguments import warn_of_float32
+from .._problem.values import format_pole
+from .._status import DesignError, Status
+from .._systems.arguments import as_count, as_scalar, on_device
 from .._systems.convert import as_system
 from .._systems.realization import Matrices, equilibrated, matrices_of, reachable_blocks, zeros_of
 from .._systems.statespace import StateSpace
-from . import checks
-from .design import raise_on_failure
-from .placement import PlacementSearch
-from .result import Design
-from .robustness import robustness_of
+from .._tracing.known import is_concrete
+from .placement import place_poles
 
 _MAX_STATES = 20
-
-_classify_modes = compiled()(classify_modes)
 
 
 def design_tracking(
@@ -48,35 +48,43 @@ def design_tracking(
         step: The size of the step, which matters for `max_input`.
         max_input: The limit on |u| during that step.
         overshoot: The limit on overshoot, as a fraction of the step.
-        settling_time: From then on, y stays within `band` times the step of r.
+        settling_time, band: From that time on, y stays within `band` times the step of r.
         integral_action: The controller has an integrator even if G has one.
         max_order: The limit on the controller's order, at least that of G.
         throw: Raises `DesignError` on failure. If False, read `status`.
+
+    Returns:
+        A `Design`, whose `robustness` holds the sensitivity peak and the margins.
+
+    Example:
+        >>> motor = spajax.zoh(([[0, 1], [0, -2]], [0, 3], [1, 0]), 0.1)
+        >>> limits = {"max_input": 8, "overshoot": 0.1, "settling_time": 2.5}
+        >>> design = spajax.design_tracking(motor, step=2, max_order=4, **limits)
+        >>> print(design.robustness.sensitivity_peak < 1.2)
+        True
     """
     G = as_system(G, "G")
     if not is_concrete((G, step, max_input, overshoot, settling_time, band)):
         raise TypeError("design_tracking needs known values. Under jit, use design with specs.")
-    checks.warn_of_float32()
+    warn_of_float32()
     model = _minimal(G)
     n, usual = len(model.A), len(model.A) + 4 + 2 * bool(integral_action)
     max_order = (
         usual if max_order is None else as_count(max_order, "max_order", n, 10 * _MAX_STATES)
     )
     specs = _specifications(step, max_input, overshoot, settling_time, band, integral_action)
-    result = PlacementSearch(model, G.dt, specs, settling_time, patience=1).run(
-        min(usual, max_order)
-    )
-    if not result.success:
+    result = place_poles(model, G.dt, specs, settling_time, min(usual, max_order), patience=1)
+    if int(result.status) != Status.SUCCESS:
         # Slower poles and more of them make a less tidy design, so they are the second choice.
-        result = PlacementSearch(model, G.dt, specs, settling_time, patience=4).run(
-            min(3 * usual, max_order)
+        result = place_poles(
+            model, G.dt, specs, settling_time, min(3 * usual, max_order), patience=4
         )
     if np.isfinite(result.cost):
         result = dataclasses.replace(result, robustness=robustness_of(result.closed_loop))
     if int(result.status) in (Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET):
         # The proof covers the last poles tried, not all poles.
         result = dataclasses.replace(
-            result, status=first_failure((True, Status.SPECIFICATIONS_NOT_MET))
+            result, status=on_device(np.int32(Status.SPECIFICATIONS_NOT_MET))
         )
         if throw:
             raise DesignError(
@@ -127,18 +135,18 @@ def _minimal(G: StateSpace) -> Matrices:
         )
     model = equilibrated(matrices_of(G))
     for status in (Status.NOT_STABILIZABLE, Status.NOT_DETECTABLE):
-        blocks = reachable_blocks(model.A, model.B, epsilon() ** 0.7)
+        blocks = reachable_blocks(model.A, model.B, accumulated_rounding())
         if not blocks:
             raise ValueError("G has no dynamics from its input to its output. Check B and C.")
         kept = np.hstack(blocks)
         rest = np.linalg.svd(kept)[0][:, kept.shape[1] :]
         if rest.size:
-            modes, unstable = jax.device_get(_classify_modes(jnp.asarray(rest.T @ model.A @ rest)))
+            modes, unstable = jax.device_get(classify_modes(on_device(rest.T @ model.A @ rest)))
             if unstable.any():
-                mode = checks.format_pole(modes[unstable][0])
+                mode = format_pole(modes[unstable][0])
                 raise DesignError(f"G: {status.message} The mode is at {mode}.", status)
         model = (model.project(kept.T, kept) if rest.size else model).transposed()
-    if np.any(np.abs(zeros_of(model) - 1) < epsilon() ** 0.5):
+    if np.any(np.abs(zeros_of(model) - 1) < half_precision()):
         raise DesignError(
             "G has a zero at z = 1, so no input holds its output at a step. Track another output.",
             Status.INFEASIBLE,

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.tracing import is_concrete
+from .._design.result import Design, as_design
 from .._status import DesignError, Status
 from .._systems.arguments import as_count, as_scalar
 from .._systems.realization import Matrices, balanced
-from .design import design as design_function
-from .result import Design, as_design
-from .robustness import robustness_of
+from .._tracing.known import is_concrete
+from .evaluation import evaluate
+from .margins import robustness_of
 
 
 def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any = None) -> Design:
@@ -21,6 +21,19 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
     The result is measured afresh: it is stable, meets the specifications, and costs at most
     1 + `max_loss` times as much, or `DesignError` is raised. Without `order`, it has the lowest
     order that does so, and `max_loss` defaults to 0.01.
+
+    Args:
+        design: One design with a working controller.
+        order: The most states that the controller may keep.
+        max_loss: The share by which the cost may grow.
+
+    Returns:
+        A `Design` with the smaller controller.
+
+    Example:
+        >>> design = spajax.design(spajax.Plant(0.5, 1), [0.1, 0.2])
+        >>> spajax.reduce_controller(design).controller.order
+        0
     """
     design = as_design(design)
     loss = (
@@ -30,7 +43,10 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
         raise ValueError(f"max_loss is {max_loss}. Pass a fraction of the cost, such as 0.01.")
     ceiling = float(design.cost) * (1 + float(loss) + 1e-9)
     realization = balanced(design.controller)
-    full, match_dc = len(realization.matrices.A), bool(design._goal.pins(design.plant))
+    full, match_dc = (
+        len(realization.matrices.A),
+        bool(design._goal.in_samples(design._dt).pins(design._loop.plant)),
+    )
 
     def measure(order: int, padded: int) -> Design:
         A, B, C, D = realization.truncated(order, match_dc=match_dc)
@@ -67,19 +83,3 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
     status = Status.SPECIFICATIONS_NOT_MET if np.isfinite(reduced.cost) else Status.UNSTABLE_GAIN
     message = f"order {order} is too low: that controller {cause}. Raise order, or leave it out."
     raise DesignError(message, status, reduced)
-
-
-def evaluate(design: Design, controller: Matrices, *, specs: bool = True) -> Design:
-    """What another controller achieves on the problem: a design with nothing left to choose."""
-    goal, loop = design._goal, design._loop
-    return design_function(
-        loop.plant,
-        [],
-        h2=goal.h2,
-        hinf=0 if goal.hinf is None else goal.hinf,
-        target=loop.target,
-        weight=loop.weight,
-        gain=controller.system(loop.plant.dt),
-        specs=goal.specs if specs else (),
-        throw=False,
-    )

@@ -1,13 +1,13 @@
 """The classical measures of a single loop."""
 
-import jax.numpy as jnp
 import numpy as np
 
-from .._linalg.tracing import compiled
+from .._design.result import Robustness
+from .._systems.arguments import on_device
 from .._systems.norms import frequency_grid
 from .._systems.realization import matrices_of
 from .._systems.statespace import StateSpace
-from .result import Robustness
+from .._tracing.programs import compiled
 
 # Steps this fine in the closed loop's own phase leave errors of about 1e-6.
 _GRID = 8000
@@ -16,9 +16,7 @@ _GRID = 8000
 def robustness_of(closed_loop: StateSpace) -> Robustness:
     """The first output of `closed_loop` is T = L / (1 + L), which is stable where L may not be."""
     A, B, C, D = matrices_of(closed_loop)
-    angles = np.asarray(
-        compiled("count")(frequency_grid)(jnp.asarray(np.linalg.eigvals(A) + 0j), _GRID)
-    )
+    angles = np.asarray(compiled(frequency_grid)(on_device(np.linalg.eigvals(A) + 0j), _GRID))
     shifted = np.exp(1j * angles)[:, None, None] * np.eye(len(A)) - A
     T = (C[:1] @ np.linalg.solve(shifted, B[None]) + D[:1]).ravel()
 
@@ -33,4 +31,4 @@ def robustness_of(closed_loop: StateSpace) -> Robustness:
     phases = 180 - np.abs(np.degrees(np.angle(crossings / (1 - crossings))))
     gain = min(gains, key=lambda factor: abs(np.log(factor)), default=np.inf)
     figures = np.abs(1 - T).max(), gain, phases.min(initial=np.inf)
-    return Robustness(*(jnp.asarray(figure, dtype=float) for figure in figures))
+    return Robustness(*(on_device(np.float64(figure)) for figure in figures))

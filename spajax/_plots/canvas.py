@@ -1,0 +1,58 @@
+"""What the plots share. Each returns its axes, and matplotlib loads on first use."""
+
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+from jaxtyping import Array
+
+from .._objectives.specification import Specification
+from .._systems.plant import Plant
+from .._systems.statespace import StateSpace
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+MAX_LINES = 6
+
+
+class Plotted(Protocol):
+    """What the plots read of a `Design`, which imports them."""
+
+    @property
+    def plant(self) -> Plant: ...
+    @property
+    def target(self) -> StateSpace | None: ...
+    @property
+    def specs(self) -> tuple[Specification, ...]: ...
+    @property
+    def poles(self) -> Array: ...
+    @property
+    def closed_loop(self) -> StateSpace: ...
+    @property
+    def lower_bound(self) -> Array: ...
+    @property
+    def stats(self) -> Any: ...
+    @property
+    def _error(self) -> StateSpace: ...
+    def _require_single(self, name: str) -> None: ...
+
+
+def pyplot() -> Any:
+    import matplotlib.pyplot
+
+    return matplotlib.pyplot
+
+
+def axes_for(design: Plotted, ax: "Axes | None") -> "Axes":
+    design._require_single("a plot")
+    return pyplot().subplots(layout="constrained")[1] if ax is None else ax
+
+
+def slowest(*systems: StateSpace | None) -> float:
+    """The longest time constant, in samples."""
+    matrices = [
+        np.nan_to_num(system.A) for system in systems if system is not None and system.order
+    ]
+    radius = max((np.abs(np.linalg.eigvals(A)).max() for A in matrices), default=0)
+    return -1 / np.log(np.clip(radius, 0.1, 1 - 1e-9))

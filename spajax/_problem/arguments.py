@@ -1,0 +1,177 @@
+"""From the arguments of `design` to a `Request`: types and shapes, and values where known."""
+
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from .._classical.tuning import Weights
+from .._linalg.tolerances import epsilon
+from .._objectives.goal import Goal
+from .._objectives.specification import Specification
+from .._poles.selection import as_poles
+from .._response.nominal import Nominal
+from .._solvers.effort import Effort
+from .._solvers.learning import Learning
+from .._systems.arguments import as_count, as_matrix, as_scalar
+from .._systems.connect import as_controller, replicate, without_feedthrough
+from .._systems.convert import as_system, is_system
+from .._systems.plant import Plant
+from .._systems.sampling import in_samples
+from .._systems.statespace import StateSpace, static_gain
+from .._tracing.known import is_concrete
+from .._tracing.programs import compiled
+from .problem import Problem, Request
+from .values import check_frozen, check_known_values
+
+_warned = False
+
+
+def as_request(
+    plant: Any,
+    poles: Any,
+    *,
+    h2: Any,
+    hinf: Any,
+    target: Any,
+    weight: Any,
+    gain: Any,
+    specs: Any,
+    learn_poles: Any,
+    optimizer: Any,
+    tol: Any,
+    max_steps: Any,
+    horizon: Any,
+    progress: Any,
+    throw: Any,
+) -> Request:
+    plant = _as_plant(plant)
+    goal = _as_goal(h2, hinf, specs, plant)
+    poles = None if poles is None else as_poles(poles, finite=False)
+    if throw:
+        check_known_values(poles, goal)
+    problem = Problem(
+        plant=in_samples(plant),
+        target=in_samples(_as_target(target, plant)),
+        weight=in_samples(_as_weight(weight, plant)),
+        nominal=_as_nominal(gain, plant),
+        poles=poles,
+        goal=goal.in_samples(plant.dt),
+        weights=weights_of(goal),
+        effort=_as_effort(tol, max_steps, optimizer),
+        learning=_as_learning(learn_poles, poles),
+    )
+    horizon = None if horizon is None else as_count(horizon, "horizon", 1)
+    return Request(problem, plant.dt, goal, horizon, bool(progress), bool(throw))
+
+
+def warn_of_float32() -> None:
+    global _warned
+    if epsilon() > 1e-10 and not _warned:
+        _warned = True
+        warnings.warn(
+            "spajax is computing in float32, which limits its accuracy. For float64, start with "
+            'jax.config.update("jax_enable_x64", True).',
+            stacklevel=3,
+        )
+
+
+def _as_plant(plant: Any) -> Plant:
+    if not isinstance(plant, Plant):
+        remedy = "Plant.from_system(system, nmeas, ncon)" if is_system(plant) else "Plant(A, B)"
+        raise TypeError(f"plant is a {type(plant).__name__}. Build one with spajax.{remedy}.")
+    if plant.A.ndim > 2:
+        raise ValueError("plant is a batch. Design each member with jax.vmap.")
+    if is_concrete(plant) and plant.A.dtype != jnp.result_type(float):
+        raise ValueError("plant was built before jax_enable_x64 changed. Set that first.")
+    return plant
+
+
+def _as_goal(h2: Any, hinf: Any, specs: Any, plant: Plant) -> Goal:
+    specs = tuple(specs) if isinstance(specs, list | tuple) else (specs,)
+    for spec in specs:
+        if not isinstance(spec, Specification):
+            raise TypeError(
+                f"specs holds a {type(spec).__name__}. Pass specifications such as spajax.DCGain."
+            )
+        spec._check(plant)
+    h2, hinf = as_scalar(h2, "h2", finite=False), as_scalar(hinf, "hinf", finite=False)
+    return Goal(h2, None if _is_zero(hinf) else hinf, specs)
+
+
+def _is_zero(weight: Array | None) -> bool:
+    """Whether a weight is known to be zero."""
+    return weight is None or (is_concrete(weight) and float(weight) == 0)
+
+
+def weights_of(goal: Goal) -> Weights:
+    return Weights(None if goal.hinf is not None and _is_zero(goal.h2) else goal.h2, goal.hinf)
+
+
+def _as_target(target: Any, plant: Plant) -> StateSpace | None:
+    if target is None:
+        return None
+    target = as_system(target, "target", plant.dt)
+    if target.D.shape != plant.Dzw.shape:
+        raise ValueError(
+            f"target has shape {target.D.shape} (outputs, inputs), but the closed loop from w to z "
+            f"has shape {plant.Dzw.shape}. Pad it with zero rows for outputs that should be small."
+        )
+    return target
+
+
+def _as_weight(weight: Any, plant: Plant) -> StateSpace | None:
+    if weight is None:
+        return None
+    weight, m = as_system(weight, "weight", plant.dt), len(plant.C)
+    if weight.D.shape == (1, 1):
+        return compiled(replicate)(in_samples(weight), m)
+    if weight.D.shape[1] != m:
+        raise ValueError(
+            f"weight has {weight.D.shape[1]} inputs. It needs one for each of the {m} entries "
+            "of z, or a single input and output to weigh them all."
+        )
+    return weight
+
+
+def _as_nominal(gain: Any, plant: Plant) -> Nominal:
+    if gain is None:
+        return Nominal()
+    if is_system(gain):
+        return Nominal(without_feedthrough(plant, as_controller(gain, "gain", plant)))
+    n, p = plant.B.shape
+    matrix = as_matrix(gain, "gain", p, n, "a row per input and a column per state")
+    return Nominal(static_gain(matrix)) if plant.Cy is None else Nominal(gain=matrix)
+
+
+def _as_effort(tol: Any, max_steps: Any, optimizer: Any) -> Effort:
+    tol = as_scalar(tol, "tol")
+    if is_concrete(tol) and not 0 < float(tol) < 1:
+        raise ValueError(f"tol is {tol}. Pass a relative gap between 0 and 1, such as 1e-4.")
+    max_steps = as_count(max_steps, "max_steps", 1, 2**31 - 1)
+    return Effort(tol, np.int_(max_steps), _as_optimizer(optimizer))
+
+
+def _as_optimizer(optimizer: Any) -> optax.GradientTransformation | None:
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer is {optimizer!r}. Pass one from optax, as in optax.adam(0.01).")
+    return optimizer
+
+
+def _as_learning(learn_poles: Any, poles: Array | None) -> Learning | None:
+    if isinstance(learn_poles, bool | np.bool_):
+        return Learning() if learn_poles else None
+    if not isinstance(learn_poles, Learning):
+        raise TypeError(f"learn_poles is {learn_poles!r}. Pass True, False or a spajax.Learning.")
+    _as_optimizer(learn_poles.optimizer)
+    if learn_poles.frozen:
+        if poles is None or max(learn_poles.frozen) >= len(poles):
+            raise ValueError(
+                f"learn_poles freezes position {max(learn_poles.frozen)}, which poles does not "
+                "have. Give positions in poles, counted from 0."
+            )
+        check_frozen(poles, learn_poles.frozen)
+    return learn_poles

@@ -1,0 +1,173 @@
+"""The search of `design_tracking` over all the closed-loop poles of a single loop."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._design.horizon import MAX_HORIZON, shared_length
+from .._design.result import Design
+from .._design.solving import solve_in
+from .._design.steps import design_of
+from .._objectives.goal import Goal
+from .._poles.sections import Factors, factors_from, parameters_of
+from .._poles.sets import PoleSet
+from .._problem.limits import check_size
+from .._response.loop import Loop
+from .._response.nominal import Opened, uncontrolled
+from .._solvers.effort import Effort
+from .._solvers.pole_search import Landscape, Parameters, Placement, Trail, best_step, search_poles
+from .._status import first_failure
+from .._systems.arguments import on_device
+from .._systems.plant import Plant
+from .._systems.realization import Matrices, reachable_blocks, zeros_of
+from .._systems.sampling import with_fields
+from .._systems.statespace import static_gain
+from .._tracing.control import Number, staged
+from .._tracing.programs import compiled
+
+# In each phase of the search, a quarter of these is spent at most.
+_EVALUATIONS = 80
+_H2_WEIGHT, _TOLERANCE, _MAX_STEPS = 0.05, 1e-3, 20_000
+
+
+class _Ackermann(NamedTuple):
+    """Ackermann's formula, in the Hessenberg coordinates where it needs no inverse."""
+
+    hessenberg: Float[Array, "n n"]
+    coordinates: Float[Array, "n n"]
+    last_row: Float[Array, " n"]
+
+    def gain(self, poles: Factors) -> Float[Array, "1 n"]:
+        def shifted(row: Array, pole: Array) -> Array:
+            return row @ self.hessenberg - pole * row
+
+        row = self.last_row
+        for centre, discriminant in zip(poles.centres, poles.discriminants, strict=True):
+            row = shifted(shifted(row, centre), centre) - discriminant * row
+        for pole in poles.single:
+            row = shifted(row, pole)
+        return -(row @ self.coordinates.T)[None]
+
+
+def _ackermann(model: Matrices) -> _Ackermann:
+    Q = np.hstack(reachable_blocks(model.A, model.B, 0))
+    H = np.triu(Q.T @ model.A @ Q, -1)
+    last_row = np.eye(len(H))[-1] / (np.prod(np.diag(H, -1)) * (Q.T @ model.B)[0, 0])
+    return _Ackermann(*map(on_device, (H, Q, last_row)))
+
+
+class _AllPoles(Placement):
+    """The parameters are those of the gain's, the observer's and Q's poles, in turn."""
+
+    loop: Loop
+    formulas: tuple[_Ackermann, _Ackermann]
+    radius: Number
+    # The weight of the logarithm of the loop's time constant.
+    haste: Number
+
+    def groups(self, values: Array) -> list[Array]:
+        n = len(self.loop.plant.A)
+        return jnp.split(values, [n, 2 * n])
+
+    @compiled
+    def pose(self, parameters: Parameters) -> tuple[Loop, PoleSet]:
+        *placed, free = self.groups(parameters)
+        pairs = zip(self.formulas, placed, strict=True)
+        gain, observer = (formula.gain(factors_from(own, self.radius)) for formula, own in pairs)
+        loop = with_fields(self.loop, gain=gain, observer=observer.T)
+        return loop, PoleSet(jnp.zeros(0, complex), free, self.radius)
+
+    @compiled
+    def charge(self, parameters: Parameters) -> Number:
+        """Σ 1/(1 − pᵢpⱼ) over each pair of poles is about their time constant, and is smooth."""
+        total = 0
+        for own in self.groups(parameters):
+            centre, discriminant, single = factors_from(own, self.radius)
+            total += jnp.sum(2 / (1 - centre**2 + discriminant)) + jnp.sum(1 / (1 - single**2))
+            for distance in (1 - centre, 1 + centre):
+                total += jnp.sum(distance / (distance**2 - discriminant))
+        return self.haste * jnp.log(total)
+
+    @compiled
+    def parameters_of(self, poles: Array) -> Parameters:
+        return jnp.concatenate([parameters_of(own, self.radius) for own in self.groups(poles)])
+
+
+def place_poles(
+    model: Matrices, dt: float, specs: tuple[Any, ...], settling: Any, order: int, *, patience: int
+) -> Design:
+    """Moves every closed-loop pole, and solves the convex problem for each placement."""
+    # The time constant that the loop should have, in samples, and the longest that it may.
+    wanted = 300 if settling is None else max(settling / dt / 1.5, 1)
+    slowest = max(patience * wanted, _time_constant_of_zeros(model))
+    stated = max(spec._horizon(dt) for spec in specs)
+    horizon = shared_length(max(min(12 * slowest, MAX_HORIZON), stated + 1, 256))
+    asked = Goal(on_device(np.float64(_H2_WEIGHT)), on_device(np.float64(1)), specs)
+    goal, loop = with_fields(asked.in_samples(dt), horizon=horizon), _loop_of(model, wanted)
+    check_size(loop.plant, 0, order - len(model.A), goal)
+
+    formulas = _ackermann(model), _ackermann(model.transposed())
+    radius, haste = (
+        np.float64(math.exp(-1 / slowest)),
+        np.float64(0.1 if settling is None else 0.02),
+    )
+    placement = _AllPoles(loop, formulas, radius, haste)
+    effort = Effort(np.float64(_TOLERANCE), np.int_(_MAX_STEPS))
+    landscape = Landscape(placement, goal, effort)
+    starts = [
+        placement.parameters_of(on_device(poles + 0j)) for poles in _starts(model, order, slowest)
+    ]
+    loop, poles = placement.pose(_search(landscape, starts))
+    opened = Opened(loop, first_failure(), on_device(np.False_), np.float64(slowest))
+    return design_of(solve_in(opened, poles, goal, effort), opened, asked, dt)
+
+
+@staged
+def _search(landscape: Landscape, starts: list[Parameters]) -> Parameters:
+    first = landscape.in_phase(np.int_(0), np.float64(1))
+    start = min(starts, key=lambda parameters: first.visit(parameters).merit)
+    trail = search_poles(landscape, start, _EVALUATIONS)
+    return _best_parameters(trail)
+
+
+@compiled
+def _best_parameters(trail: Trail) -> Parameters:
+    return trail.parameters[best_step(trail.scores)]
+
+
+def _time_constant_of_zeros(model: Matrices) -> float:
+    """A slow zero needs a pole beside it."""
+    zeros = [abs(zero) for zero in zeros_of(model) if zero.real > 0 and abs(zero) < 1]
+    return min(-1.2 / math.log(max(zeros, default=0.1)), MAX_HORIZON / 12)
+
+
+def _loop_of(model: Matrices, time_constant: float) -> Loop:
+    """From r to (y, u). Its cost is the peak of the sensitivity, with a light charge on u."""
+    A, B, C, D = model
+    z = np.exp(1j * min(3 / time_constant, 1)) * (1 + 0.5 / time_constant)
+    size = abs((C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D).item())
+    plant = Plant(A, B, 0 * B, np.vstack([C, 0 * C]), np.vstack([D, [[1]]]), Cy=-C, Dyw=1, Dyu=-D)
+    target, weight = static_gain(np.eye(2, 1)), static_gain(np.diag([1, 0.02 * size]))
+    loop = with_fields(uncontrolled(plant, target, weight), whiten=np.eye(1), colour=np.eye(1))
+    return jax.tree.map(on_device, loop)
+
+
+def _starts(model: Matrices, order: int, slowest: float) -> list[np.ndarray]:
+    """One repeated pole or pair at each speed, and the same around the plant's stable modes."""
+    modes, n, starts = np.linalg.eigvals(model.A), len(model.A), []
+    for time_constant in np.geomspace(0.4, 0.9 * slowest, 10):
+        for swing in (0, 0.8):
+            pole = np.exp((-1 + 1j * swing) / time_constant)
+            groups = [
+                [*[pole, pole.conjugate()] * (size // 2), *[abs(pole)] * (size % 2)]
+                for size in (n, n, order - n)
+            ]
+            starts.append(np.concatenate(groups))
+            if (fast := np.abs(modes) < abs(pole)).any():
+                kept = np.where(fast, modes, abs(pole))
+                starts.append(np.concatenate([kept, kept, groups[2]]))
+    return starts

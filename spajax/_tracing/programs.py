@@ -1,0 +1,152 @@
+"""Compiles functions, and keeps a bounded number of the programs."""
+
+import collections
+import concurrent.futures
+import contextlib
+import functools
+import gc
+import os
+import threading
+import uuid
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple, TypeVar, cast
+
+import jax
+import numpy as np
+from jax.core import Tracer
+
+from . import disk
+from .known import is_inside_jit, is_rehearsing, rehearse
+from .options import compiler_options, work_of
+from .signature import Packing, Signature, packed, split_call
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Linux allows a process 65,530 memory mappings. This many operations take about a third of them.
+MAX_OPERATIONS = 80_000
+# A function inside another's program keeps only its trace.
+_MAX_TRACES = 256
+
+# XLA compiles here while Python traces the next function.
+_compilers = concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "spajax")
+
+
+def compiled(function: Function) -> Function:
+    """`jax.jit`, for which arrays are traced and all other arguments are static.
+
+    Products have full precision, which a GPU would otherwise round.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        signature, arrays = split_call(function, args, kwargs)
+        if is_inside_jit():
+            return _nested(signature)(*arrays)
+        program = _recall(signature, arrays)
+        if is_rehearsing():
+            return program.packing.unpack([_zeros(output) for output in program.outputs])
+        if not program.run.done():
+            rehearse()
+        return program.packing.unpack(program.run.result()(*arrays))
+
+    return cast(Function, call)
+
+
+def _zeros(output: Any) -> Any:
+    return np.broadcast_to(np.zeros((), output.dtype), output.shape)
+
+
+@functools.lru_cache(_MAX_TRACES)
+def _nested(signature: Signature) -> Callable[..., Any]:
+    return jax.jit(signature.on_arrays())
+
+
+class _Program(NamedTuple):
+    run: concurrent.futures.Future[Callable[..., Any]]
+    # The shapes of what it returns, and how they make the function's results.
+    outputs: list[Any]
+    packing: Packing
+    # Their number stands for the memory that it takes.
+    operations: int
+
+
+_programs: collections.OrderedDict[Hashable, _Program] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def _recall(signature: Signature, arrays: list[Any]) -> _Program:
+    key = signature, _is_plain(arrays)
+    with _lock:
+        if (program := _programs.get(key)) is not None and not _has_failed(program.run):
+            _programs.move_to_end(key)
+            return program
+    with _collector_paused():
+        program = _ahead_of_time(signature) if key[1] else _on_demand(signature, arrays)
+    with _lock:
+        _programs[key] = program
+        while len(_programs) > 1 and sum(p.operations for p in _programs.values()) > MAX_OPERATIONS:
+            _programs.popitem(last=False)
+    return program
+
+
+def _has_failed(run: concurrent.futures.Future[Any]) -> bool:
+    return run.done() and run.exception() is not None
+
+
+def _is_plain(arrays: list[Any]) -> bool:
+    """Whether a call is outside vmap and grad, and leaves the choice of device to JAX."""
+    config = cast(Any, jax.config)
+    if config.jax_default_device is not None or config.jax_disable_jit or config.jax_debug_nans:
+        return False
+    return not any(isinstance(a, Tracer) or getattr(a, "committed", False) for a in arrays)
+
+
+def _on_demand(signature: Signature, arrays: list[Any]) -> _Program:
+    """This may end up inside another program, where options for the compiler are refused."""
+    packings: list[Packing] = []
+    function = jax.jit(packed(signature, packings))
+    traced = function.trace(*arrays)
+    return _Program(
+        _ready(function), traced.out_info, packings[0], len(work_of(traced.jaxpr.jaxpr))
+    )
+
+
+def _ahead_of_time(signature: Signature) -> _Program:
+    path = disk.file_for(signature.name())
+    if path is not None and (stored := disk.load(path)) is not None:
+        run, (packing, operations) = stored
+        return _Program(_ready(run), run.out_info, packing, operations)
+    packings: list[Packing] = []
+    function = packed(signature, packings)
+    if path is not None:
+        # A program that JAX's own cache supplies is saved without its code, so make that one miss.
+        function.__name__ += f"_{uuid.uuid4().hex}"
+    traced = jax.jit(function).trace(*signature.shapes())
+    lowered, work = traced.lower(), work_of(traced.jaxpr.jaxpr)
+    options = compiler_options(work)
+
+    def build() -> Callable[..., Any]:
+        run = lowered.compile(options)
+        if path is not None:
+            disk.store(path, run, (packings[0], len(work)))
+        return run
+
+    return _Program(_compilers.submit(build), traced.out_info, packings[0], len(work))
+
+
+def _ready(run: Callable[..., Any]) -> concurrent.futures.Future[Callable[..., Any]]:
+    future = concurrent.futures.Future()
+    future.set_result(run)
+    return future
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many lasting objects, and scanning them would take a fifth of its time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()

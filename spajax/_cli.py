@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import jax
+import jax.version
 import numpy as np
 
 from ._cache import cache_on_disk
@@ -95,6 +96,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _cache() -> None:
+    if jax.version.__version_info__ < (0, 10, 2):
+        # There XLA logs a false error about the machine's features for each program that it loads.
+        jax.config.update("jax_logging_level", "CRITICAL")
     try:
         cache_on_disk()
     except ValueError as error:

@@ -12,7 +12,8 @@ from .._response.loop import count_unstable
 from .._response.nominal import Opened
 from .._solvers.convex import solve
 from .._solvers.effort import Effort
-from .._solvers.learning import Learning, PoleHistory, learn
+from .._solvers.landscape import PlantLandscape, PolesOfQ
+from .._solvers.learning import Learning, PoleHistory, learn, starting_poles
 from .._solvers.sensitivity import Posed
 from .._solvers.solution import Solution
 from .._status import Status, first_failure
@@ -50,7 +51,9 @@ def solve_in(
 def learn_in(
     opened: Opened, poles: Array, goal: Goal, effort: Effort, learning: Learning, *, show: bool
 ) -> Achieved:
-    start, learned, history = learn(opened.loop, poles, goal, effort, learning, show=show)
+    start = starting_poles(poles, learning)
+    landscape = PlantLandscape(PolesOfQ(opened.loop, start), goal, effort)
+    learned, history = learn(landscape, start, learning, show=show)
     result = solve_in(opened, learned, goal, effort, show=show)
     if goal.has_limits:
         # Learning saw the start only through a wide barrier, which overstates its cost.

@@ -19,7 +19,8 @@ from .._problem.limits import check_size
 from .._response.loop import Loop
 from .._response.nominal import Opened, uncontrolled
 from .._solvers.effort import Effort
-from .._solvers.pole_search import Landscape, Parameters, Placement, Trail, best_step, search_poles
+from .._solvers.landscape import Placement, PlantLandscape
+from .._solvers.pole_search import Landscape, Parameters, Trail, best_step, search_poles
 from .._status import first_failure
 from .._systems.arguments import on_device
 from .._systems.plant import Plant
@@ -117,7 +118,7 @@ def place_poles(
     )
     placement = _AllPoles(loop, formulas, radius, haste)
     effort = Effort(np.float64(_TOLERANCE), np.int_(_MAX_STEPS))
-    landscape = Landscape(placement, goal, effort)
+    landscape = PlantLandscape(placement, goal, effort)
     starts = [
         placement.parameters_of(on_device(poles + 0j)) for poles in _starts(model, order, slowest)
     ]

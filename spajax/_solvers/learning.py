@@ -9,16 +9,13 @@ import numpy as np
 import optax
 from jaxtyping import Array, Complex, Float
 
-from .._objectives.goal import Goal
 from .._poles.sections import largest_radius, parameters_of
 from .._poles.sets import PoleSet
-from .._response.loop import Loop
 from .._systems.arguments import as_count
 from .._tracing.control import Number, numbers, staged
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
-from .effort import Effort
-from .pole_search import Landscape, Parameters, Placement, Trail, best_step, noise, search_poles
+from .pole_search import Landscape, Parameters, Trail, best_step, search_poles
 from .progress import report
 
 # Random starts spread over most of the disc.
@@ -61,36 +58,16 @@ class PoleHistory(NamedTuple):
     cost: Float[Array, " steps"]
 
 
-class _OfQ(Placement):
-    """Only the poles of Q move."""
-
-    loop: Loop
-    poles: PoleSet
-
-    def pose(self, parameters: Parameters) -> tuple[Loop, PoleSet]:
-        return self.loop, self.poles.moved_to(parameters)
-
-
-class Learned(NamedTuple):
-    start: PoleSet
-    poles: PoleSet
-    history: PoleHistory
+def starting_poles(poles: Complex[Array, " count"], learning: Learning) -> PoleSet:
+    radius = np.float64(min(learning.max_radius, largest_radius()))
+    return _starting_poles(poles, radius, learning.frozen)
 
 
 @staged
 def learn(
-    loop: Loop,
-    poles: Complex[Array, " count"],
-    goal: Goal,
-    effort: Effort,
-    learning: Learning,
-    *,
-    show: bool,
-) -> Learned:
-    radius = np.float64(min(learning.max_radius, largest_radius()))
-    start = _starting_poles(poles, radius, learning.frozen)
-    fixed = constant(start)
-    landscape = constant(Landscape(_OfQ(loop, fixed), goal, effort))
+    landscape: Landscape, start: PoleSet, learning: Learning, *, show: bool
+) -> tuple[PoleSet, PoleHistory]:
+    landscape, fixed = constant((landscape, start))
     if learning.restarts:
         trail, first_score = _with_restarts(landscape, fixed.parameters, learning)
         if show:
@@ -100,7 +77,7 @@ def learn(
             landscape, fixed.parameters, learning.max_steps, learning.optimizer, show=show
         )
         first_score = None
-    return Learned(start, *_best_of(trail, start, first_score, np.float64(0) + noise(landscape)))
+    return _best_of(trail, start, first_score, np.float64(0) + landscape.noise)
 
 
 @compiled

@@ -6,6 +6,9 @@ from ._design.design import design
 from ._design.result import Design
 from ._files.archive import load, save
 from ._files.c_header import export_c
+from ._networks.design import design_local
+from ._networks.network import Network
+from ._networks.result import LocalDesign
 from ._objectives.envelopes import ImpulseBounds, Overshoot, SettlingTime, StepBounds
 from ._objectives.specs import DCGain, FrequencyGain, HinfBound, PeakToPeak, StepMatching
 from ._plots.overview import plot_convergence, plot_poles
@@ -31,6 +34,8 @@ __all__ = [
     "HinfBound",
     "ImpulseBounds",
     "Learning",
+    "LocalDesign",
+    "Network",
     "Overshoot",
     "PeakToPeak",
     "Plant",
@@ -45,6 +50,7 @@ __all__ = [
     "close_loop",
     "covering_radius",
     "design",
+    "design_local",
     "design_tracking",
     "export_c",
     "h2_norm",

@@ -1,12 +1,15 @@
 """How a computation ended, and what to do about it."""
 
 import enum
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Int
 
 from ._tracing.control import select
+from ._tracing.derivatives import constant
+from ._tracing.known import is_concrete
 
 
 class Status(enum.IntEnum):
@@ -30,6 +33,8 @@ class Status(enum.IntEnum):
     STALLED = 15
     SHORT_HORIZON = 16
     INACCURATE = 17
+    NOT_LOCAL = 18
+    MISSING_POLE = 19
 
     @property
     def message(self) -> str:
@@ -100,6 +105,13 @@ _MESSAGES = {
         "rounding spoils this controller: the loop it closes is unstable or misses the computed "
         "cost. Use float64, pass a stabilizing gain, or use poles nearer the plant's time scale."
     ),
+    Status.NOT_LOCAL: (
+        "no local controller exists: a disturbance outruns the inputs, or excites an unstable "
+        "mode that they cannot move. Use a larger radius, more speed, or add an actuator nearby."
+    ),
+    Status.MISSING_POLE: (
+        "poles lacks a mode that locality forces on a response. Add it, or leave poles out."
+    ),
 }
 
 
@@ -112,9 +124,39 @@ class DesignError(ValueError):
         self.design = design
 
 
-def first_failure(*checks: tuple[Any, Any]) -> Int[Array, ""]:
+def first_failure(*checks: tuple[Any, Any]) -> Int[Array, "..."]:
     """The status of the first (failed, status) pair that failed."""
     status: Any = np.int32(Status.SUCCESS)
     for failed, cause in reversed(checks):
         status = select(failed, np.int32(cause) if isinstance(cause, Status) else cause, status)
     return status
+
+
+class _Result(Protocol):
+    @property
+    def status(self) -> Array: ...
+    @property
+    def message(self) -> str: ...
+
+
+Result = TypeVar("Result", bound=_Result)
+
+
+def raise_on_failure(result: Result) -> Result:
+    if not is_concrete(result.status):
+        messages = [status.message for status in Status]
+        failed = result.status != Status.SUCCESS
+        return eqx.branched_error_if(result, failed, result.status, messages)
+    status = Status(int(result.status))
+    if status != Status.SUCCESS:
+        known = constant(result)
+        raise DesignError(known.message if is_concrete(known) else status.message, status, result)
+    return result
+
+
+def require_single(cost: Array, name: str) -> None:
+    if cost.ndim:
+        raise ValueError(
+            f"{name} needs one design, and this is a batch. "
+            "Take a member with jax.tree.map(lambda leaf: leaf[i], designs)."
+        )

@@ -19,6 +19,7 @@ LAYERS = [
     "_design",
     "_analysis",
     "_recipes",
+    "_networks",
     "_files",
     "_cli",
 ]

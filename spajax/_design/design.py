@@ -6,10 +6,11 @@ import optax
 
 from .._problem.arguments import as_request, warn_of_float32
 from .._solvers.learning import Learning
+from .._status import raise_on_failure
 from .._systems.plant import Plant
 from .automatic import design_automatically
 from .result import Design
-from .steps import check_request_size, open_request, raise_on_failure, solve_request
+from .steps import check_request_size, open_request, solve_request
 
 
 def design(

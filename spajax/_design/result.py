@@ -21,7 +21,7 @@ from .._response.response import Context, Response, closed_loop_of, controller_o
 from .._response.samples import error_of
 from .._solvers.learning import PoleHistory
 from .._solvers.verdicts import feasibility
-from .._status import Status
+from .._status import Status, require_single
 from .._systems.connect import shape_error
 from .._systems.norms import hinf_norm
 from .._systems.plant import Plant
@@ -243,11 +243,7 @@ class Design(eqx.Module):
         return function(self)
 
     def _require_single(self, name: str) -> None:
-        if self.cost.ndim:
-            raise ValueError(
-                f"{name} needs one design, and this is a batch. "
-                "Take a member with jax.tree.map(lambda leaf: leaf[i], designs)."
-            )
+        require_single(self.cost, name)
 
 
 _pole_values = compiled(PoleSet.values)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
@@ -18,7 +17,6 @@ from .._status import DesignError, Status
 from .._systems.arguments import on_device, on_host
 from .._systems.sampling import with_fields
 from .._systems.statespace import StateSpace
-from .._tracing.derivatives import constant
 from .._tracing.known import at_once, is_concrete
 from .._tracing.programs import compiled
 from .choice import Choice
@@ -126,14 +124,3 @@ def design_of(achieved: Achieved, opened: Opened, goal: Goal, dt: float) -> Desi
         _hinf_norm=hinf_norm,
         _regularized=opened.regularized,
     )
-
-
-def raise_on_failure(result: Design) -> Design:
-    if not is_concrete(result.status):
-        messages = [status.message for status in Status]
-        return eqx.branched_error_if(result, ~result.success, result.status, messages)
-    status = Status(int(result.status))
-    if status != Status.SUCCESS:
-        known = constant(result)
-        raise DesignError(known.message if is_concrete(known) else status.message, status, result)
-    return result

@@ -32,13 +32,19 @@ def classify_modes(A: Float[Array, "n n"]) -> tuple[Complex[Array, " n"], Bool[A
     Rounding scatters a Jordan block at 1 by √ε or more, while a simple mode at 1 − 1e-8 is
     truly stable. So each mode gets its own margin: how far it moves when A is jiggled.
     """
+    modes, scatter = modes_and_scatter(A)
+    return modes, jnp.abs(modes) + scatter + sum_rounding() >= 1
+
+
+def modes_and_scatter(A: Float[Array, "n n"]) -> tuple[Complex[Array, " n"], Float[Array, " n"]]:
+    """The eigenvalues, and how far rounding may have moved each."""
     A = constant(A)
     jiggles = 16 * epsilon() * np.random.default_rng(0).normal(size=(3, *A.shape))
     jiggles[0] = 0
     spectra = jax.vmap(lapack.eigvals)(A[None] * (1 + jnp.asarray(jiggles)))
     modes = spectra[0]
     moved = jnp.abs(modes[None, :, None] - spectra[1:, None, :]).min(axis=2).max(axis=0)
-    return modes, jnp.abs(modes) + 4 * moved + sum_rounding() >= 1
+    return modes, 4 * moved
 
 
 def hidden_mode(

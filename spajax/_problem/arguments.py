@@ -62,7 +62,7 @@ def as_request(
         goal=goal.in_samples(plant.dt),
         weights=weights_of(goal),
         effort=_as_effort(tol, max_steps, optimizer),
-        learning=_as_learning(learn_poles, poles),
+        learning=as_learning(learn_poles, poles),
     )
     horizon = None if horizon is None else as_count(horizon, "horizon", 1)
     return Request(problem, plant.dt, goal, horizon, bool(progress), bool(throw))
@@ -161,7 +161,7 @@ def _as_optimizer(optimizer: Any) -> optax.GradientTransformation | None:
     return optimizer
 
 
-def _as_learning(learn_poles: Any, poles: Array | None) -> Learning | None:
+def as_learning(learn_poles: Any, poles: Array | None) -> Learning | None:
     if isinstance(learn_poles, bool | np.bool_):
         return Learning() if learn_poles else None
     if not isinstance(learn_poles, Learning):

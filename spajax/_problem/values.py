@@ -33,6 +33,10 @@ def check_known_values(poles: Array | None, goal: Goal) -> None:
     if known == {"h2": 0, "hinf": 0}:
         message = "h2 and hinf are both zero, so nothing keeps the design small. Make one positive."
         raise DesignError(message, Status.BAD_WEIGHTS)
+    check_known_poles(poles)
+
+
+def check_known_poles(poles: Array | None) -> None:
     if poles is None or not is_concrete(poles):
         return
     values = np.asarray(poles)
@@ -80,15 +84,25 @@ def value_status(problem: Problem) -> Count:
 
 @compiled
 def _number_status(systems: Any, poles: Array | None, h2: Array, hinf: Array | None) -> Array:
-    checks = [(~all_finite((systems, poles, h2, hinf)), Status.NOT_FINITE)]
-    if poles is not None and len(poles):
-        # Conjugate-closed poles are the roots of real polynomials, pair by pair.
-        first, second = jnp.append(pair_up(poles), jnp.zeros(len(poles) % 2)).reshape(-1, 2).T
-        imaginary = jnp.maximum(jnp.abs((first + second).imag), jnp.abs((first * second).imag))
-        checks.append((jnp.any(jnp.abs(poles) >= 1), Status.UNSTABLE_POLE))
-        checks.append((jnp.any(imaginary > 2 * accumulated_rounding()), Status.MISSING_CONJUGATE))
     other = 0 if hinf is None else hinf
-    return first_failure(*checks, ((h2 < 0) | (other < 0) | (h2 + other == 0), Status.BAD_WEIGHTS))
+    return first_failure(
+        (~all_finite((systems, h2, hinf)), Status.NOT_FINITE),
+        *pole_faults(poles),
+        ((h2 < 0) | (other < 0) | (h2 + other == 0), Status.BAD_WEIGHTS),
+    )
+
+
+def pole_faults(poles: Array | None) -> list[tuple[Array, Status]]:
+    if poles is None or not len(poles):
+        return []
+    # Conjugate-closed poles are the roots of real polynomials, pair by pair.
+    first, second = jnp.append(pair_up(poles), jnp.zeros(len(poles) % 2)).reshape(-1, 2).T
+    imaginary = jnp.maximum(jnp.abs((first + second).imag), jnp.abs((first * second).imag))
+    return [
+        (~all_finite(poles), Status.NOT_FINITE),
+        (jnp.any(jnp.abs(poles) >= 1), Status.UNSTABLE_POLE),
+        (jnp.any(imaginary > 2 * accumulated_rounding()), Status.MISSING_CONJUGATE),
+    ]
 
 
 @compiled

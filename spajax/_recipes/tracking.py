@@ -8,14 +8,13 @@ import numpy as np
 
 from .._analysis.margins import robustness_of
 from .._design.result import Design
-from .._design.steps import raise_on_failure
 from .._linalg.modes import classify_modes
 from .._linalg.tolerances import accumulated_rounding, half_precision
 from .._objectives.envelopes import Overshoot, SettlingTime, StepBounds
 from .._objectives.specs import DCGain, IntegralAction
 from .._problem.arguments import warn_of_float32
 from .._problem.values import format_pole
-from .._status import DesignError, Status
+from .._status import DesignError, Status, raise_on_failure
 from .._systems.arguments import as_count, as_scalar, on_device
 from .._systems.convert import as_system
 from .._systems.realization import Matrices, equilibrated, matrices_of, reachable_blocks, zeros_of

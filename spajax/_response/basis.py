@@ -28,7 +28,7 @@ from .._tracing.control import when, zeros_like
 from .._tracing.derivatives import with_derivative
 from .._tracing.programs import compiled
 from .ridge import ridge_weights
-from .section import States, section_costs, through_section
+from .section import States, determinant, resolvent_of, section_costs, through_section
 
 Columns = Float[Array, "coordinates columns"]
 
@@ -157,7 +157,7 @@ def build_basis(model: StateSpace, sections: Sections, cancel: Array | None) -> 
     weighted = _with_ridge(model, ridge)
 
     def step(factor: Array, U: Array) -> tuple[Array, tuple[Array, Feedback]]:
-        resolvent = lapack.inverse(_determinant(A, squared, U))
+        resolvent = resolvent_of(A, squared, U)
         R = triangular_factor(section_costs(weighted, factor, U, resolvent), 2 * p)
         # LAPACK's signs can jump between neighbouring poles, and θ must not.
         R = R * jnp.where(jnp.diag(R) < 0, -1, 1)[:, None]
@@ -176,15 +176,9 @@ def build_basis(model: StateSpace, sections: Sections, cancel: Array | None) -> 
     return Basis(model, sections, resolvents, tail, ridge, feedback, cancel, repair)
 
 
-def _determinant(A: Array, squared: Array, U: Array) -> Array:
-    """Of I − F⊗A, in a form that keeps its digits for poles near ±1."""
-    identity = jnp.eye(len(A))
-    return (identity - U[0, 0] * A) @ (identity - U[1, 1] * A) - U[0, 1] * U[1, 0] * squared
-
-
 def _linearized_resolvents(moving: tuple[Array, Array], resolvents: Array) -> Array:
     A, matrices = moving
-    return -resolvents @ jax.vmap(_determinant, (None, None, 0))(A, A @ A, matrices) @ resolvents
+    return -resolvents @ jax.vmap(determinant, (None, None, 0))(A, A @ A, matrices) @ resolvents
 
 
 def _with_ridge(model: StateSpace, ridge: Array) -> StateSpace:

@@ -5,9 +5,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._linalg import lapack
 from .._systems.statespace import StateSpace
 
 States = Float[Array, "n columns"]
+
+
+def determinant(A: Array, squared: Array, U: Array) -> Array:
+    """Of I − F⊗A, in a form that keeps its digits for poles near ±1."""
+    identity = jnp.eye(len(A))
+    return (identity - U[0, 0] * A) @ (identity - U[1, 1] * A) - U[0, 1] * U[1, 0] * squared
+
+
+def resolvent_of(A: Array, squared: Array, U: Array) -> Array:
+    return lapack.inverse(determinant(A, squared, U))
 
 
 def through_section(

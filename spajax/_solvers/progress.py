@@ -10,7 +10,7 @@ from .._tracing.known import is_rehearsing, is_stepping
 _bars: dict[str, Any] = {}
 
 
-def report(title: str, steps: Count, total: Count, cost: Number, last: Flag) -> None:
+def report(title: str, steps: Count, total: Count, cost: Number | None, last: Flag) -> None:
     from tqdm import tqdm
 
     def show(steps: Any, total: Any, cost: Any, last: Any) -> None:
@@ -20,7 +20,8 @@ def report(title: str, steps: Count, total: Count, cost: Number, last: Flag) -> 
         if title not in _bars:
             _bars[title] = tqdm(desc=title, total=int(total))
         bar = _bars[title]
-        bar.set_postfix(cost=f"{float(cost):.6g}", refresh=False)
+        if cost is not None:
+            bar.set_postfix(cost=f"{float(cost):.6g}", refresh=False)
         bar.update(int(steps) - bar.n)
         if last:
             bar.total = bar.n

@@ -40,6 +40,11 @@ def _checked(value: Any, name: str, kind: type, finite: bool) -> Any:
         )
     if hasattr(value, "toarray"):
         value = value.toarray()
+    return as_numbers(value, name, kind, finite=finite)
+
+
+def as_numbers(value: Any, name: str, kind: type = float, *, finite: bool = True) -> Any:
+    """An array of any size: NumPy's if it is known."""
     known = is_concrete(value)
     try:
         array = np.asarray(value) if known else jnp.asarray(value)

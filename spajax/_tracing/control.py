@@ -72,16 +72,17 @@ def when(needed: Flag, compute: Callable[[], T], otherwise: T, *, usual: bool = 
     if not isinstance(needed, Tracer):
         return compute() if needed else otherwise
     return jax.lax.cond(
-        _any_member(needed), lambda: _if_batched(needed, compute(), otherwise), lambda: otherwise
+        any_member(needed), lambda: _if_batched(needed, compute(), otherwise), lambda: otherwise
     )
 
 
 @custom_vmap
-def _any_member(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
+def any_member(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`any`, over the members of a batch too."""
     return jnp.any(flag)
 
 
-_any_member.def_vmap(lambda size, batched, flag: (_any_member(flag), False))
+any_member.def_vmap(lambda size, batched, flag: (any_member(flag), False))
 
 
 @custom_vmap

@@ -1,0 +1,132 @@
+"""Runs a function on every node of a group: in pieces, and on the devices of a mesh."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .._solvers.progress import report
+from .._systems.arguments import on_device
+from .._tracing.known import at_once, is_inside_jit
+from .._tracing.programs import compiled
+from .layout import Group, Layout, pieces_of
+from .local import Values, columns_of, local_problem
+
+_AXIS = "nodes"
+_SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
+
+
+class Batch(eqx.Module):
+    """A group on the devices."""
+
+    group: Group
+    mesh: Mesh | None = eqx.field(static=True)
+    # The most entries in a column of [A B] that the group uses.
+    longest: int = eqx.field(static=True)
+
+
+class Progress(NamedTuple):
+    """In nodes."""
+
+    done: int
+    total: int
+
+
+def as_mesh(mesh: Any) -> Mesh | None:
+    """All its devices, on one axis."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"mesh is a {type(mesh).__name__}. Pass one such as "
+            'jax.make_mesh((jax.device_count(),), ("nodes",)).'
+        )
+    return Mesh(mesh.devices.ravel(), (_AXIS,))
+
+
+def batch_of(layout: Layout, group: Group, mesh: Mesh | None) -> Batch:
+    def placed(table: np.ndarray) -> Any:
+        # A jit may not close over an array that other hosts hold.
+        if mesh is None or is_inside_jit():
+            return on_device(table)
+        with at_once():
+            sharding = NamedSharding(mesh, _SPLIT)
+            return jax.make_array_from_callback(table.shape, sharding, table.__getitem__)
+
+    n, lengths = layout.pattern.states, np.append(np.diff(layout.pattern.starts), 0)
+    longest = max(lengths.take(c, mode="clip").max() for c in (group.states, n + group.inputs))
+    return Batch(jax.tree.map(placed, group), mesh, max(int(longest), 1))
+
+
+@compiled
+def for_each_node(
+    function: Callable[..., Any],
+    values: Values,
+    batch: Batch,
+    shared: Any = None,
+    own: Any = None,
+    progress: Progress | None = None,
+) -> Any:
+    """`function(problem, shared, own)` for each node's local problem and its row of `own`."""
+    mesh, longest = batch.mesh, batch.longest
+    arrays, static = eqx.partition((values, shared), eqx.is_array)
+
+    def on_one_device(arrays: Any, group: Group, own: Any) -> Any:
+        values, shared = eqx.combine(arrays, static)
+        count, pieces = len(group.nodes), pieces_of(len(group.nodes), group.shape)
+        # The gradient of a gather is as long as the whole network, so it stays out of the loop.
+        rows = (columns_of(values, group, longest), group, own)
+        run = jax.vmap(lambda c, node, own: function(local_problem(c, node), shared, own))
+        if pieces == 1 and progress is None:
+            return run(*rows)
+
+        def run_piece(piece: tuple[Any, Any]) -> Any:
+            # A gradient would otherwise keep the tables of all nodes.
+            results = jax.checkpoint(run)(*piece[1])
+            if progress is not None:
+                _report(progress, (piece[0] + 1) * (count // pieces), mesh)
+            return results
+
+        cut = jax.tree.map(lambda a: a.reshape(pieces, count // pieces, *a.shape[1:]), rows)
+        results = jax.lax.map(run_piece, (jnp.arange(pieces), cut))
+        return jax.tree.map(lambda result: jax.lax.collapse(result, 0, 2), results)
+
+    if mesh is not None:
+        # Each device stops when its own nodes are done.
+        on_one_device = jax.shard_map(
+            on_one_device,
+            mesh=mesh,
+            in_specs=(_WHOLE, _SPLIT, _SPLIT),
+            out_specs=_SPLIT,
+            check_vma=False,
+        )
+    return on_one_device(arrays, batch.group, own)
+
+
+def _report(progress: Progress, done_here: Any, mesh: Mesh | None) -> None:
+    done = progress.done + done_here * (1 if mesh is None else mesh.size)
+    # The first device speaks for all.
+    jax.lax.cond(
+        mesh is None or jax.lax.axis_index(_AXIS) == 0,
+        lambda: report("nodes", done, progress.total, None, done == progress.total),
+        lambda: None,
+    )
+
+
+@compiled
+def assembled(size: int, places: list[Any], parts: list[Any], mesh: Mesh | None) -> Any:
+    """One vector from the parts that the groups hold. Every host gets it whole."""
+    whole = jnp.zeros(size, parts[0].dtype)
+    for place, part in zip(places, parts, strict=True):
+        whole = whole.at[place].add(part, mode="drop")
+    return on_every_host(whole, mesh)
+
+
+def on_every_host(tree: Any, mesh: Mesh | None) -> Any:
+    if mesh is None:
+        return tree
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, _WHOLE))

@@ -1,0 +1,97 @@
+"""The `design_local` function."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+from .._poles.selection import as_poles
+from .._poles.sets import fixed_poles
+from .._problem.arguments import as_learning, warn_of_float32
+from .._problem.values import check_known_poles
+from .._solvers.learning import Learning
+from .._status import raise_on_failure
+from .._tracing.known import is_concrete
+from .batches import as_mesh
+from .controller import DistributedController
+from .layout import check_size, layout_of
+from .learning import learn_network_poles
+from .neighbourhoods import as_locality
+from .network import Network
+from .responses import Responses, basis_of
+from .result import LocalDesign
+from .solving import problem_of, solve_network
+
+
+def design_local(
+    network: Network,
+    poles: Any = None,
+    *,
+    radius: int,
+    input_radius: int | None = None,
+    speed: float = math.inf,
+    learn_poles: bool | Learning = False,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    throw: bool = True,
+) -> LocalDesign:
+    """Minimizes the H2 cost over the state feedback under which every disturbance stays local.
+
+    Args:
+        network: The `Network`.
+        poles: Those of Φx and Φu, after the ones at zero that a finite speed adds. `[0] * T` is
+            FIR synthesis. None gives the optimum over all responses.
+        radius: The most hops from a disturbance at which a state may respond.
+        input_radius: The same for the inputs; `radius + 1` by default.
+        speed: The hops that a response may spread in one sample.
+        learn_poles: True or a `Learning` moves the poles, which all nodes share.
+        mesh: A `jax.sharding.Mesh`, over all of whose devices the nodes are spread.
+        progress: Shows a progress bar, which calls back to the host.
+        throw: Raises `DesignError` on failure. If False, read `node_status`.
+
+    Returns:
+        A `LocalDesign`, with the distributed controller and its cost.
+
+    Example:
+        >>> A = 0.8 * np.eye(6) + 0.3 * (np.eye(6, k=1) + np.eye(6, k=-1))
+        >>> design = spajax.design_local(spajax.Network(A, np.eye(6)), radius=1)
+        >>> print(f"{design.cost:.3f}", design.controller.node(0).neighbours)
+        3.008 (1, 2)
+    """
+    warn_of_float32()
+    _check_network(network)
+    locality, mesh = as_locality(radius, input_radius, speed), as_mesh(mesh)
+    poles = None if poles is None else as_poles(poles, finite=False)
+    if throw:
+        check_known_poles(poles)
+    learning = as_learning(learn_poles, poles)
+    if learning is not None and (poles is None or not len(poles)):
+        raise ValueError("learn_poles needs poles to start from. Pass some, as spajax.spiral(2).")
+    hosts = 1 if mesh is None else len({device.process_index for device in mesh.devices.flat})
+    check_size(network._pattern, locality, 0 if poles is None else len(poles), hosts)
+
+    layout = layout_of(network._pattern, locality, 1 if mesh is None else mesh.size)
+    problem, show = problem_of(network, layout, mesh), bool(progress)
+    chosen, history = None if poles is None else fixed_poles(poles), None
+    if learning is not None and poles is not None:
+        chosen, history = learn_network_poles(problem, poles, learning, show=show)
+    sections = None if chosen is None else chosen.sections()
+    basis = basis_of(sections)
+    filters, figures = solve_network(problem, poles, sections, basis, show=show)
+    responses = Responses(problem.batches, filters, basis, layout.pattern.inputs)
+    controller = DistributedController(responses, layout, network.dt)
+    result = LocalDesign(*figures, network, controller, chosen, history)
+    return raise_on_failure(result) if throw else result
+
+
+def _check_network(network: Any) -> None:
+    if not isinstance(network, Network):
+        raise TypeError(
+            f"network is a {type(network).__name__}. Build one with spajax.Network(A, B)."
+        )
+    if any(leaf.ndim > 1 for leaf in jax.tree.leaves(network)):
+        raise ValueError("network is a batch. Design each member with jax.vmap.")
+    if is_concrete(network) and network.Q.dtype != jnp.result_type(float):
+        raise ValueError("network was built before jax_enable_x64 changed. Set that first.")

@@ -1,5 +1,6 @@
 """The discrete algebraic Riccati equation with any symmetric weights, by shifted doubling."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from . import lapack
 from .safe import or_one
 from .scaling import Units, balancing_units
 from .stein import MAX_DOUBLINGS, is_stable, solve_stein
-from .tolerances import agreement, epsilon, half_precision
+from .tolerances import accumulated_rounding, agreement, epsilon, half_precision
 
 # A pass gains many digits unless the equation is close to having no solution.
 _MAX_PASSES = 8
@@ -97,6 +98,21 @@ def stabilizing_solution(equation: Riccati, units: Units) -> Stabilizing:
     return _solved(equation, constant(equation), units)[0]
 
 
+def solution_above(equation: Riccati, floor: Float[Array, " n"]) -> Stabilizing:
+    """The same in given units, where each sample costs at least Σ floor·x².
+
+    A residual that is a small share of that moves X by no larger a share, however slow the modes
+    are. So it can stand in for the pass that would only confirm the first.
+    """
+    fixed, floor = constant((equation, floor))
+    allowed = accumulated_rounding() * jnp.sqrt(jnp.outer(floor, floor))
+    _, X, change = _refine(
+        fixed, lambda X: jnp.all(jnp.abs(fixed.residual(X, fixed.gain(X))) <= allowed)
+    )
+    X = with_derivative(X, _linearized, equation, X)
+    return Stabilizing(X, equation.gain(X), change <= _trusted())
+
+
 def checked_solution(equation: Riccati) -> Stabilizing:
     """Settled only if X solves the equation with A + BK stable.
 
@@ -130,7 +146,7 @@ class _Pass(NamedTuple):
     change: Float[Array, ""]
 
 
-def _refine(equation: Riccati) -> _Pass:
+def _refine(equation: Riccati, is_exact: Callable[[Array], Array] | None = None) -> _Pass:
     # From zero, doubling needs R invertible and can settle on a solution that does not
     # stabilize. A positive definite start avoids both, and each pass refines the last.
     # The odd factor keeps R + BᵀXB from being singular by chance when R is indefinite.
@@ -141,7 +157,8 @@ def _refine(equation: Riccati) -> _Pass:
         X = state.X + change
         # Where X is zero, only the weights give it a size.
         size = jnp.max(jnp.abs(X)) + _trusted() * weight
-        return _Pass(state.steps + 1, X, jnp.max(jnp.abs(change)) / size)
+        share = jnp.max(jnp.abs(change)) / size
+        return _Pass(state.steps + 1, X, share if is_exact is None else share * ~is_exact(X))
 
     start = _Pass(jnp.array(0), weight * jnp.eye(len(equation.A)), jnp.ones(()))
     return repeat(

@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from .._linalg import lapack
 from .._linalg.modes import modes_and_scatter
 from .._linalg.safe import or_one, safe_sqrt
-from .._linalg.stein import solve_stein
 from .._linalg.tolerances import half_precision, resolution
 from .._poles.sections import Sections
 from .._response.section import resolvent_of, through_section
@@ -59,9 +58,18 @@ def prepare_fitting(optimum: Optimum) -> Fitting:
     none = ForcedModes(jnp.full(n, NO_MODE, complex), jnp.zeros(n))
     has_modes = jnp.any(hidden.forced != NO_MODE * jnp.eye(n))
     forced = when(has_modes, lambda: ForcedModes(*modes_and_scatter(hidden.forced)), none)
-    A, B = law.next_feedback, law.next_moves
-    reach = safe_sqrt(jnp.diag(solve_stein(A, A.T, B @ B.T)))
+    reach = _reach(law.next_feedback, law.next_moves)
     return Fitting(optimum, forced, jnp.where(hidden.moved, 1 / or_one(reach), 0))
+
+
+def _reach(A: Float[Array, "n n"], B: Float[Array, "n p"]) -> Float[Array, " n"]:
+    """How far moves of unit energy take each state, in enough samples to reach them all."""
+
+    def double(_: Array, horizon: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, gramian = horizon
+        return power @ power, gramian + power @ gramian @ power.T
+
+    return safe_sqrt(jnp.diag(jax.lax.fori_loop(0, len(A).bit_length(), double, (A, B @ B.T))[1]))
 
 
 def fit(fitting: Fitting, sections: Sections) -> Fit:

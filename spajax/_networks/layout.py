@@ -19,9 +19,9 @@ MAX_ENTRIES = 1_500_000_000
 _LADDER = 1.5
 # Each group compiles for some seconds. So two are joined if that adds less work than this, which
 # is about a tenth of a second in each call.
-_WORTH_A_GROUP = 30_000_000
+_WORTH_A_GROUP = 10_000_000
 # The nodes that run at once have tables of about this many numbers, which a CPU's cache holds.
-_PIECE_ENTRIES = 100_000
+_PIECE_ENTRIES = 40_000
 
 
 class Shape(NamedTuple):

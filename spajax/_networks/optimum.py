@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._linalg import lapack
-from .._linalg.riccati import Riccati, stabilizing_solution
-from .._linalg.scaling import Units
+from .._linalg.riccati import Riccati, solution_above
 from .._status import Status, first_failure
 from .._systems.norms import all_finite
 from .filters import Filter
@@ -67,18 +66,17 @@ def local_optimum(problem: LocalProblem, taps: int) -> Optimum:
     hidden = hidden_part(stage, disturbances)
     reduced = restricted(stage, hidden.restriction)
     equation = reduced.equation(problem.weights)
-    X, gain, settled = stabilizing_solution(equation, Units(jnp.ones(n)))
+    X, _, settled = solution_above(equation, problem.weights[:n])
 
     def step_back(later: tuple[Stage, Array], delay: Array) -> tuple[tuple[Stage, Array], Law]:
         stage, X = stage_before(problem, later[0].subspace(), delay), later[1]
-        equation = stage.equation(problem.weights)
-        law = _law(stage, equation, X, equation.gain(X))
+        law = _law(stage, stage.equation(problem.weights), X)
         here = law.feedback.T @ (problem.weights[:, None] * law.feedback)
         return (stage, here + law.next_feedback.T @ X @ law.next_feedback), law
 
     (first, total), growing = jax.lax.scan(step_back, (stage, X), jnp.arange(taps), reverse=True)
     costs = jnp.diag(total)[: disturbances.shape[1]] * jnp.diag(disturbances)
-    lasting = _law(reduced, equation, X, gain)
+    lasting = _law(reduced, equation, X)
     status = first_failure(
         (~has_numbers, Status.NOT_FINITE),
         (has_negative, Status.BAD_WEIGHTS),
@@ -90,7 +88,8 @@ def local_optimum(problem: LocalProblem, taps: int) -> Optimum:
     return Optimum(growing, lasting, jnp.diag(X), costs, disturbances, units, hidden, status)
 
 
-def _law(stage: Stage, equation: Riccati, X: Array, gain: Array) -> Law:
-    n = len(X)
-    whiten = lapack.solve_upper(lapack.cholesky(equation.curvature(X)), jnp.eye(len(gain)))
+def _law(stage: Stage, equation: Riccati, X: Array) -> Law:
+    (A, B, _, R, S), n = equation, len(X)
+    whiten = lapack.solve_upper(lapack.cholesky(equation.curvature(X)), jnp.eye(len(R)))
+    gain = -whiten @ (whiten.T @ (B.T @ X @ A + S.T))
     return Law(*(part for M in stage for part in (M[:, :n] + M[:, n:] @ gain, M[:, n:] @ whiten)))

@@ -102,10 +102,10 @@ def riccati_costs(problem: Columns, taps: int) -> np.ndarray:
     A, B, X = basis.T @ inside @ F, basis.T @ inside @ G, F.T @ W @ F
     if B.size:
         X = scipy.linalg.solve_discrete_are(A, B, (X + X.T) / 2, G.T @ W @ G, s=F.T @ W @ G)
-    elif np.abs(np.linalg.eigvals(A)).max(initial=0) >= 1:
-        raise np.linalg.LinAlgError("no input is free, and a mode is unstable")
     elif A.size:
         X = scipy.linalg.solve_discrete_lyapunov(A.T, X)
+    if X.size and (np.abs(X).max() > 1 / _CUTOFF or np.linalg.eigvalsh(X)[0] < 0):
+        raise np.linalg.LinAlgError("a mode is unstable, and no free input moves it")
     for tap in reversed(range(taps)):
         H = W + inside.T @ basis @ X @ basis.T @ inside
         basis, F, G = _stage(problem, basis, tap)

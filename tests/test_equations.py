@@ -7,6 +7,7 @@ from support import random_matrices
 
 import spajax
 from experiments import families, peers
+from spajax._linalg.stein import is_stable
 
 
 @pytest.mark.parametrize(
@@ -95,3 +96,12 @@ def test_implicit_gradients():
         return solution.X.sum() + spajax.solve_lyapunov(A + B @ solution.gain, Q).sum()
 
     assert_allclose(jax.jit(jax.grad(size))(0.0), (size(1e-6) - size(-1e-6)) / 2e-6, 1e-6)
+
+
+def test_overflow_is_not_taken_for_decay_in_a_large_matrix_or_batch():
+    """The powers of these end as NaN, which XLA's reduction of many entries can skip."""
+    A = np.diag([1.5] + [0.1] * 79)
+    assert spajax.hinf_norm(spajax.StateSpace(A, np.ones(80), np.ones(80))) == np.inf
+    stable = np.tile([False, True], 1000)
+    batch = np.where(stable, 0.5, 1.5)[:, None, None] * np.eye(2)
+    assert (jax.vmap(is_stable)(batch) == stable).all()

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg import lapack
 from .._linalg.factors import square_factor
+from .._linalg.safe import safe_max
 from .._linalg.stein import MAX_DOUBLINGS
 from .._linalg.tolerances import epsilon, underflow
 from .._systems.connect import control_path, dual
@@ -133,7 +134,7 @@ def _play_out(one_step: _Game, known: Array) -> tuple[Array, Array, Array]:
     """The factor of the game's cost and the `known` one, whether it settled, and whether w won."""
 
     def unfinished(game: _Game) -> Array:
-        undecided = game.slack.positive() & (jnp.max(jnp.abs(game.A)) > underflow())
+        undecided = game.slack.positive() & (safe_max(jnp.abs(game.A)) > underflow())
         return undecided & (game.steps < MAX_DOUBLINGS)
 
     def double(game: _Game) -> _Game:
@@ -147,6 +148,6 @@ def _play_out(one_step: _Game, known: Array) -> tuple[Array, Array, Array]:
         return _Game(steps + 1, A @ A - back @ through, (G + G.T) / 2, H, slack)
 
     game = repeat(unfinished, double, one_step)
-    settled = game.slack.positive() & (jnp.max(jnp.abs(game.A)) <= underflow())
+    settled = game.slack.positive() & (safe_max(jnp.abs(game.A)) <= underflow())
     factor = lapack.qr(jnp.vstack([known, game.H]), mode="r")
     return factor, settled, game.slack.negative()

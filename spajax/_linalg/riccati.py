@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._tracing.control import repeat, select
 from .._tracing.derivatives import constant, with_derivative
 from . import lapack
-from .safe import or_one
+from .safe import or_one, safe_max
 from .scaling import Units, balancing_units
 from .stein import MAX_DOUBLINGS, is_stable, solve_stein
 from .tolerances import accumulated_rounding, agreement, epsilon, half_precision
@@ -157,7 +157,7 @@ def _refine(equation: Riccati, is_exact: Callable[[Array], Array] | None = None)
         X = state.X + change
         # Where X is zero, only the weights give it a size.
         size = jnp.max(jnp.abs(X)) + _trusted() * weight
-        share = jnp.max(jnp.abs(change)) / size
+        share = safe_max(jnp.abs(change)) / size
         return _Pass(state.steps + 1, X, share if is_exact is None else share * ~is_exact(X))
 
     start = _Pass(jnp.array(0), weight * jnp.eye(len(equation.A)), jnp.ones(()))
@@ -171,7 +171,7 @@ def _solves(equation: Riccati, X: Array) -> Array:
     A, B, Q, R, S, size, gain = (jnp.abs(matrix) for matrix in (*equation, X, K))
     closed = A + B @ gain
     terms = jnp.max(closed.T @ size @ closed + Q + gain.T @ R @ gain + 2 * S @ gain)
-    solves = jnp.max(jnp.abs(equation.residual(X, K))) <= half_precision() * (
+    solves = safe_max(jnp.abs(equation.residual(X, K))) <= half_precision() * (
         terms + epsilon() * weight
     )
     return solves & is_stable(equation.A + equation.B @ K)
@@ -194,7 +194,7 @@ def correction(equation: Riccati, X: Float[Array, "n n"]) -> Float[Array, "n n"]
     K, reach = -solved[:, :n], B @ solved[:, n:]
 
     def unfinished(state: _Horizon) -> Array:
-        return (state.steps < MAX_DOUBLINGS) & (jnp.max(jnp.abs(state.A)) > epsilon())
+        return (state.steps < MAX_DOUBLINGS) & (safe_max(jnp.abs(state.A)) > epsilon())
 
     def double(state: _Horizon) -> _Horizon:
         steps, A, G, H = state

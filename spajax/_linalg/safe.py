@@ -1,4 +1,4 @@
-"""Arithmetic whose value and slope stay finite at zero."""
+"""Arithmetic whose value and slope stay finite at zero, and which hides no failure."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
@@ -17,3 +17,8 @@ def safe_norm(array: Inexact[Array, "..."], axis: int | None = None) -> Float[Ar
 def or_one(scale: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A scale that is safe to divide by."""
     return jnp.where(scale > 0, scale, 1)
+
+
+def safe_max(array: Float[Array, "..."], initial: float | None = None) -> Float[Array, ""]:
+    """NaN if any entry is. On a CPU, jaxlib 0.10's max skips NaN in a large array or batch."""
+    return jnp.where(jnp.any(jnp.isnan(array)), jnp.nan, jnp.max(array, initial=initial))

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._tracing.control import repeat
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
+from .safe import safe_max
 from .tolerances import epsilon, underflow
 
 T = TypeVar("T")
@@ -55,7 +56,7 @@ class _Squaring(NamedTuple):
         return self.remainder() <= underflow()
 
     def remainder(self) -> Float[Array, ""]:
-        sizes = [jnp.max(jnp.abs(power.high), initial=0) for power in self.powers]
+        sizes = [safe_max(jnp.abs(power.high), initial=0) for power in self.powers]
         return sizes[0] * sizes[-1]
 
 

@@ -100,7 +100,7 @@ def _check_shapes(A: tuple[int, ...], B: tuple[int, ...]) -> None:
         raise ValueError(f"A has shape {A}. It must be square, with a row and a column per state.")
     if B[0] != A[0] or not B[1]:
         raise ValueError(
-            f"B has shape {B}. It needs a row for each of the {A[0]} states, and a column per input."
+            f"B has shape {B}. It needs a row for each of {A[0]} states, and a column per input."
         )
     if max(B) > MAX_SIGNALS:
         raise ValueError(f"B has shape {B}, past the size limit of {MAX_SIGNALS:,} a side.")

@@ -20,7 +20,7 @@ class NodeController(eqx.Module):
     """At each sample, a node sends its `message` and then takes a `step`.
 
     Both take `heard`, which has for each of `neighbours` the message that it sent `delays` samples
-    ago, or zeros before the first. An input is the sum of the commands of the nodes that it acts on.
+    ago, or zeros before the first. An input sums the commands of the nodes that it acts on.
     """
 
     states: tuple[int, ...] = eqx.field(static=True)

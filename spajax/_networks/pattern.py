@@ -125,7 +125,7 @@ def _stored_in_jax(matrix: Any, name: str) -> tuple[tuple[int, ...], tuple[np.nd
     kind = type(matrix).__name__
     if kind not in ("BCOO", "BCSR") or matrix.n_batch or matrix.n_dense:
         raise TypeError(
-            f"{name} is a {kind} of another layout. Pass a BCOO or BCSR with no batch or dense axes."
+            f"{name} is a {kind} of another layout. Pass a BCOO or BCSR with two sparse axes."
         )
     indices = _known(matrix.indices, name)
     if kind == "BCSR":

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.safe import or_one, safe_norm, safe_sqrt
+from .._linalg.safe import or_one, safe_max, safe_norm, safe_sqrt
 from .._linalg.tolerances import agreement, few_roundings, rough_agreement
 from .._response.basis import Run
 from .._response.family import Coordinates, Family, Member
@@ -99,7 +99,7 @@ class Objective(eqx.Module):
         self, H: Coefficients, h2_cost: Array, stage: Stage, curved: bool, drop_tails: bool = False
     ) -> tuple[Float[Array, ""], Progress]:
         readings = [term.read(H, stage.smoothing, curved) for term in self.costs + self.limits]
-        largest = jnp.array([jnp.max(reading.sampled) for reading in readings])
+        largest = jnp.array([safe_max(reading.sampled) for reading in readings])
         value = lagrangian = h2_cost
         for price, reading in zip(self.prices, readings, strict=False):
             value += price * reading.smooth[0]
@@ -124,7 +124,7 @@ class Objective(eqx.Module):
         return jnp.sum(self.prices * readings[: len(self.costs)])
 
     def violation(self, readings: Float[Array, " terms"]) -> Float[Array, ""]:
-        return jnp.max(readings[len(self.costs) :], initial=-jnp.inf)
+        return safe_max(readings[len(self.costs) :], initial=-jnp.inf)
 
     def corrected(self, readings: Float[Array, " terms"], peaks: tuple[Peak, ...]) -> Array:
         """The readings, with these peaks in place of the sampled ones."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.safe import or_one
+from .._linalg.safe import or_one, safe_max
 from .._response.loop import Coefficients
 from .._response.samples import Path, Samples
 from .._systems.norms import Peak, find_peak, frequency_grid, highest, largest_gains
@@ -96,7 +96,7 @@ class PeakTerm(Term):
         if self.is_sparse:
             awake = jnp.pad(_needed(gains, jnp.max(gains)), (0, spare))
             working = with_fields(working, awake=awake)
-        return with_fields(self, working=working, survey=survey), jnp.max(gains)
+        return with_fields(self, working=working, survey=survey), safe_max(gains)
 
     def exchange(self, H: Coefficients, missed: Array) -> tuple[Samples, Peak]:
         """Swaps the lowest spare frequencies for `missed` and the peaks seen on the survey.

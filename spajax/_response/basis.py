@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 
 from .._linalg import lapack
 from .._linalg.factors import gramian_factor, moving_gramian_factor, triangular_factor
-from .._linalg.safe import or_one, safe_norm
+from .._linalg.safe import or_one, safe_max, safe_norm
 from .._linalg.tolerances import rounding
 from .._poles.sections import Sections
 from .._systems.connect import pad
@@ -92,7 +92,7 @@ class Basis(eqx.Module):
         if self.cancel is None:
             return jnp.zeros(())
         size = jnp.maximum(safe_norm(self.cancel @ start, axis=1), safe_norm(run.missed, axis=1))
-        return jnp.max(safe_norm(self.cancel @ run.last, axis=1) / or_one(size))
+        return safe_max(safe_norm(self.cancel @ run.last, axis=1) / or_one(size))
 
     @compiled
     def run(self, theta: Columns, start: States) -> Run:

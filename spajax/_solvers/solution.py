@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._linalg.safe import or_one, safe_norm
+from .._linalg.safe import or_one, safe_max, safe_norm
 from .._linalg.tolerances import agreement, rough_agreement
 from .._objectives.goal import Goal
 from .._objectives.objective import Objective
@@ -121,7 +121,7 @@ def checked(solution: Solution, family: Family, best: Member, goal: Goal, tol: A
             (i, pin) for i, spec in enumerate(goal.specs) if (pin := spec._pin(family.loop.plant))
         ]
         for (index, pin), own in zip(pins, family.equations.samples, strict=True):
-            error = jnp.max(jnp.abs(own.at(solution.coefficients)))
+            error = safe_max(jnp.abs(own.at(solution.coefficients)))
             size = jnp.max(jnp.abs(pin.value) + jnp.abs(own.nominal[0])) + best.h2_norm
             margins = margins.at[index].set(-error)
             missed = jnp.maximum(missed, error / or_one(size))

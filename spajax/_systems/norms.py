@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._linalg import lapack
 from .._linalg.factors import gramian_factor
-from .._linalg.safe import or_one, safe_norm
+from .._linalg.safe import or_one, safe_max, safe_norm
 from .._linalg.small import hermitian_eigenvalues, product
 from .._linalg.stein import is_stable
 from .._linalg.tolerances import resolution
@@ -135,7 +135,7 @@ class Peak(NamedTuple):
 
 
 def highest(angles: Float[Array, " count"], gains: Float[Array, " count"]) -> Peak:
-    return Peak(jnp.max(gains), angles[jnp.argmax(gains)])
+    return Peak(safe_max(gains), angles[jnp.argmax(gains)])
 
 
 class _Climb(NamedTuple):

@@ -28,7 +28,7 @@ class Model(NamedTuple):
 
 
 def swing(side: int) -> Model:
-    """Generators on a square, joined by a random tree of lines. Each has a phase and a frequency."""
+    """Generators on a square, each with a phase and a frequency, joined by a random tree."""
     rng, count, dt = np.random.default_rng(0), side**2, 0.2
     buses = np.arange(count).repeat(2)
     ends = buses + np.tile([1, side], count)

@@ -11,6 +11,7 @@ from ._networks.network import Network
 from ._networks.result import LocalDesign
 from ._objectives.envelopes import ImpulseBounds, Overshoot, SettlingTime, StepBounds
 from ._objectives.specs import DCGain, FrequencyGain, HinfBound, PeakToPeak, StepMatching
+from ._plots.networks import plot_radius, plot_spacetime
 from ._plots.overview import plot_convergence, plot_poles
 from ._plots.responses import plot_impulse, plot_singular_values, plot_step
 from ._poles.selection import covering_radius, paper_poles, spiral
@@ -60,7 +61,9 @@ __all__ = [
     "plot_convergence",
     "plot_impulse",
     "plot_poles",
+    "plot_radius",
     "plot_singular_values",
+    "plot_spacetime",
     "plot_step",
     "reduce_controller",
     "save",

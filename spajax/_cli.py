@@ -11,7 +11,6 @@ from typing import Any, NoReturn
 
 import jax
 import jax.version
-import numpy as np
 
 from ._cache import cache_on_disk
 from ._design.design import design
@@ -19,10 +18,13 @@ from ._design.result import Design, as_design
 from ._files.archive import load, save
 from ._files.c_header import export_c
 from ._files.matlab import write_mat
+from ._files.networks import SAMPLING, read_network
 from ._files.plants import read_plant
+from ._files.reports import as_json
 from ._files.writing import check_writable, replacing
+from ._networks.design import design_local
+from ._networks.result import LocalDesign
 from ._poles.selection import spiral
-from ._systems.realization import matrices_of
 from ._version import __version__
 
 
@@ -61,6 +63,10 @@ def _parser() -> argparse.ArgumentParser:
     make.add_argument("--sample", type=float, metavar="DT", help="sample a continuous plant")
     make.add_argument("--state-feedback", action="store_true", help="ignore the file's Cy")
     make.add_argument("--plot", type=Path, help="save an overview to this .png, .pdf or .svg file")
+    local = make.add_argument_group("networks", "H2 state feedback that keeps disturbances local")
+    local.add_argument("--radius", type=int, help="hops within which states may respond")
+    local.add_argument("--input-radius", type=int, help="the same for inputs (default radius + 1)")
+    local.add_argument("--speed", type=float, help="hops per sample (default: no delay)")
 
     export = commands.add_parser("export", help="write a design's controller", allow_abbrev=False)
     export.set_defaults(run=_export)
@@ -102,11 +108,15 @@ def _cache() -> None:
     try:
         cache_on_disk()
     except ValueError as error:
-        _say("note", f"{str(error).removesuffix(' Pass another.')} Going on without one.")
+        _note(f"{str(error).removesuffix(' Pass another.')} Going on without one.")
 
 
 def _say(kind: str, message: Any) -> None:
     print(f"spajax: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def _note(message: str) -> None:
+    _say("note", message)
 
 
 def _check_output(path: Path | None, flag: str, suffixes: Sequence[str], source: Path) -> None:
@@ -135,27 +145,10 @@ def _poles(text: str | None) -> Any:
 def _design(options: argparse.Namespace) -> None:
     _check_output(options.output, "--output", (".npz",), options.source)
     _check_output(options.plot, "--plot", (".png", ".pdf", ".svg"), options.source)
-    if options.sample is not None and not 0 < options.sample < math.inf:
-        raise _UsageError(f"--sample is {options.sample}. Give a positive sample time.")
-    poles = _poles(options.poles)
-    plant = read_plant(
-        options.source,
-        lambda message: _say("note", message),
-        sample=options.sample,
-        state_feedback=options.state_feedback,
-    )
-    result = design(
-        plant,
-        poles,
-        h2=options.h2,
-        hinf=options.hinf,
-        learn_poles=options.learn_poles,
-        tol=options.tol,
-        progress=sys.stderr.isatty(),
-    )
+    result = _design_plant(options) if options.radius is None else _design_network(options)
     if options.output is not None:
         save(result, options.output)
-    print(_as_json(result) if options.json else result)
+    print(as_json(result) if options.json else result)
     if options.plot is not None:
         import matplotlib
 
@@ -164,9 +157,52 @@ def _design(options: argparse.Namespace) -> None:
             result.plot().savefig(file, format=options.plot.suffix[1:].lower())
 
 
+def _design_plant(options: argparse.Namespace) -> Design:
+    if options.input_radius is not None or options.speed is not None:
+        raise _UsageError("--input-radius and --speed are for a network. Give --radius too.")
+    if options.sample is not None and not 0 < options.sample < math.inf:
+        raise _UsageError(f"--sample is {options.sample}. Give a positive sample time.")
+    poles = _poles(options.poles)
+    plant = read_plant(
+        options.source, _note, sample=options.sample, state_feedback=options.state_feedback
+    )
+    return design(
+        plant,
+        poles,
+        h2=options.h2,
+        hinf=options.hinf,
+        learn_poles=options.learn_poles,
+        tol=options.tol,
+        progress=sys.stderr.isatty(),
+    )
+
+
+def _design_network(options: argparse.Namespace) -> LocalDesign:
+    if options.h2 != 1 or options.hinf != 0:
+        raise _UsageError("--radius minimizes the H2 norm alone. Drop --h2 and --hinf.")
+    if options.sample is not None:
+        raise _UsageError(f"--sample does not go with --radius. {SAMPLING}")
+    poles = _poles(options.poles)
+    return design_local(
+        read_network(options.source, _note),
+        poles,
+        radius=options.radius,
+        input_radius=options.input_radius,
+        speed=math.inf if options.speed is None else options.speed,
+        learn_poles=options.learn_poles,
+        progress=sys.stderr.isatty(),
+    )
+
+
 def _export(options: argparse.Namespace) -> None:
     _check_output(options.output, "--output", (".h", ".mat"), options.source)
-    result = as_design(load(options.source))
+    result = load(options.source)
+    if isinstance(result, LocalDesign):
+        raise ValueError(
+            f"{options.source} has a controller for each node, which export does not write. In "
+            "Python, spajax.load(path).controller has .node(k) and .to_statespace()."
+        )
+    result = as_design(result)
     if options.output.suffix.lower() == ".h":
         export_c(result, options.output, name=options.name, precision=options.precision)
     else:
@@ -175,20 +211,4 @@ def _export(options: argparse.Namespace) -> None:
         write_mat(result, options.output)
     print(
         json.dumps({"output": str(options.output)}) if options.json else f"Wrote {options.output}"
-    )
-
-
-def _as_json(result: Design) -> str:
-    controller, poles = result.controller, np.asarray(result.poles)
-    figures = ("cost", "lower_bound", "h2_norm")
-    return json.dumps(
-        {
-            "status": result.message,
-            **{name: float(getattr(result, name)) for name in figures},
-            "regularized": bool(result._regularized),
-            "hinf_norm": result._cheap_hinf_norm(),
-            "poles": np.column_stack([np.real(poles), np.imag(poles)]).tolist(),
-            "controller": {k: v.tolist() for k, v in matrices_of(controller)._asdict().items()}
-            | {"dt": controller.dt, "order": controller.order},
-        }
     )

@@ -4,13 +4,17 @@ Most tests use one size, so that they share compiled programs.
 """
 
 import os
+import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import control
 import numpy as np
+import scipy.io
 import scipy.linalg
+import scipy.sparse
 
 import spajax
 from experiments import peers
@@ -100,3 +104,24 @@ def run_python(*arguments, timeout=300, **environment):
         cwd=ROOT,
         env=os.environ | environment,
     )
+
+
+def run_on_two_hosts(*arguments):
+    """Two processes on loopback. Each also gets an address, their number and its rank."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    with ThreadPoolExecutor(2) as pool:
+        return list(pool.map(lambda rank: run_python(*arguments, address, "2", rank), "01"))
+
+
+def write(path, content):
+    if isinstance(content, bytes):
+        path.write_bytes(content)
+    elif scipy.sparse.issparse(content):
+        scipy.sparse.save_npz(path, content)
+    elif path.suffix == ".mat":
+        scipy.io.savemat(path, content, do_compression=True)
+    else:
+        np.savez(path, **content)
+    return str(path)

@@ -10,6 +10,7 @@ from support import ROOT
 import spajax
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DESIGNS = (spajax.Design, spajax.LocalDesign)
 
 
 def examples(page):
@@ -24,14 +25,14 @@ def test_examples_run_and_their_designs_succeed(page, tmp_path, monkeypatch):
     names = {}
     for example in examples(page):
         exec(compile(example, page.name, "exec"), names)
-    designs = [value for value in names.values() if isinstance(value, spajax.Design)]
+    designs = [value for value in names.values() if isinstance(value, DESIGNS)]
     assert designs and all(design.success.all() for design in designs)
 
 
 FUNCTIONS = [name for name in spajax.__all__ if inspect.isfunction(getattr(spajax, name))]
 
 
-@pytest.mark.parametrize("name", [*FUNCTIONS, "Plant", "StateSpace"])
+@pytest.mark.parametrize("name", [*FUNCTIONS, "Network", "Plant", "StateSpace"])
 def test_docstrings_name_each_argument_and_their_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = (

@@ -11,13 +11,23 @@ import pytest
 import scipy.io
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
-from support import POLES, ROOT, at, impulse, measured, random_plant, random_target, run_python
+from support import (
+    POLES,
+    ROOT,
+    at,
+    impulse,
+    measured,
+    random_plant,
+    random_target,
+    run_python,
+    write,
+)
 
 import spajax
 from experiments import peers
 from spajax._cli import main
 
-FIXTURES = sorted((ROOT / "tests" / "data").glob("*.npz"))
+FIXTURES = sorted((ROOT / "tests" / "data").glob("v1_*.npz"))
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +88,7 @@ def test_unreadable_designs(design, tmp_path):
             spajax.load(path)
     for edited, message in (
         ({"A": np.eye(2)}, "not a spajax design"),
-        (arrays | {"version": 2}, "newer.*Upgrade"),
+        (arrays | {"version": 3}, "newer.*Upgrade"),
         (arrays | {"cost": np.array([None])}, "pickled"),
         (arrays | {"controller_D": 2 * arrays["controller_D"]}, "damaged or was edited"),
         ({k: v for k, v in arrays.items() if k != "coefficients"}, "lacks 'coefficients'"),
@@ -196,16 +206,6 @@ PLANT_FILES = {
     "struct.mat": {"sys": {"a": A, "b": B, "Ts": 0.1}},
     "plain.npz": {"A": A, "B": [0, 1], "dt": 0.1},
 }
-
-
-def write(path, content):
-    if isinstance(content, bytes):
-        path.write_bytes(content)
-    elif path.suffix == ".mat":
-        scipy.io.savemat(path, content, do_compression=True)
-    else:
-        np.savez(path, **content)
-    return str(path)
 
 
 @pytest.mark.parametrize("name", PLANT_FILES)

@@ -1,12 +1,17 @@
-import socket
-from concurrent.futures import ThreadPoolExecutor
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import POLES, class_optimum, random_plant, random_target, run_python, sensed_plant
+from support import (
+    POLES,
+    class_optimum,
+    random_plant,
+    random_target,
+    run_on_two_hosts,
+    run_python,
+    sensed_plant,
+)
 
 import spajax
 from examples import sharding
@@ -161,18 +166,10 @@ def test_sharding_over_virtual_devices():
 
 
 def test_sharding_over_two_processes():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-
-    def launch(rank):
-        return run_python("-m", "examples.sharding", address, "2", str(rank), timeout=200)
-
-    with ThreadPoolExecutor(2) as pool:
-        for done in pool.map(launch, range(2)):
-            assert done.returncode == 0, done.stderr
-            assert "on 2 devices" in done.stdout
-            assert_allclose(float(done.stdout.split()[-1]), sharding_total(), 1e-9)
+    for done in run_on_two_hosts("-m", "examples.sharding"):
+        assert done.returncode == 0, done.stderr
+        assert "on 2 devices" in done.stdout
+        assert_allclose(float(done.stdout.split()[-1]), sharding_total(), 1e-9)
 
 
 def sharding_total():

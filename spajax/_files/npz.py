@@ -52,7 +52,8 @@ def _read_member(archive: zipfile.ZipFile, member: str, max_bytes: int) -> np.nd
     if dtype.hasobject:
         raise _Refused(
             f"{name} is a pickled object, which is not safe to load. Save plain arrays, as in "
-            "np.savez(path, A=A, B=B); use .toarray() on sparse matrices."
+            "np.savez(path, A=A, B=B); use .toarray() on sparse matrices, or for a network "
+            "scipy.sparse.save_npz(path, scipy.sparse.hstack([A, B]))."
         )
     if math.prod(shape) * dtype.itemsize > max_bytes:
         raise _Refused(f"{name} has shape {shape}, past the size limit. Reduce the model.")

@@ -13,6 +13,7 @@ from .._problem.arguments import as_learning, warn_of_float32
 from .._problem.values import check_known_poles
 from .._solvers.learning import Learning
 from .._status import raise_on_failure
+from .._systems.arguments import on_device
 from .._tracing.known import is_concrete
 from .batches import as_mesh
 from .controller import DistributedController
@@ -22,7 +23,7 @@ from .neighbourhoods import as_locality
 from .network import Network
 from .responses import Responses, basis_of
 from .result import LocalDesign
-from .solving import problem_of, solve_network
+from .solving import Figures, problem_of, solve_network
 
 
 def design_local(
@@ -82,6 +83,7 @@ def design_local(
     filters, figures = solve_network(problem, poles, sections, basis, show=show)
     responses = Responses(problem.batches, filters, basis, layout.pattern.inputs)
     controller = DistributedController(responses, layout, network.dt)
+    figures = Figures(*map(on_device, figures))
     result = LocalDesign(*figures, network, controller, chosen, history)
     return raise_on_failure(result) if throw else result
 

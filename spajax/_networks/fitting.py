@@ -84,7 +84,8 @@ def fit(fitting: Fitting, sections: Sections) -> Fit:
     def respond(x: Array, v: Array) -> tuple[Array, tuple[Array, Array]]:
         def step(x: Array, section: tuple[Array, ...]) -> tuple[Array, Array]:
             U, resolvent, v = section
-            return through_section(model, U, resolvent, x, v)[::-1]
+            outputs, following = through_section(model, U, resolvent, x, v)
+            return following, outputs
 
         v = v.reshape(taps + 2 * len(resolvents), p, x.shape[1])
         x, first = optimum.growing.run(x, v[:taps])

@@ -2,11 +2,10 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
 from .neighbourhoods import Lists, Locality, Neighbourhoods, neighbourhoods
 from .pattern import Pattern, Static
@@ -24,11 +23,17 @@ _WORTH_A_GROUP = 10_000_000
 _PIECE_ENTRIES = 40_000
 
 
+# Lists of indices are NumPy's on the host, and JAX's in a program.
+Indices: TypeAlias = Any
+
+
 class Shape(NamedTuple):
-    own: int
-    states: int
-    inputs: int
-    boundary: int
+    """The lengths of a group's lists, or arrays with those of each node."""
+
+    own: Any
+    states: Any
+    inputs: Any
+    boundary: Any
 
     def entries(self) -> int:
         variables = self.states + self.inputs
@@ -41,13 +46,13 @@ class Shape(NamedTuple):
 class Group(NamedTuple):
     """A row for each node. Its own states are the first of `states`."""
 
-    nodes: Int[Array, "*nodes"]
-    own: Int[Array, "*nodes m"]
-    states: Int[Array, "*nodes n"]
-    inputs: Int[Array, "*nodes p"]
-    boundary: Int[Array, "*nodes b"]
+    nodes: Int[Indices, "*nodes"]
+    own: Int[Indices, "*nodes m"]
+    states: Int[Indices, "*nodes n"]
+    inputs: Int[Indices, "*nodes p"]
+    boundary: Int[Indices, "*nodes b"]
     # The samples until each of the states, and then of the inputs, may respond.
-    delays: Int[Array, "*nodes variables"]
+    delays: Int[Indices, "*nodes variables"]
 
     @property
     def shape(self) -> Shape:
@@ -138,4 +143,4 @@ def group_of(nodes: np.ndarray, shape: Shape, near: Neighbourhoods, locality: Lo
     nodes = nodes.astype(np.int32)
     tables = [table(lists, lists.items, width) for lists, width in zip(near, shape, strict=False)]
     delays = [table(near[k], locality.delay(near[k].hops), shape[k]) for k in (1, 2)]
-    return jax.tree.map(np.asarray, Group(nodes, *tables, np.hstack(delays)))
+    return Group._make([nodes, *tables, np.hstack(delays)])

@@ -7,15 +7,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.safe import or_one
 from .._tracing.derivatives import constant
-from .layout import ABSENT, Group
+from .layout import ABSENT, Group, Indices
 
 
 class Values(NamedTuple):
     """A network as the devices see it: [A B] column by column, and the weights of (x, u)."""
 
     entries: Float[Array, " entries"]
-    rows: Int[Array, " entries"]
-    starts: Int[Array, " columns_and_one"]
+    rows: Int[Indices, " entries"]
+    starts: Int[Indices, " columns_and_one"]
     weights: Float[Array, " columns"]
     states: int
 

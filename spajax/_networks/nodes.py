@@ -1,5 +1,7 @@
 """The controller that one node runs, on its own states and its neighbours' messages."""
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -44,7 +46,8 @@ class NodeController(eqx.Module):
                 f"heard has {len(heard)} messages. Pass one for each of {self.neighbours}."
             )
         own = len(self.states)
-        links = zip(self.filters, state, (None, *heard), (0, *self.delays), strict=True)
+        x = x - self.filters[0].C[:own] @ state[0]
+        links = zip(self.filters[1:], state[1:], heard, self.delays, strict=True)
         for system, memory, message, delay in links:
             x = x - system.C[:own] @ memory - (system.D[:own] @ message if delay else 0)
         return x
@@ -55,7 +58,7 @@ class NodeController(eqx.Module):
         """The next state, and the node's commands to `inputs`."""
         links = zip(self.filters, state, (self.message(state, x, heard), *heard), strict=True)
         later, outputs = zip(*(system.step(*now) for system, *now in links), strict=True)
-        return list(later), sum(outputs[1:], outputs[0])[len(self.states) :]
+        return list(later), functools.reduce(operator.add, outputs)[len(self.states) :]
 
     def __repr__(self) -> str:
         fields = ("states", "inputs", "neighbours", "delays")
@@ -71,7 +74,8 @@ def node_controller(responses: Responses, layout: Layout, node: int, dt: float) 
         index, row = layout.place_of(sender)
         local = layout.groups[index].rows(row)
         commanded = np.where(_is_nearest(layout, node, sender, inputs), inputs, -1)
-        outputs = block_diag(states[:, None] == local.states, commanded[:, None] == local.inputs)
+        picks = states[:, None] == local.states, commanded[:, None] == local.inputs
+        outputs = np.asarray(block_diag(*picks))
         if outputs.any():
             delays[int(sender)] = delay = int(layout.locality.delay(hop))
             whole = responses.system_at(index, row)

@@ -20,7 +20,7 @@ class Static:
         for part in content:
             is_array = isinstance(part, np.ndarray)
             digest.update(repr(part.shape if is_array else part).encode())
-            digest.update(np.ascontiguousarray(part) if is_array else b"")
+            digest.update(np.ascontiguousarray(part).data if is_array else b"")
         self._digest = digest.hexdigest()
 
     def __eq__(self, other: object) -> bool:
@@ -82,10 +82,10 @@ class Entries(NamedTuple):
 def entries_of(matrix: Any, name: str) -> Entries:
     """Column by column, with duplicates summed and known zeros dropped. A vector is a column."""
     shape, places, values = _stored(matrix, name)
-    if len(shape) > 2:
-        raise ValueError(f"{name} has shape {shape}. Pass one matrix; batch with jax.vmap.")
     if len(shape) == 1:
         shape, places = (*shape, 1), (*places, np.zeros_like(places[0]))
+    if len(shape) != 2:
+        raise ValueError(f"{name} has shape {shape}. Pass one matrix; batch with jax.vmap.")
     values = as_numbers(values, name, finite=False)
     keys = places[1].astype(np.int64) * shape[0] + places[0]
     keys, merged = np.unique(keys, return_inverse=True)
@@ -143,6 +143,6 @@ def _known(array: Any, name: str) -> np.ndarray:
     if known is None:
         raise TypeError(
             f"the pattern of {name} is traced, and it must be static. Build the Network outside "
-            "jit and vmap and pass it in, or give a BCOO whose indices were made outside."
+            "jit and vmap and pass it in, or make the indices of a BCOO outside, as a JAX array."
         )
     return np.asarray(known)

@@ -9,10 +9,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._poles.sections import Sections
 from .._systems.statespace import StateSpace
+from .._tracing.control import Count
 from .._tracing.programs import compiled
 from .batches import Batch, assembled, on_every_host
 from .filters import Filter, Memory, linear_system
-from .layout import ABSENT, Group
+from .layout import ABSENT, Group, Indices
 from .local import picked
 
 State = list[Memory]
@@ -68,7 +69,7 @@ class Responses(eqx.Module):
         return _system_at(self.filters[group], np.int32(row), self.basis, self.batches[group].mesh)
 
     @compiled
-    def whole_system(self, kept: Int[Array, " order"], states: int) -> StateSpace:
+    def whole_system(self, kept: Int[Indices, " order"], states: int) -> StateSpace:
         """From x to u, with the entries `kept` of all the nodes' memories in a row."""
         rest = self.at_rest()
         ends = np.cumsum([own.recent.size + own.tail.size for own in rest])
@@ -92,7 +93,7 @@ def basis_of(sections: Sections | None) -> StateSpace | None:
 
 @compiled
 def _system_at(
-    filters: Filter, row: Array, basis: StateSpace | None, mesh: Mesh | None
+    filters: Filter, row: Count, basis: StateSpace | None, mesh: Mesh | None
 ) -> StateSpace:
     def pick(stack: Array) -> Array:
         if mesh is None:

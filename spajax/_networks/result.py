@@ -1,12 +1,13 @@
 """What `design_local` returns."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from .._plots.networks import plot_spacetime
 from .._poles.sets import PoleSet
 from .._solvers.learning import PoleHistory
 from .._status import Status, require_single
@@ -17,6 +18,9 @@ from .diagnosis import explain, missing_poles
 from .layout import ABSENT, Layout
 from .network import Network
 from .simulation import NetworkTrajectory, simulate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class LocalResponse(NamedTuple):
@@ -110,6 +114,10 @@ class LocalDesign(eqx.Module):
             as_states(w, "w", layout, rows=True),
             as_states(np.zeros(pattern.states) if x0 is None else x0, "x0", layout, rows=False),
         )
+
+    def plot(self) -> "Figure":
+        """How a disturbance at the dearest node spreads."""
+        return cast("Figure", plot_spacetime(self).figure)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or not isinstance(self.cost, jax.Array | np.ndarray):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._tracing.programs import compiled
+from .layout import Indices
 from .responses import Responses, State
 
 
@@ -18,7 +19,7 @@ class NetworkTrajectory(NamedTuple):
 @compiled
 def simulate(
     entries: tuple[Array, Array],
-    places: tuple[Int[Array, " entries"], Int[Array, " entries"]],
+    places: tuple[Int[Indices, " entries"], Int[Indices, " entries"]],
     responses: Responses,
     w: Float[Array, "steps n"],
     x0: Float[Array, " n"],

@@ -19,7 +19,7 @@ from .._tracing.programs import compiled
 from .batches import Batch, Progress, assembled, batch_of, for_each_node
 from .filters import Filter
 from .fitting import Fit, fit, prepare_fitting
-from .layout import Group, Layout
+from .layout import Group, Indices, Layout
 from .local import LocalProblem, Values, picked
 from .network import Network
 from .optimum import local_optimum
@@ -42,7 +42,7 @@ FAILURES = (
 class NetworkProblem(NamedTuple):
     values: Values
     noise: Float[Array, " n"]
-    nodes: Int[Array, " n"]
+    nodes: Int[Indices, " n"]
     node_count: int
     taps: int
     batches: tuple[Batch, ...]

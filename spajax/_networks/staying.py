@@ -44,7 +44,7 @@ def lasting_stage(problem: LocalProblem) -> Stage:
     """Under the final masks, a response can stay local forever from just these states."""
     n = problem.states
     inside, boundary = problem.update[:n], problem.update[n:]
-    Z = eliminate(boundary, problem.allowed(), n, inside - jnp.eye(*inside.shape))
+    Z = eliminate(boundary, problem.allowed(), n, inside - jnp.eye(n, inside.shape[1]))
     is_free = jnp.diag(Z)[:n, None] != 0
     return Stage(Z, jnp.where(is_free, cleared_product(inside, Z), 0))
 

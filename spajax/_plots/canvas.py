@@ -38,13 +38,32 @@ class Plotted(Protocol):
     def _require_single(self, name: str) -> None: ...
 
 
+class PlottedNetwork(Protocol):
+    """The same for a `LocalDesign`."""
+
+    @property
+    def cost(self) -> Array: ...
+    @property
+    def node_costs(self) -> Array: ...
+    @property
+    def radius(self) -> int: ...
+    @property
+    def speed(self) -> float: ...
+    @property
+    def poles(self) -> Array | None: ...
+    @property
+    def _layout(self) -> Any: ...
+    def response(self, node: int, steps: int = ...) -> Any: ...
+    def _require_single(self, name: str) -> None: ...
+
+
 def pyplot() -> Any:
     import matplotlib.pyplot
 
     return matplotlib.pyplot
 
 
-def axes_for(design: Plotted, ax: "Axes | None") -> "Axes":
+def axes_for(design: Plotted | PlottedNetwork, ax: "Axes | None") -> "Axes":
     design._require_single("a plot")
     return pyplot().subplots(layout="constrained")[1] if ax is None else ax
 

@@ -1,0 +1,44 @@
+"""What the command prints with --json."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from .._design.result import Design
+from .._networks.result import LocalDesign
+from .._systems.realization import matrices_of
+
+
+def as_json(result: Design | LocalDesign) -> str:
+    own = _of_design(result) if isinstance(result, Design) else _of_local_design(result)
+    return json.dumps({"status": result.message, "cost": float(result.cost)} | own)
+
+
+def _of_design(result: Design) -> dict[str, Any]:
+    controller = result.controller
+    return {
+        "lower_bound": float(result.lower_bound),
+        "h2_norm": float(result.h2_norm),
+        "regularized": bool(result._regularized),
+        "hinf_norm": result._cheap_hinf_norm(),
+        "poles": _pairs(result.poles),
+        "controller": {k: v.tolist() for k, v in matrices_of(controller)._asdict().items()}
+        | {"dt": controller.dt, "order": controller.order},
+    }
+
+
+def _of_local_design(result: LocalDesign) -> dict[str, Any]:
+    return {
+        "radius": result.radius,
+        "input_radius": result.input_radius,
+        "speed": result.speed if math.isfinite(result.speed) else None,
+        "poles": None if result.poles is None else _pairs(result.poles),
+        "node_costs": result.node_costs.tolist(),
+    }
+
+
+def _pairs(poles: Any) -> list[list[float]]:
+    poles = np.asarray(poles)
+    return np.column_stack([np.real(poles), np.imag(poles)]).tolist()

@@ -35,9 +35,11 @@ experiments: $(READY)
 	$(BIN)/python -m experiments.paper
 	$(BIN)/python -m experiments.convergence
 	$(BIN)/python -m experiments.precision
+	$(BIN)/python -m experiments.locality
 
 benchmark: $(READY)
 	$(BIN)/python -m experiments.benchmark
+	$(BIN)/python -m experiments.benchmark_networks
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -20,11 +20,18 @@ Figures = dict[str, Any]
 ACCURACY, PEER_SECONDS = 1e-4, 60
 
 
-def measure(workload: str, limit: float = 900, **arguments: Any) -> Figures:
+def measure(
+    workload: str, limit: float = 900, *, variables: Figures | None = None, **arguments: Any
+) -> Figures:
     line = [sys.executable, "-m", "experiments.workloads", workload, json.dumps(arguments)]
     try:
         done = subprocess.run(
-            line, capture_output=True, text=True, timeout=limit, cwd=Path(__file__).parent.parent
+            line,
+            capture_output=True,
+            text=True,
+            timeout=limit,
+            cwd=Path(__file__).parent.parent,
+            env=os.environ | (variables or {}),
         )
     except subprocess.TimeoutExpired:
         return {"failed": f"hit the {limit:g} s limit"}

@@ -14,6 +14,7 @@ import scipy.linalg
 
 import spajax
 
+from . import networks
 from .problems import chain, converter, satellite
 
 Figures = dict[str, Any]
@@ -173,7 +174,39 @@ def cvxpy(plant: int | str, poles: int, hinf: float, solver: str, options: Figur
     }
 
 
-WORKLOADS = (design, pure_hinf, first_call, settling, gradient, batch, riccati_loop, riccati, cvxpy)
+def local(network: str, size: int, reach: Figures, poles: int | None, devices: int = 1) -> Figures:
+    """From the `Network` to its checked controller, with that many `poles` at zero."""
+    mesh = None
+    if devices > 1:
+        jax.config.update("jax_num_cpu_devices", devices)
+        mesh = jax.make_mesh((jax.device_count(),), ("nodes",))
+    model, chosen = getattr(networks, network)(size).network(), poles and [0] * poles
+    result, figures = timed(lambda: spajax.design_local(model, chosen, **reach, mesh=mesh))
+    return figures | {"cost": float(result.cost)}
+
+
+def local_peer(peer: str, network: str, size: int, reach: Figures, poles: int | None) -> Figures:
+    """One run, since these compile nothing."""
+    from . import network_peers as peers
+
+    model, masks = getattr(networks, network)(size), peers.Reach(**reach)
+    start, taps, figures = time.perf_counter(), masks.taps() + (poles or 0), {}
+    if poles is None:
+        problems = peers.columns(model, masks)
+        if peer == "by column":
+            problems = (node._replace(own=own) for node in problems for own in node.own[:, None])
+        square = sum(peers.riccati_costs(problem, taps).sum() for problem in problems)
+    else:
+        solve = peers.fir_by_column if peer == "by column" else peers.fir_whole
+        runs = [(p.value, p.solver_stats.solve_time) for p in solve(model, masks, taps, "CLARABEL")]
+        square, figures["in_solver"] = np.sum(runs, axis=0)
+    return figures | {"warm": time.perf_counter() - start, "cost": square**0.5}
+
+
+WORKLOADS = (
+    *(design, pure_hinf, first_call, settling, gradient, batch, local),
+    *(riccati_loop, riccati, cvxpy, local_peer),
+)
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)

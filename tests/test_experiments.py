@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from experiments import benchmark, convergence, fir, paper, precision
+from experiments import benchmark, benchmark_networks, convergence, fir, locality, paper, precision
 from experiments.problems import converter
 
 
@@ -42,3 +42,20 @@ def test_benchmark(tmp_path):
     assert row["peer"]["cost"] == pytest.approx(row["spajax"]["cost"], 1e-4)
     assert [run["first"] > 0 for run in results["first calls"]["H2"]] == [True, True]
     assert results["machine"]["device"].startswith("cpu")
+
+
+@pytest.mark.slow
+def test_benchmark_of_networks(tmp_path):
+    for row in benchmark_networks.main(tmp_path, small=True).values():
+        costs = [peer["cost"] for peer in row["peers"].values()]
+        assert costs == pytest.approx([row["spajax"][0]["cost"]] * 2, 1e-6)
+
+
+@pytest.mark.slow
+def test_locality(tmp_path):
+    figures = locality.main(tmp_path, small=True)
+    assert figures["local optimum"] == pytest.approx(140.95866360, 1e-9)
+    excess = {name: list(points.values()) for name, points in figures["excess"].items()}
+    assert excess["taps"] == pytest.approx([0.1703], 1e-3)
+    assert 0 < excess["learned poles"][0] < 0.0085 < excess["spiral poles"][0]
+    assert figures["central optimum"] < figures["local optimum"]

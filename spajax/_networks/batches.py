@@ -1,6 +1,6 @@
 """Runs a function on every node of a group: in pieces, and on the devices of a mesh."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,7 +13,7 @@ from .._solvers.progress import report
 from .._systems.arguments import on_device
 from .._tracing.known import at_once, is_inside_jit
 from .._tracing.programs import compiled
-from .layout import Group, Layout, pieces_of
+from .layout import ABSENT, Group, Layout, pieces_of
 from .local import Values, columns_of, local_problem
 
 _AXIS = "nodes"
@@ -27,13 +27,22 @@ class Batch(eqx.Module):
     mesh: Mesh | None = eqx.field(static=True)
     # The most entries in a column of [A B] that the group uses.
     longest: int = eqx.field(static=True)
+    # The nodes that are not padding.
+    count: int = eqx.field(static=True)
 
 
 class Progress(NamedTuple):
     """In nodes."""
 
+    title: str
     done: int
     total: int
+
+
+def progress_of(title: str, batches: Sequence[Batch], show: bool) -> list[Progress | None]:
+    """As each batch starts."""
+    *starts, total = np.cumsum([0, *(batch.count for batch in batches)]).tolist()
+    return [Progress(title, done, total) if show else None for done in starts]
 
 
 def as_mesh(mesh: Any) -> Mesh | None:
@@ -59,7 +68,8 @@ def batch_of(layout: Layout, group: Group, mesh: Mesh | None) -> Batch:
 
     n, lengths = layout.pattern.states, np.append(np.diff(layout.pattern.starts), 0)
     longest = max(lengths.take(c, mode="clip").max() for c in (group.states, n + group.inputs))
-    return Batch(jax.tree.map(placed, group), mesh, max(int(longest), 1))
+    count = int(np.sum(group.nodes != ABSENT))
+    return Batch(jax.tree.map(placed, group), mesh, max(int(longest), 1), count)
 
 
 @compiled
@@ -72,7 +82,7 @@ def for_each_node(
     progress: Progress | None = None,
 ) -> Any:
     """`function(problem, shared, own)` for each node's local problem and its row of `own`."""
-    mesh, longest = batch.mesh, batch.longest
+    mesh, longest, nodes = batch.mesh, batch.longest, batch.count
     arrays, static = eqx.partition((values, shared), eqx.is_array)
 
     def on_one_device(arrays: Any, group: Group, own: Any) -> Any:
@@ -88,7 +98,7 @@ def for_each_node(
             # A gradient would otherwise keep the tables of all nodes.
             results = jax.checkpoint(run)(*piece[1])
             if progress is not None:
-                _report(progress, (piece[0] + 1) * (count // pieces), mesh)
+                _report(progress, nodes - (pieces - 1 - piece[0]) * (nodes // pieces), mesh)
             return results
 
         cut = jax.tree.map(lambda a: a.reshape(pieces, count // pieces, *a.shape[1:]), rows)
@@ -108,11 +118,11 @@ def for_each_node(
 
 
 def _report(progress: Progress, done_here: Any, mesh: Mesh | None) -> None:
-    done = progress.done + done_here * (1 if mesh is None else mesh.size)
+    title, done, total = progress.title, progress.done + done_here, progress.total
     # The first device speaks for all.
     jax.lax.cond(
         mesh is None or jax.lax.axis_index(_AXIS) == 0,
-        lambda: report("nodes", done, progress.total, None, done == progress.total),
+        lambda: report(title, done, total, None, done == total),
         lambda: None,
     )
 

@@ -16,7 +16,7 @@ from .._systems.statespace import StateSpace
 from .._tracing.control import staged
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
-from .batches import Batch, Progress, assembled, batch_of, for_each_node
+from .batches import Batch, assembled, batch_of, for_each_node, progress_of
 from .filters import Filter
 from .fitting import Fit, fit, prepare_fitting
 from .layout import Group, Indices, Layout
@@ -92,15 +92,14 @@ def solve_network(
     show: bool,
 ) -> tuple[list[Filter], Figures]:
     batches, shared = problem.batches, (problem.taps, sections)
-    counts = [len(batch.group.nodes) for batch in batches]
-    fits = []
-    for index, batch in enumerate(batches):
-        progress = Progress(sum(counts[:index]), sum(counts)) if show else None
-        fits.append(for_each_node(_solve_node, problem.values, batch, shared, progress=progress))
+    fits = [
+        for_each_node(_solve_node, problem.values, batch, shared, progress=progress)
+        for batch, progress in zip(batches, progress_of("nodes", batches, show), strict=True)
+    ]
     filters, costs, statuses = map(list, zip(*fits, strict=True))
     own = [batch.group.own for batch in batches]
     prices = assembled(len(problem.noise), own, costs, problem.mesh)
-    sound = check_responses(*constant((problem, basis, filters, prices)))
+    sound = check_responses(*constant((problem, basis, filters, prices)), show=show)
     return filters, _figures(problem, constant(poles), prices, statuses, sound)
 
 
@@ -118,11 +117,19 @@ def _solve_node(problem: LocalProblem, shared: tuple[int, Sections | None], _: N
 
 
 def check_responses(
-    problem: NetworkProblem, basis: StateSpace | None, filters: list[Filter], prices: Array
+    problem: NetworkProblem,
+    basis: StateSpace | None,
+    filters: list[Filter],
+    prices: Array,
+    *,
+    show: bool = False,
 ) -> list[Bool[Array, " nodes"]]:
+    values, batches = problem.values, problem.batches
     return [
-        for_each_node(is_sound, problem.values, batch, basis, (own, _at_rows(prices, batch.group)))
-        for batch, own in zip(problem.batches, filters, strict=True)
+        for_each_node(is_sound, values, batch, basis, (own, _at_rows(prices, batch.group)), bar)
+        for batch, own, bar in zip(
+            batches, filters, progress_of("checks", batches, show), strict=True
+        )
     ]
 
 

@@ -132,8 +132,11 @@ def test_a_response_that_is_wrong_is_not_reported(monkeypatch, fresh_programs):
         (lambda design: design.simulate(np.zeros((3, 18)), np.zeros(9)), "x0 has shape"),
         (lambda design: design.controller.step(design.controller.init(), [0]), "x has shape"),
         (lambda design: design.controller.node(0).message([], [0, 0], []), "heard has 0"),
+        (spajax.plot_step, "design is a LocalDesign"),
+        (spajax.plot_radius, "designs must be a list"),
+        (lambda design: spajax.plot_spacetime(design.network), "design is a Network"),
     ],
 )
 def test_misuse_of_a_design(use, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((ValueError, TypeError), match=message):
         use(grid_design())

@@ -63,8 +63,14 @@ def pyplot() -> Any:
     return matplotlib.pyplot
 
 
-def axes_for(design: Plotted | PlottedNetwork, ax: "Axes | None") -> "Axes":
+def axes_for(design: Plotted, ax: "Axes | None") -> "Axes":
+    if not hasattr(design, "lower_bound"):
+        raise TypeError(f"design is a {type(design).__name__}. Pass what spajax.design returned.")
     design._require_single("a plot")
+    return given_or_new(ax)
+
+
+def given_or_new(ax: "Axes | None") -> "Axes":
     return pyplot().subplots(layout="constrained")[1] if ax is None else ax
 
 

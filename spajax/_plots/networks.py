@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .canvas import PlottedNetwork, axes_for, pyplot
+from .canvas import PlottedNetwork, given_or_new, pyplot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,7 +45,7 @@ def plot_spacetime(
     if not np.isfinite(costs[node]):
         raise ValueError(f"node {node} failed, and has no response. Choose one that did not.")
     sizes = np.sqrt(np.sum(np.concatenate([response.x, response.u], axis=1) ** 2, axis=2)).T
-    ax, largest = axes_for(design, ax), sizes.max()
+    ax, largest = given_or_new(ax), sizes.max()
     colours = pyplot().get_cmap("viridis_r").with_extremes(under="0.9")
     image = ax.imshow(
         np.ma.masked_equal(sizes, 0),
@@ -112,7 +112,7 @@ def plot_radius(
         label = "no delay" if math.isinf(design.speed) else f"speed {design.speed:g}"
         label += "" if poles is None else f", {_count(len(poles), 'pole')}"
         lines.setdefault(label, []).append((design.radius, float(design.cost)))
-    ax = axes_for(designs[0], ax)
+    ax = given_or_new(ax)
     for index, (label, points) in enumerate(lines.items()):
         radii, costs = np.array(sorted(points)).T
         (line,) = ax.plot(radii, costs, "o-", label=label)

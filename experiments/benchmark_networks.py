@@ -24,20 +24,21 @@ class Work(NamedTuple):
         return f"{self.network}({self.size:,})" + ", FIR" * (self.poles is not None)
 
 
-PEERS = {
-    Work("swing", 25, DELAYED): (),
-    Work("swing", 80, DELAYED): ("by column", "by node"),
-    Work("swing", 253, DELAYED): (),
-    Work("swing", 20, DELAYED, FIR): ("whole", "by column"),
-    Work("swing", 80, DELAYED, FIR): ("by column",),
-    Work("line", 10_000, INSTANT): (),
-    Work("line", 100_000, INSTANT): (),
-    Work("line", 1_000_000, INSTANT): (),
-}
-SMALL = {
-    Work("swing", 2, DELAYED): ("by column", "by node"),
-    Work("swing", 2, DELAYED, FIR): ("whole", "by column"),
-}
+# Each with its peers.
+WORKS = [
+    (Work("swing", 25, DELAYED), ()),
+    (Work("swing", 80, DELAYED), ("by column", "by node")),
+    (Work("swing", 253, DELAYED), ()),
+    (Work("swing", 16, DELAYED, FIR), ("whole", "by column")),
+    (Work("swing", 80, DELAYED, FIR), ("by column",)),
+    (Work("line", 10_000, INSTANT), ()),
+    (Work("line", 100_000, INSTANT), ()),
+    (Work("line", 1_000_000, INSTANT), ()),
+]
+SMALL = [
+    (Work("swing", 2, DELAYED), ("by column", "by node")),
+    (Work("swing", 2, DELAYED, FIR), ("whole", "by column")),
+]
 
 
 def peer_cells(peer: Figures, own: list[Figures]) -> list[str]:
@@ -51,7 +52,7 @@ def peer_cells(peer: Figures, own: list[Figures]) -> list[str]:
 def main(folder: Path, small: bool = False) -> Figures:
     rows, counts = {}, (1,) if small else (1, os.cpu_count())
     print("| Work | First | Warm | Memory | The same with a device for each core |||")
-    for work, peers in (SMALL if small else PEERS).items():
+    for work, peers in SMALL if small else WORKS:
         arguments = work._asdict() | {"variables": VARIABLES}
         own = [measure("local", **arguments, devices=count) for count in counts]
         print("", work, *(cell for run in own for cell in cells(run)), "", sep=" | ", flush=True)

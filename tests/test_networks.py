@@ -116,6 +116,16 @@ def test_forced_modes_are_named_and_complete_the_poles():
 
 
 @slow
+def test_the_message_names_every_forced_mode_of_random_graphs():
+    model = networks.tangle(0, 12, actuated=0.6)
+    message = spajax.design_local(model.network(), POLES, radius=1, throw=False).message
+    poles = [*POLES, *map(complex, message.split("missing_poles: ")[1].rstrip(".").split(", "))]
+    design = spajax.design_local(model.network(), poles, radius=1, throw=False)
+    assert len(poles) > 30 and set(design.node_status.tolist()) == {0, Status.NOT_LOCAL}
+    assert_allclose(design.node_costs**2, least_squares(model, Reach(1, 2), poles), 1e-8)
+
+
+@slow
 def test_a_chain_of_equal_modes_needs_its_pole_twice():
     A = scipy.linalg.block_diag([[0.5, 1], [0, 0.5]], 0.3 * np.eye(2), 0)
     network = spajax.Network(A, np.eye(5)[:, 4], nodes=[0, 0, 1, 1, 2])

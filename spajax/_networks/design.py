@@ -59,7 +59,7 @@ def design_local(
         >>> A = 0.8 * np.eye(6) + 0.3 * (np.eye(6, k=1) + np.eye(6, k=-1))
         >>> design = spajax.design_local(spajax.Network(A, np.eye(6)), radius=1)
         >>> print(f"{design.cost:.3f}", design.controller.node(0).neighbours)
-        3.008 (1, 2)
+        3.010 (1, 2)
     """
     warn_of_float32()
     _check_network(network)

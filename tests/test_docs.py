@@ -17,9 +17,12 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
-)
+def case(page):
+    marks = [pytest.mark.slow] if page.name == "networks.md" else []
+    return pytest.param(page, id=page.name, marks=marks)
+
+
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if examples(page)])
 def test_examples_run_and_their_designs_succeed(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

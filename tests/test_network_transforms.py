@@ -77,6 +77,7 @@ def test_the_optimum_and_learning_lower_for_cuda(options):
     assert "callback" not in lowered.as_text()
 
 
+@pytest.mark.slow
 def test_a_failing_member_leaves_the_batch_intact():
     batch = jax.tree.map(lambda leaf: jnp.stack([leaf * np.nan, leaf]), GRID.network())
     designs = jax.vmap(lambda n: spajax.design_local(n, **REACH._asdict(), throw=False))(batch)
@@ -93,7 +94,8 @@ def test_float32():
     assert_allclose(design.node_costs**2, least_squares(GRID, REACH), 1e-4)
 
 
-@pytest.mark.parametrize("hosts", [pytest.param(1, marks=pytest.mark.slow), 2])
+@pytest.mark.slow
+@pytest.mark.parametrize("hosts", [1, 2])
 def test_nodes_shard_over_devices_and_hosts(hosts):
     script = "-m", "tests.sharded_network"
     runs = (

@@ -149,7 +149,8 @@ def test_a_hub_does_not_pad_the_other_nodes():
     assert sum(leaf.size for leaf in jax.tree.leaves(design)) < 3000 * 100
 
 
-@pytest.mark.parametrize("options", [{}, pytest.param({"restarts": 2}, marks=slow)])
+@slow
+@pytest.mark.parametrize("options", [{}, {"restarts": 2}])
 def test_learned_poles_are_a_local_minimum(options):
     design = spajax.design_local(
         GRID.network(), spajax.spiral(2), radius=1, learn_poles=spajax.Learning(**options)

@@ -160,3 +160,10 @@ def require_single(cost: Array, name: str) -> None:
             f"{name} needs one design, and this is a batch. "
             "Take a member with jax.tree.map(lambda leaf: leaf[i], designs)."
         )
+
+
+def require_one_known(design: Any) -> None:
+    """For what works on the host: files and exports."""
+    require_single(design.cost, "this")
+    if not is_concrete(design):
+        raise TypeError("design is traced. Call this outside jit, vmap and grad.")

@@ -106,13 +106,15 @@ def run_python(*arguments, timeout=300, **environment):
     )
 
 
-def run_on_two_hosts(*arguments):
+def run_on_two_hosts(*arguments, **options):
     """Two processes on loopback. Each also gets an address, their number and its rank."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     with ThreadPoolExecutor(2) as pool:
-        return list(pool.map(lambda rank: run_python(*arguments, address, "2", rank), "01"))
+        return list(
+            pool.map(lambda rank: run_python(*arguments, address, "2", rank, **options), "01")
+        )
 
 
 def write(path, content):

@@ -166,7 +166,7 @@ def test_sharding_over_virtual_devices():
 
 
 def test_sharding_over_two_processes():
-    for done in run_on_two_hosts("-m", "examples.sharding"):
+    for done in run_on_two_hosts("-m", "examples.sharding", timeout=200):
         assert done.returncode == 0, done.stderr
         assert "on 2 devices" in done.stdout
         assert_allclose(float(done.stdout.split()[-1]), sharding_total(), 1e-9)

@@ -21,7 +21,7 @@ from .._response.response import Context, Response, closed_loop_of, controller_o
 from .._response.samples import error_of
 from .._solvers.learning import PoleHistory
 from .._solvers.verdicts import feasibility
-from .._status import Status, require_single
+from .._status import Status, require_one_known, require_single
 from .._systems.connect import shape_error
 from .._systems.norms import hinf_norm
 from .._systems.plant import Plant
@@ -260,9 +260,7 @@ def as_design(design: Any, *, usable: bool = True) -> Design:
     """One design with known values. `usable` also asks for a working controller."""
     if not isinstance(design, Design):
         raise TypeError(f"design is a {type(design).__name__}. Pass what spajax.design returned.")
-    design._require_single("this")
-    if not is_concrete(design):
-        raise TypeError("design is traced. Call this outside jit, vmap and grad.")
+    require_one_known(design)
     if usable and not np.isfinite(design.cost):
         raise ValueError(f"design has no working controller: {design.message}")
     return design

@@ -17,8 +17,7 @@ from .._networks.responses import Responses, basis_of
 from .._networks.result import LocalDesign
 from .._networks.solving import check_responses, problem_of
 from .._solvers.learning import PoleHistory
-from .._status import Status
-from .._tracing.known import is_concrete
+from .._status import Status, require_one_known
 from .records import POLE_SET, named, pole_set_of, record_of, restored
 
 _RESULTS = ("cost", "status", "node_costs", "node_status")
@@ -27,9 +26,7 @@ _TABLES = ("own", "states", "inputs", "boundary")
 
 
 def arrays_of_local_design(design: LocalDesign) -> dict[str, Any]:
-    design._require_single("this")
-    if not is_concrete(design):
-        raise TypeError("design is traced. Call this outside jit, vmap and grad.")
+    require_one_known(design)
     responses, network = design.controller._responses, design.network
     if not all(getattr(own.taps, "is_fully_addressable", True) for own in responses.filters):
         raise ValueError(
@@ -47,11 +44,9 @@ def arrays_of_local_design(design: LocalDesign) -> dict[str, Any]:
     for name, matrix in (("A", network.A), ("B", network.B)):
         rows, columns = np.asarray(matrix.indices).T
         arrays |= {f"{name}_data": matrix.data, f"{name}_row": rows, f"{name}_col": columns}
-    for index, (group, own) in enumerate(
-        zip(design._layout.groups, responses.filters, strict=True)
-    ):
-        count = np.sum(group.nodes != ABSENT)
-        group, own = jax.tree.map(lambda part, end=count: np.asarray(part)[:end], (group, own))
+    for index, batch in enumerate(responses.batches):
+        rows = design._layout.groups[index], responses.filters[index]
+        group, own = jax.tree.map(lambda part, end=batch.count: np.asarray(part)[:end], rows)
         prefix, tables = f"group{index}_", Group(*map(_marked, group))
         arrays |= named([(prefix, tables, ("nodes", *_TABLES)), (prefix, own, Filter._fields)])
     return arrays

@@ -85,7 +85,7 @@ def _from_parts(fields: dict[str, Any], prefix: str, note: Note) -> Any:
 
 
 def _split(both: Any) -> dict[str, Any]:
-    both, n = _as_matrix(both, "the matrix").tocoo(), both.shape[0]
+    both, n = _as_matrix(both, "the matrix"), both.shape[0]
     if both.shape[1] <= n:
         raise ValueError(
             "B is missing. Save both with scipy.sparse.save_npz(path, scipy.sparse.hstack([A, B]))."

@@ -11,7 +11,7 @@ from .._linalg.stein import solve_stein
 from .._systems.connect import dual, sensors
 from .._systems.plant import Plant, plant_of
 from .._systems.statespace import StateSpace, static_gain, system_of
-from .._tracing.derivatives import constant, with_derivative
+from .._tracing.derivatives import Solved, constant, with_derivative, with_implicit_derivative
 from .levels import Level
 from .problem import Regulated
 from .regulator import Regulator
@@ -57,8 +57,8 @@ def kalman_filter(plant: Plant, start: Regulator) -> tuple[Array, Array]:
     Sensors that repeat each other leave that singular. It is completed in the unused directions.
     """
     game = _saddle(dual(plant), jnp.zeros(()), start, start.factor, sees_w=False)
-    root = triangular_factor(game.root @ lapack.inverse(start.directions), len(game.root))
-    return -game.gain.T, root.T * jnp.where(jnp.diag(root) < 0, -1, 1)[None, :]
+    root = triangular_factor(game.root @ lapack.inverse(start.directions))
+    return -game.gain.T, root.T
 
 
 class _Saddle(NamedTuple):
@@ -74,25 +74,35 @@ class _Saddle(NamedTuple):
     entropy: Float[Array, ""]
 
 
+class _Game(NamedTuple):
+    plant: Plant
+    tightness: Float[Array, ""]
+    start: Regulator
+    factor: Float[Array, "n n"]
+
+
 def _saddle(
     plant: Plant, tightness: Array, start: Regulator, factor: Array, *, sees_w: bool
 ) -> _Saddle:
     """From the Riccati solution X = factorᵀ·factor."""
 
-    def linearized(varying: tuple[Plant, Array], held: tuple[Regulator, Array, _Saddle]) -> _Saddle:
-        (plant, tightness), (start, factor, game) = varying, held
+    def cost_change(moving: _Game, solved: Solved) -> Array:
         # Both laws are stationary, so X moves as the cost of fixed ones does.
-        gain = game.gain + game.feedforward @ game.worst
-        closed = plant.A + plant.B @ gain + plant.Bw @ game.worst
-        z = jnp.vstack([plant.C + plant.D @ gain + plant.Dzw @ game.worst, factor @ closed])
-        w = game.worst / jnp.where(tightness > 0, tightness, 1)
-        fixed = constant(closed)
-        X = solve_stein(fixed.T, fixed, z.T @ z - w.T @ w)
-        return _laws(plant, tightness, start, factor, X - constant(X), sees_w)
+        (plant, tightness, _, factor), (held, change) = moving, solved
+        laws = _laws(*held, change, sees_w)
+        gain = laws.gain + laws.feedforward @ laws.worst
+        closed, fixed = (P.A + P.B @ gain + P.Bw @ laws.worst for P in (plant, held.plant))
+        z = jnp.vstack([plant.C + plant.D @ gain + plant.Dzw @ laws.worst, factor @ closed])
+        w = laws.worst / jnp.where(tightness > 0, tightness, 1)
+        return solve_stein(fixed.T, fixed, z.T @ z - w.T @ w + closed.T @ change @ closed)
 
-    varying = (plant, tightness)
-    game = _laws(*constant(varying), start, factor, None, sees_w)
-    return with_derivative(game, linearized, varying, (start, factor, game))
+    def moving_laws(game: _Game, _: None) -> _Saddle:
+        change = with_implicit_derivative(jnp.zeros(game.factor.shape), cost_change, game)
+        return _laws(*game, change, sees_w)
+
+    game = _Game(plant, tightness, start, factor)
+    laws = _laws(*constant(game), None, sees_w)
+    return with_derivative(laws, moving_laws, game, again=moving_laws)
 
 
 def _laws(

@@ -143,11 +143,11 @@ def _play_out(one_step: _Game, known: Array) -> tuple[Array, Array, Array]:
         whitened = slack.whiten @ H
         through, back = whitened @ A, A @ G @ whitened.T
         G = G + A @ G @ A.T - back @ back.T
-        longer = lapack.qr(jnp.vstack([H, through]), mode="r")
+        longer = lapack.triangular(jnp.vstack([H, through]))
         H = jnp.where(slack.positive(), longer, H)
         return _Game(steps + 1, A @ A - back @ through, (G + G.T) / 2, H, slack)
 
     game = repeat(unfinished, double, one_step)
     settled = game.slack.positive() & (safe_max(jnp.abs(game.A)) <= underflow())
-    factor = lapack.qr(jnp.vstack([known, game.H]), mode="r")
+    factor = lapack.triangular(jnp.vstack([known, game.H]))
     return factor, settled, game.slack.negative()

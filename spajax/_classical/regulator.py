@@ -177,7 +177,7 @@ def _measure(path: StateSpace, step: Regulator) -> tuple[Array, Array, Array]:
     """
 
     def extend(sums: _Sums, power: Array) -> _Sums:
-        factor = lapack.qr(jnp.vstack([sums.factor, sums.factor @ power]), mode="r")
+        factor = lapack.triangular(jnp.vstack([sums.factor, sums.factor @ power]))
         saved = sums.saved + power.T @ sums.saved @ power
         reached = sums.reached + power @ sums.reached @ power.T
         size = jnp.abs(jnp.sum(saved * reached))

@@ -64,6 +64,11 @@ class Synthesis(NamedTuple):
     lower_bound: Number
 
 
+def _moving_h2_controller(plant: Plant, held: tuple[Regulated, Level]) -> StateSpace:
+    start, level = held
+    return central(start.penalized(plant), start, level).controller
+
+
 def _moving_controller(plant: Plant, held: tuple[Regulated, Level]) -> StateSpace:
     """Gives the derivative, in which the level keeps its distance from the optimum."""
     start, level = held
@@ -137,9 +142,10 @@ def synthesize(plant: Plant, weights: Weights, tol: Number, *, nominal: bool = F
     first = _Search(np.int_(0), no_outcome(plant), np.False_)
     end = repeat(lambda state: state.plan < len(_PLANS), attempt, first)
     start, level, controller, cost, retreats = end.outcome.best
+    moving = _moving_h2_controller if weights.hinf is None else _moving_controller
     return Synthesis(
         start=start,
-        controller=with_derivative(controller, _moving_controller, varying, (start, level)),
+        controller=with_derivative(controller, moving, varying, (start, level), again=moving),
         found=xp.isfinite(cost),
         regularized=end.blunted | (retreats > 0),
         lower_bound=select(end.has_bound(), end.outcome.bound, np.float64(0)),

@@ -5,9 +5,11 @@ from typing import Any
 import optax
 
 from .._problem.arguments import as_request, warn_of_float32
+from .._problem.problem import Request
 from .._solvers.learning import Learning
 from .._status import raise_on_failure
 from .._systems.plant import Plant
+from .._tracing.failures import guarded
 from .automatic import design_automatically
 from .result import Design
 from .steps import check_request_size, open_request, solve_request
@@ -76,10 +78,18 @@ def design(
         progress=progress,
         throw=throw,
     )
+    result = design_for(request)
+    return raise_on_failure(result) if throw else result
+
+
+def design_for(request: Request) -> Design:
+    """A design that fails is returned, and has a zero derivative."""
+    return guarded(_solve, lambda result: result.success, request)
+
+
+def _solve(request: Request) -> Design:
     poles = request.problem.poles
     check_request_size(request, 0 if poles is None else len(poles), request.problem.nominal.base)
     if poles is None:
-        result = design_automatically(request)
-    else:
-        result = solve_request(request, open_request(request, bare=not len(poles)), poles)
-    return raise_on_failure(result) if throw else result
+        return design_automatically(request)
+    return solve_request(request, open_request(request, bare=not len(poles)), poles)

@@ -28,7 +28,9 @@ from .._systems.plant import Plant
 from .._systems.sampling import with_sample_time
 from .._systems.simulation import Trajectory, simulate
 from .._systems.statespace import StateSpace
+from .._tracing.control import over_batch
 from .._tracing.derivatives import constant
+from .._tracing.failures import guarded
 from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
 from .diagnosis import explain
@@ -238,9 +240,13 @@ class Design(eqx.Module):
         return with_sample_time(system, self._dt)
 
     def _each(self, function: Callable[["Design"], T]) -> T:
-        for _ in range(self.cost.ndim):
-            function = jax.vmap(function)
-        return function(self)
+        """For each member of a batch. One that failed has a zero derivative."""
+
+        def of_one(design: Design) -> T:
+            both = guarded(lambda own: (function(own), own.success), lambda both: both[1], design)
+            return both[0]
+
+        return over_batch(of_one, self.cost.ndim)(self)
 
     def _require_single(self, name: str) -> None:
         require_single(self.cost, name)

@@ -1,12 +1,9 @@
 """Square-root factors of quadratic forms, with derivatives that survive rank deficiency."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._tracing.derivatives import constant
+from .._tracing.derivatives import constant, with_derivative
 from .._tracing.programs import compiled
 from . import lapack
 from .safe import or_one, safe_norm
@@ -14,24 +11,21 @@ from .stein import solve_stein, square_until_decayed
 from .tolerances import rounding
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def triangular_factor(Z: Float[Array, "rows columns"], leading: int) -> Array:
-    """R with RᵀR = ZᵀZ, for a tall Z whose `leading` columns are independent.
-
-    The derivative keeps only those columns triangular, so the others may be dependent.
-    """
-    return lapack.qr(Z, mode="r")
+def positive_diagonal(R: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    """LAPACK's signs can jump between neighbouring problems, and these do not."""
+    return R * jnp.where(jnp.diag(R) < 0, -1, 1)[:, None]
 
 
-@triangular_factor.defjvp
-def _triangular_factor_jvp(
-    leading: int, primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[Array, Array]:
-    Q, R = lapack.qr(primals[0], "reduced")
-    change = Q.T @ tangents[0]
-    turn = change[:, :leading] @ lapack.solve_upper(R[:leading, :leading], jnp.eye(leading))
-    turn = jnp.pad(jnp.tril(turn, -1), ((0, 0), (0, len(R) - leading)))
-    return R, change - (turn - turn.T) @ R
+def triangular_factor(Z: Float[Array, "rows n"]) -> Float[Array, "n n"]:
+    """R with RᵀR = ZᵀZ and a positive diagonal, for independent columns."""
+    R = positive_diagonal(lapack.triangular(constant(Z)))
+    return with_derivative(R, _refactored, Z, R, again=_refactored)
+
+
+def _refactored(Z: Array, R: Array) -> Array:
+    """Exact for any Z. In the coordinates of a nearby R, squaring loses no digits."""
+    even = Z @ lapack.solve_upper(R, jnp.eye(len(R)))
+    return lapack.cholesky(even.T @ even) @ R
 
 
 @compiled
@@ -40,7 +34,7 @@ def gramian_factor(A: Float[Array, "n n"], C: Float[Array, "m n"]) -> Float[Arra
     S, terms = square_until_decayed(
         (constant(A),),
         square_factor(constant(C)),
-        lambda S, power: lapack.qr(jnp.vstack([S, S @ power]), mode="r"),
+        lambda S, power: lapack.triangular(jnp.vstack([S, S @ power])),
     )
     return moving_gramian_factor(jnp.where(jnp.isfinite(terms), S, jnp.nan), A, C)
 
@@ -48,33 +42,27 @@ def gramian_factor(A: Float[Array, "n n"], C: Float[Array, "m n"]) -> Float[Arra
 def moving_gramian_factor(
     S: Float[Array, "n n"], A: Float[Array, "n n"], C: Float[Array, "m n"]
 ) -> Float[Array, "n n"]:
-    """`S`, which is `gramian_factor(A, C)`, with its derivative."""
-    return _attach_to_gramian_factor(constant(S), A, C)
+    """`S`, which is `gramian_factor(A, C)`, with its first derivative.
+
+    It has no second where the rank changes, as when a perturbation reveals a hidden mode.
+    """
+    return with_derivative(S, _linearized_factor, (A, C), (S, A, C))
 
 
-@jax.custom_jvp
-def _attach_to_gramian_factor(S: Array, A: Array, C: Array) -> Array:
-    return S
-
-
-@_attach_to_gramian_factor.defjvp
-def _gramian_factor_jvp(
-    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
-) -> tuple[Array, Array]:
+def _linearized_factor(moving: tuple[Array, Array], held: tuple[Array, Array, Array]) -> Array:
     # [C; SA] = QS for an isometry Q. Holding Q fixed changes SᵀS only to second order.
-    (_, A, C), (_, dA, dC) = primals, tangents
-    S = _attach_to_gramian_factor(*primals)
+    S, A, C = held
     scale = or_one(safe_norm(S, axis=0))[None, :]
     overlap = (jnp.vstack([C, S @ A]) / scale) @ (S / scale).T
     U, _, Vt = lapack.svd(overlap)
     Q = U @ Vt
-    return S, solve_stein(Q[len(C) :].T, A, Q.T @ jnp.vstack([dC, S @ dA]))
+    return solve_stein(Q[len(C) :].T, A, Q.T @ jnp.vstack([moving[1], S @ moving[0]]))
 
 
 def square_factor(Z: Float[Array, "rows n"]) -> Float[Array, "n n"]:
     """A square R with RᵀR = ZᵀZ."""
     rows, n = Z.shape
-    return lapack.qr(Z, mode="r") if rows > n else jnp.pad(Z, ((0, n - rows), (0, 0)))
+    return lapack.triangular(Z) if rows > n else jnp.pad(Z, ((0, n - rows), (0, 0)))
 
 
 @compiled

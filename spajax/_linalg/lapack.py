@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from .._tracing.derivatives import constant
-from .._tracing.programs import compiled
+from .._tracing.derivatives import Solved, constant, with_implicit_derivative
+from .._tracing.programs import compiled, precise
 
 # jaxlib's threshold, in estimated operations.
 _IN_PLACE_WORK = 200_000
@@ -115,43 +115,62 @@ def inverse(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return solve(A, jnp.eye(len(A)))
 
 
-@jax.custom_jvp
 @compiled
 def cholesky(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The upper triangular R with RᵀR = A; NaN unless A is positive definite."""
-    return _in_pieces(jnp.linalg.cholesky, 1, A).T
+    R = _in_pieces(jnp.linalg.cholesky, 1, constant(A)).T
+    return with_implicit_derivative(R, _linearized_cholesky, A)
 
 
-@cholesky.defjvp
-def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    R = cholesky(primals[0])
+def _linearized_cholesky(A: Array, solved: Solved) -> Array:
+    R = solved.solution
     undo = solve_upper(R, jnp.eye(len(R)))
-    change = undo.T @ (tangents[0] + tangents[0].T) @ undo / 2
-    return R, (jnp.triu(change) - jnp.diag(jnp.diag(change)) / 2) @ R
+    change = undo.T @ (A + A.T) @ undo / 2
+    return (jnp.triu(change) - jnp.diag(jnp.diag(change)) / 2) @ R
 
 
-@jax.custom_jvp
+@precise
 def pseudoinverse(A: Float[Array, "m n"], cutoff: Array | float) -> Float[Array, "n m"]:
     """Drops singular values up to `cutoff`. The derivative is for constant rank."""
-    U, values, Vt = svd(A)
+    U, values, Vt = svd(constant(A))
     kept = values > cutoff
-    return Vt.T @ (jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)[:, None] * U.T)
+    P = Vt.T @ (jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)[:, None] * U.T)
+    return with_implicit_derivative(P, _linearized_pseudoinverse, A)
 
 
-@pseudoinverse.defjvp
-def _pseudoinverse_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-    A, dA, P = primals[0], tangents[0], pseudoinverse(*primals)
-    left, right = P.T @ dA.T, dA.T @ P.T
-    return P, P @ (left - left @ A @ P - dA @ P) + (right - P @ (A @ right)) @ P
+def _linearized_pseudoinverse(moving: Array, solved: Solved) -> Array:
+    A, P = solved
+    left, right = P.T @ moving.T, moving.T @ P.T
+    return P @ (left - left @ A @ P - moving @ P) + (right - P @ (A @ right)) @ P
 
 
 # The rest have no derivatives of their own: they serve rules and searches.
 
 
 @compiled
-def qr(A: Float[Array, "m n"], mode: str) -> Any:
-    work = 8 if mode == "complete" else 2
-    return _in_pieces(functools.partial(jnp.linalg.qr, mode=mode), work, A)
+def triangular(A: Float[Array, "m n"]) -> Float[Array, "k n"]:
+    """R of the QR factorization."""
+    return jnp.triu(_reflections(A)[0][: min(A.shape)])
+
+
+@compiled
+def qr(A: Float[Array, "m n"], columns: int) -> tuple[Float[Array, "m columns"], Array]:
+    """The first `columns` of Q, and R, for a tall A.
+
+    A GPU forms Q one member of a batch at a time. So here it is I − VTVᵀ, in the compact form of
+    Schreiber and Van Loan, which takes only products and one triangular solve.
+    """
+    (m, n), (packed, scales) = A.shape, _reflections(A)
+    V = jnp.tril(packed, -1) + jnp.eye(m, n)
+    overlaps = jnp.eye(n) + scales[:, None] * jnp.triu(V.T @ V, 1)
+    Q = jnp.eye(m, columns) - V @ solve_upper(overlaps, scales[:, None] * V[:columns].T)
+    return Q, jnp.triu(packed[:n])
+
+
+def _reflections(A: Float[Array, "m n"]) -> tuple[Float[Array, "m n"], Float[Array, " k"]]:
+    """R with Householder's vectors below it, and their scales."""
+    transposed, scales = _in_pieces(lambda A: tuple(jnp.linalg.qr(A, mode="raw")), 2, A)
+    return transposed.T, scales
 
 
 @compiled
@@ -162,6 +181,12 @@ def svd(A: Inexact[Array, "m n"]) -> tuple[Array, Array, Array]:
 @compiled
 def eigvals(A: Float[Array, "n n"]) -> Complex[Array, " n"]:
     return _in_pieces(jnp.linalg.eigvals, 40, jnp.nan_to_num(constant(A)))
+
+
+@compiled
+def eig(A: Float[Array, "n n"]) -> tuple[Complex[Array, " n"], Array, Array]:
+    """The eigenvalues, and the left and right eigenvectors as columns of unit length."""
+    return _in_pieces(lambda A: tuple(jax.lax.linalg.eig(A)), 40, jnp.nan_to_num(constant(A)))
 
 
 @compiled

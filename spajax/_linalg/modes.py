@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from .._tracing.control import Flag, Number
-from .._tracing.derivatives import constant, with_derivative
+from .._tracing.derivatives import Solved, constant, with_derivative, with_implicit_derivative
 from .._tracing.programs import compiled
 from . import lapack
 from .safe import or_one, safe_norm
@@ -45,6 +45,21 @@ def modes_and_scatter(A: Float[Array, "n n"]) -> tuple[Complex[Array, " n"], Flo
     modes = spectra[0]
     moved = jnp.abs(modes[None, :, None] - spectra[1:, None, :]).min(axis=2).max(axis=0)
     return modes, 4 * moved
+
+
+def moving_modes(A: Float[Array, "n n"]) -> Complex[Array, " n"]:
+    """The eigenvalues, with a first derivative. Those of a Jordan block have none, and are held."""
+    modes = lapack.eigvals(A)
+    return with_derivative(modes, _rayleigh_quotients, A, modes)
+
+
+def _rayleigh_quotients(A: Array, modes: Array) -> Array:
+    A = balancing_units(A - jnp.eye(len(A))).dynamics(A)
+    own, left, right = lapack.eig(A)
+    overlaps = jnp.sum(left.conj() * right, axis=0)
+    simple = jnp.abs(overlaps) > agreement()
+    quotients = jnp.sum(left.conj() * (A @ right), axis=0) / jnp.where(simple, overlaps, 1)
+    return jnp.where(simple, quotients, 0)[jnp.argmin(jnp.abs(modes[:, None] - own[None]), axis=1)]
 
 
 def hidden_mode(
@@ -86,7 +101,7 @@ def unstable_projector(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
     squarings = jnp.log2(100 * (outer + inner) / (outer - inner)) + 3
     projector = _outside_circle(constant(scaled), jnp.minimum(squarings, MAX_DOUBLINGS))
     projector = jnp.where(unstable.any(), projector, 0)
-    return units.inverse().dynamics(with_derivative(projector, _linearized, scaled, projector))
+    return units.inverse().dynamics(with_implicit_derivative(projector, _linearized, scaled))
 
 
 class _Elimination(NamedTuple):
@@ -120,17 +135,17 @@ def _outside_circle(A: Array, squarings: Array) -> Array:
 
     def square(_: Array, pencil: tuple[Array, Array]) -> tuple[Array, Array]:
         A, B = pencil
-        Q = lapack.qr(jnp.vstack([B, -A]), mode="complete")[0]
+        Q = lapack.qr(jnp.vstack([B, -A]), 2 * n)[0]
         return Q[:n, n:].T @ A, Q[n:, n:].T @ B
 
     A, B = jax.lax.fori_loop(0, squarings.astype(int), square, (A, jnp.eye(n)))
     return lapack.solve(A + B, A)
 
 
-def _linearized(A: Array, unstable: Array) -> Array:
+def _linearized(A: Array, solved: Solved) -> Array:
     # The projector commutes with A, which gives a Stein equation for each off-diagonal block.
+    fixed, unstable = solved
     stable = jnp.eye(len(A)) - unstable
-    fixed = constant(A)
     forward, backward = fixed @ stable, lapack.solve(fixed @ unstable + stable, unstable)
     into_stable = solve_stein(forward, backward, stable @ A @ backward)
     return into_stable + solve_stein(backward, forward, backward @ A @ stable)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._tracing.control import repeat, select
-from .._tracing.derivatives import constant, with_derivative
+from .._tracing.derivatives import Solved, constant, with_implicit_derivative
 from . import lapack
 from .safe import or_one, safe_max
 from .scaling import Units, balancing_units
@@ -109,7 +109,7 @@ def solution_above(equation: Riccati, floor: Float[Array, " n"]) -> Stabilizing:
     _, X, change = _refine(
         fixed, lambda X: jnp.all(jnp.abs(fixed.residual(X, fixed.gain(X))) <= allowed)
     )
-    X = with_derivative(X, _linearized, equation, X)
+    X = with_implicit_derivative(X, _linearized, equation)
     return Stabilizing(X, equation.gain(X), change <= _trusted())
 
 
@@ -128,14 +128,15 @@ def _solved(equation: Riccati, same: Riccati, units: Units) -> tuple[Stabilizing
     balanced = same.in_units(units)
     _, own, change = _refine(balanced)
     X = units.inputs(units.inputs(own).T)
-    X = with_derivative(X, _linearized, equation, X)
+    X = with_implicit_derivative(X, _linearized, equation)
     return Stabilizing(X, equation.gain(X), change <= _trusted()), balanced, own
 
 
-def _linearized(equation: Riccati, X: Array) -> Array:
+def _linearized(equation: Riccati, solved: Solved) -> Array:
     # The gain is stationary, so X moves as the cost of a fixed gain does.
-    K = constant(equation.gain(X))
-    closed = constant(equation.A + equation.B @ K)
+    held, X = solved
+    K = held.gain(X)
+    closed = held.A + held.B @ K
     return solve_stein(closed.T, closed, equation.residual(X, K))
 
 

@@ -122,7 +122,7 @@ def _least_solution(
     A ridge keeps v from fitting rounding errors where the equations are dependent.
     """
     ridge = resolution() * jnp.eye(M.shape[1])
-    Q, R = lapack.qr(jnp.vstack([constant(M), ridge]), "reduced")
+    Q, R = lapack.qr(jnp.vstack([constant(M), ridge]), len(ridge))
     Q, undo = Q[: len(M)], lapack.solve_upper(R, jnp.eye(len(R)))
     coordinates = undo.T @ constant(right)
     v = Q @ coordinates

@@ -53,5 +53,5 @@ def metric_of(objective: Objective) -> Metric | None:
         samples.functions, objective.family.unstack(objective.steps.coefficients) + 0j, 1
     )
     effects = (samples.left @ moves).reshape(-1, size) / len(samples.angles) ** 0.5
-    factor = lapack.qr(jnp.vstack([effects.real, effects.imag, jnp.eye(size)]), "r") / 2**0.5
+    factor = lapack.triangular(jnp.vstack([effects.real, effects.imag, jnp.eye(size)])) / 2**0.5
     return Metric(factor, lapack.solve_upper(factor, jnp.eye(size)))

@@ -80,7 +80,8 @@ class Objective(eqx.Module):
 
     def h2_norm(self, x: Coordinates) -> Float[Array, ""]:
         """Unlike the cost that is minimized, this leaves out the part of x that has no effect."""
-        change = self.steps.outputs @ self._change(x) @ self.family.loop.colour
+        outputs = jnp.vstack([self.steps.outputs, self.family.basis.tail @ self.steps.last])
+        change = outputs @ self._change(x) @ self.family.loop.colour
         return safe_sqrt(self.least_h2**2 + jnp.sum(change**2))
 
     def _change(self, x: Coordinates) -> Array:

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._linalg.safe import all_finite
 from .._linalg.stein import is_stable
 from .._linalg.tolerances import accumulated_rounding
 from .._objectives.goal import Goal
 from .._objectives.specification import Specification
 from .._poles.sections import pair_up
 from .._status import DesignError, Status, first_failure
-from .._systems.norms import all_finite
 from .._tracing.control import Count, staged
 from .._tracing.derivatives import constant
 from .._tracing.known import is_concrete

@@ -5,8 +5,8 @@ For a column with state x, a section's coefficients G (of Φx) and H (of Q) sati
     G = (AG + BH)Fᵀ + x gᵀ,        x' = (AG + BH)hᵀ + d x,
 
 and the later sections meet the same constraint from x'. H is free, and the squared H2 norm is the
-sum of ‖CG + DH‖² and the energy of the last state's free decay. A backward sweep of QR
-factorizations finds the coordinates θ in which that is a constant plus ‖θ‖².
+sum of ‖CG + DH‖² and the energy of the last state's free decay. A backward sweep
+(`sweep.py`) finds the coordinates θ in which that is a constant plus ‖θ‖².
 """
 
 from typing import NamedTuple
@@ -18,35 +18,25 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._linalg import lapack
-from .._linalg.factors import gramian_factor, moving_gramian_factor, triangular_factor
+from .._linalg.factors import gramian_factor, moving_gramian_factor
 from .._linalg.safe import or_one, safe_max, safe_norm
 from .._linalg.tolerances import rounding
 from .._poles.sections import Sections
-from .._systems.connect import pad
-from .._systems.statespace import StateSpace, system_of
+from .._systems.sampling import with_fields
+from .._systems.statespace import StateSpace
 from .._tracing.control import when, zeros_like
-from .._tracing.derivatives import with_derivative
+from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
 from .ridge import ridge_weights
-from .section import States, determinant, resolvent_of, section_costs, through_section
+from .section import States, through_section
+from .sweep import Feedback, moving_resolvents, sweep
 
 Columns = Float[Array, "coordinates columns"]
 
 
-class Feedback(NamedTuple):
-    """H = scale·θ + gain·x in each section; `unscale` inverts `scale`.
-
-    A section has a move for each input in each of its two slots.
-    """
-
-    scale: Float[Array, "sections moves moves"]
-    unscale: Float[Array, "sections moves moves"]
-    gain: Float[Array, "sections moves n"]
-
-
 class Run(NamedTuple):
     coefficients: Columns
-    # Has the Gram matrix of the response's columns.
+    # With the last state's free decay, these have the Gram matrix of the response's columns.
     outputs: Float[Array, "outputs columns"]
     last: States
     # The unstable modes in the last state, before θ was corrected.
@@ -57,6 +47,7 @@ class Basis(eqx.Module):
     model: StateSpace
     sections: Sections
     resolvents: Float[Array, "sections n n"]
+    # The energy of the free decay from x is ‖tail·x‖². It carries no derivative.
     tail: Float[Array, "n n"]
     ridge: Float[Array, " p"]
     feedback: Feedback
@@ -106,7 +97,7 @@ class Basis(eqx.Module):
 
         fixed = (self.sections.matrices, self.resolvents, self.feedback.scale, self.feedback.gain)
         last, (H, outputs) = jax.lax.scan(step, start, (*fixed, self._spread(theta)))
-        outputs = jnp.vstack([jax.lax.collapse(outputs, 0, 2), self.tail @ last])
+        outputs = jax.lax.collapse(outputs, 0, 2)
         return Run(
             self._gather(H), outputs, last, last[:0] if self.cancel is None else self.cancel @ last
         )
@@ -116,14 +107,13 @@ class Basis(eqx.Module):
 
         θ then still reaches every response, though no longer in orthonormal steps.
         """
-        moving = (model.A, sections.matrices)
-        resolvents = with_derivative(
-            self.resolvents, _linearized_resolvents, moving, self.resolvents
+        resolvents = moving_resolvents(self.resolvents, model.A, sections.matrices)
+        return with_fields(
+            self, model=model, sections=sections, resolvents=resolvents, cancel=cancel
         )
-        tail = moving_gramian_factor(self.tail, model.A, model.C)
-        return Basis(
-            model, sections, resolvents, tail, self.ridge, self.feedback, cancel, self.repair
-        )
+
+    def moving_tail(self) -> Float[Array, "n n"]:
+        return moving_gramian_factor(self.tail, self.model.A, self.model.C)
 
     def coordinates(self, H: Columns, start: States) -> Columns:
         """The θ from which `run` gives H."""
@@ -151,22 +141,9 @@ class Basis(eqx.Module):
 
 def build_basis(model: StateSpace, sections: Sections, cancel: Array | None) -> Basis:
     """`model` is stable, and maps the output of Q to the error."""
-    A, p = model.A, model.B.shape[1]
-    squared, tail = A @ A, gramian_factor(A, model.C)
+    tail = gramian_factor(*constant((model.A, model.C)))
     ridge = ridge_weights(model, tail)
-    weighted = _with_ridge(model, ridge)
-
-    def step(factor: Array, U: Array) -> tuple[Array, tuple[Array, Feedback]]:
-        resolvent = resolvent_of(A, squared, U)
-        R = triangular_factor(section_costs(weighted, factor, U, resolvent), 2 * p)
-        # LAPACK's signs can jump between neighbouring poles, and θ must not.
-        R = R * jnp.where(jnp.diag(R) < 0, -1, 1)[:, None]
-        unscale = R[: 2 * p, : 2 * p]
-        scale = lapack.solve_upper(unscale, jnp.eye(2 * p))
-        feedback = Feedback(scale, unscale, -scale @ R[: 2 * p, 2 * p :])
-        return R[2 * p :, 2 * p :], (resolvent, feedback)
-
-    _, (resolvents, feedback) = jax.lax.scan(step, tail, sections.matrices, reverse=True)
+    resolvents, feedback = sweep(model, sections.matrices, tail, ridge)
     basis = Basis(model, sections, resolvents, tail, ridge, feedback, None, None)
     if cancel is None:
         return basis
@@ -174,20 +151,6 @@ def build_basis(model: StateSpace, sections: Sections, cancel: Array | None) -> 
     if basis.size:
         repair = when(cancel.any(), lambda: _repair(basis, cancel), repair)
     return Basis(model, sections, resolvents, tail, ridge, feedback, cancel, repair)
-
-
-def _linearized_resolvents(moving: tuple[Array, Array], resolvents: Array) -> Array:
-    A, matrices = moving
-    return -resolvents @ jax.vmap(determinant, (None, None, 0))(A, A @ A, matrices) @ resolvents
-
-
-def _with_ridge(model: StateSpace, ridge: Array) -> StateSpace:
-    """The model with that cost on each input, and with no more outputs than it needs."""
-    p = len(ridge)
-    outputs = jnp.vstack([jnp.hstack([model.D, model.C]), pad(jnp.diag(ridge), 0, model.order)])
-    if len(outputs) > p + model.order:
-        outputs = triangular_factor(outputs, p)
-    return system_of(model.A, model.B, outputs[:, p:], outputs[:, :p])
 
 
 def _repair(basis: Basis, cancel: Array) -> Array:

@@ -76,6 +76,10 @@ class Family(eqx.Module):
         """By default, the H2 optimum."""
         return self._measured(self._run(self._columns(theta)))
 
+    def coefficients(self, theta: Coordinates | None = None) -> Coefficients:
+        """Those of the `member`. Unlike its norm, they have derivatives of every order."""
+        return self.unstack(self._run(self._columns(theta)).coefficients)
+
     def moved_to(
         self, loop: Loop, sections: Sections, pins: tuple[Pin, ...], theta: Coordinates | None
     ) -> tuple["Family", Member]:
@@ -118,8 +122,8 @@ class Family(eqx.Module):
             return Member(H, h2_of(error_of(self.loop, self.sections, H)), miss)
         # What Bw does not show of w stays in the error, orthogonal to the rest.
         error, Bw = self.loop.error(), self.loop.colour
-        unseen = self.basis.tail @ (error.Bw - self.start @ Bw)
-        return Member(H, safe_norm(jnp.vstack([run.outputs @ Bw, unseen, error.Dzw])), miss)
+        decays = self.basis.moving_tail() @ jnp.stack([run.last @ Bw, error.Bw - self.start @ Bw])
+        return Member(H, safe_norm(jnp.vstack([run.outputs @ Bw, *decays, error.Dzw])), miss)
 
     def rounding(self) -> Float[Array, ""]:
         """An error in a norm that rounding alone explains, as when the optimum is zero."""
@@ -132,7 +136,7 @@ class Family(eqx.Module):
 
     def coordinates(self, H: Coefficients) -> Coordinates:
         """The θ of the member with these coefficients."""
-        change = (H - self.member().coefficients).reshape(self.basis.size, H.shape[2])
+        change = (H - self.coefficients()).reshape(self.basis.size, H.shape[2])
         return self.basis.coordinates(change, jnp.zeros_like(self.start)) @ self.loop.colour
 
     def unstack(self, H: Float[Array, "coordinates innovations"]) -> Coefficients:

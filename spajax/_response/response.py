@@ -150,7 +150,7 @@ def _system_response(loop: Loop, sections: Sections, H: Coefficients) -> StateSp
 def _coefficients(
     loop: Loop, sections: Sections, pins: tuple[Pin, ...], theta: Coordinates
 ) -> Coefficients:
-    return build_family(loop, sections, pins).member(theta).coefficients
+    return build_family(loop, sections, pins).coefficients(theta)
 
 
 @compiled

@@ -15,7 +15,8 @@ from .._objectives.objective import Objective, Stage
 from .._poles.sections import Sections
 from .._response.family import Coordinates, Family, build_family
 from .._response.loop import Loop
-from .._systems.norms import gain_at
+from .._response.samples import error_of
+from .._systems.norms import gain_at, h2_of
 from .._systems.sampling import with_fields
 from .._tracing.control import Number
 from .._tracing.derivatives import constant, with_derivative
@@ -84,10 +85,17 @@ def differentiable(solution: Solution, held: Family | Stationary, posed: Posed) 
 
 
 def _differentiable_closed_form(solution: Solution, family: Family, posed: Posed) -> Solution:
-    family = with_derivative(family, lambda own, _: own.family(spelled_out=False), posed)
-    H = with_derivative(solution.coefficients, lambda own, _: own.member().coefficients, family)
-    h2_norm = with_derivative(solution.h2_norm, _closed_form_norm, posed, family)
+    H = with_derivative(solution.coefficients, _h2_optimum, posed, again=_h2_optimum)
+    h2_norm = with_derivative(solution.h2_norm, _closed_form_norm, posed, family, again=_least_h2)
     return solution._replace(coefficients=H, cost=posed.goal.h2 * h2_norm, h2_norm=h2_norm)
+
+
+def _h2_optimum(posed: Posed, _: object) -> Array:
+    return posed.family(spelled_out=False).coefficients()
+
+
+def _least_h2(posed: Posed, _: Family) -> Array:
+    return h2_of(error_of(posed.loop, posed.sections, _h2_optimum(posed, None)))
 
 
 def _results(

@@ -7,6 +7,8 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from .._linalg import lapack
+from .._linalg.safe import all_finite
+from .._tracing.failures import guarded
 from .._tracing.programs import compiled
 from .convert import as_system
 from .plant import Plant, plant_of
@@ -154,8 +156,8 @@ def close_loop(plant: Plant, controller: Any) -> StateSpace:
         >>> print(spajax.close_loop(spajax.Plant(0.5, 1), -0.25).A)
         [[0.25]]
     """
-    loop = closed_by(in_samples(plant), as_controller(controller, "controller", plant))
-    return with_sample_time(loop, plant.dt)
+    controller = as_controller(controller, "controller", plant)
+    return with_sample_time(guarded(closed_by, all_finite, in_samples(plant), controller), plant.dt)
 
 
 @compiled

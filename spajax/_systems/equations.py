@@ -7,8 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._linalg.riccati import Riccati, checked_solution
+from .._linalg.safe import all_finite
 from .._linalg.stein import solve_stein
 from .._status import Status, first_failure
+from .._tracing.failures import guarded
 from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
 from .arguments import as_matrix, as_square
@@ -46,7 +48,7 @@ def solve_riccati(A: Any, B: Any, Q: Any, R: Any, S: Any = None) -> RiccatiSolut
     Q = as_matrix(Q, "Q", n, n, _PER_STATE)
     R = as_matrix(R, "R", p, p, "a row and a column per input")
     S = as_matrix(0 if S is None else S, "S", n, p, "a row per state and a column per input")
-    return _solve_riccati(A, B, Q, R, S)
+    return guarded(_solve_riccati, all_finite, A, B, Q, R, S)
 
 
 @compiled
@@ -71,7 +73,7 @@ def solve_lyapunov(A: Any, Q: Any) -> Float[Array, "n n"]:
         1.5625
     """
     A = as_square(A, "A")
-    X = _solve_lyapunov(A, as_matrix(Q, "Q", len(A), len(A), _PER_STATE))
+    X = guarded(_solve_lyapunov, all_finite, A, as_matrix(Q, "Q", len(A), len(A), _PER_STATE))
     if is_concrete(X) and np.isnan(X).any():
         raise ValueError("A is not stable. Its eigenvalues must lie inside the unit circle.")
     return X

@@ -4,18 +4,18 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._linalg import lapack
-from .._linalg.factors import gramian_factor
-from .._linalg.safe import or_one, safe_max, safe_norm
+from .._linalg.factors import gramian_factor, moving_gramian_factor
+from .._linalg.safe import all_finite, or_one, safe_max, safe_norm, safe_sqrt
 from .._linalg.small import hermitian_eigenvalues, product
-from .._linalg.stein import is_stable
+from .._linalg.stein import is_stable, solve_stein
 from .._linalg.tolerances import resolution
 from .._tracing.control import repeat, select, zeros_like
 from .._tracing.derivatives import constant, with_derivative
+from .._tracing.failures import guarded
 from .._tracing.programs import compiled
 from .convert import as_system
 from .sampling import in_samples
@@ -42,7 +42,7 @@ def h2_norm(system: Any) -> Float[Array, ""]:
         >>> print(f"{spajax.h2_norm(spajax.StateSpace(0.6, 1, 1)):.4f}")
         1.2500
     """
-    return h2_of(in_samples(as_system(system, "system")))
+    return guarded(h2_of, jnp.isfinite, in_samples(as_system(system, "system")))
 
 
 def hinf_norm(system: Any) -> Float[Array, ""]:
@@ -64,16 +64,29 @@ def hinf_norm(system: Any) -> Float[Array, ""]:
             f"system has {system.order} states, past the H-infinity limit of {MAX_HINF_ORDER}. "
             "Sample its frequency_response instead."
         )
-    return hinf_of(in_samples(system))
+    return guarded(hinf_of, jnp.isfinite, in_samples(system))
 
 
 @compiled
 def h2_of(system: StateSpace) -> Array:
     if system.order == 0:
         return safe_norm(system.D)
-    factor = gramian_factor(system.A, system.C)
-    norm = safe_norm(jnp.vstack([factor @ system.B, system.D]))
-    return jnp.where(jnp.isnan(norm) & all_finite(system), jnp.inf, norm)
+    fixed = constant(system)
+    factor = gramian_factor(fixed.A, fixed.C)
+    norm = safe_norm(jnp.vstack([factor @ fixed.B, fixed.D]))
+    norm = jnp.where(jnp.isnan(norm) & all_finite(fixed), jnp.inf, norm)
+    return with_derivative(norm, _h2_by_factor, system, factor, again=_h2_by_gramian)
+
+
+def _h2_by_factor(system: StateSpace, factor: Array) -> Array:
+    factor = moving_gramian_factor(factor, system.A, system.C)
+    return safe_norm(jnp.vstack([factor @ system.B, system.D]))
+
+
+def _h2_by_gramian(system: StateSpace, _: Array) -> Array:
+    """Smooth to every order, but a norm that comes from cancellation loses twice the digits."""
+    gramian = solve_stein(system.A.T, system.A, system.C.T @ system.C)
+    return safe_sqrt(jnp.sum(system.B * (gramian @ system.B)) + jnp.sum(system.D**2))
 
 
 @compiled
@@ -86,11 +99,6 @@ def hinf_of(system: StateSpace) -> Array:
     peak = find_peak(fixed, functools.partial(response_at, fixed), highest(angles, gains))
     norm = jnp.where(all_finite(system), jnp.where(stable, peak.gain, jnp.inf), jnp.nan)
     return with_derivative(norm, gain_at, system, peak.angle)
-
-
-def all_finite(tree: Any) -> Array:
-    entries = [jnp.isfinite(leaf).ravel() for leaf in jax.tree.leaves(tree)]
-    return jnp.concatenate(entries).all()
 
 
 def gain_at(system: StateSpace, angle: Array) -> Float[Array, ""]:

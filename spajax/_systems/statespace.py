@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from .._linalg import lapack
 from .._linalg.scaling import balancing_units
-from .._tracing.programs import compiled
+from .._tracing.programs import compiled, precise
 from .arguments import as_array, as_count, as_matrix, as_sample_time, as_square
 from .sampling import in_samples, unchecked
 
@@ -66,6 +66,7 @@ class StateSpace(eqx.Module):
     def step_response(self, steps: int) -> Float[Array, "steps outputs inputs"]:
         return jnp.cumsum(self.impulse_response(steps), axis=0)
 
+    @precise
     def step(
         self, state: Float[Array, " n"], signal: Float[Array, " inputs"]
     ) -> tuple[Float[Array, " n"], Float[Array, " outputs"]]:

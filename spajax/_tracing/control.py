@@ -120,6 +120,13 @@ def each(function: Callable[[Any], Any], values: np.ndarray) -> Any:
     return jax.lax.map(function, values)
 
 
+def over_batch(function: Function, axes: int) -> Function:
+    """`vmap`, over so many leading axes."""
+    for _ in range(axes):
+        function = jax.vmap(function)
+    return function
+
+
 def zeros(shape: Any, kind: type = float) -> Any:
     """A placeholder that needs no compiling."""
     return np.zeros(shape, kind)

@@ -52,6 +52,17 @@ def compiled(function: Function) -> Function:
     return cast(Function, call)
 
 
+def precise(function: Function) -> Function:
+    """Full precision for products that are traced outside any `compiled` function."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return cast(Function, call)
+
+
 def _zeros(output: Any) -> Any:
     return np.broadcast_to(np.zeros((), output.dtype), output.shape)
 

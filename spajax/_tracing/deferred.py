@@ -1,0 +1,168 @@
+"""The two operations behind `with_derivative`: values with a rule, and their tangents.
+
+The second stands for the rule until it is lowered or transposed. JAX drops it before either if
+nothing uses it, so an unused rule is never traced. The first is no `custom_jvp`, since a scan
+under `grad` forgets those, and a second derivative would then be wrong with no word.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import zero_from_primal
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
+
+from .leaves import is_inexact, picked, replaced
+
+# From a point and a list of arrays, in which it is linear, to another such list.
+Push = Callable[[Sequence[Any], Sequence[Any]], list[Any]]
+
+
+class Pushes(NamedTuple):
+    """The same map twice. Only `again` may be differentiated in the point."""
+
+    first: Push
+    again: Push
+
+    def within(self, wrapper: Callable[..., list[Any]], *arguments: Any) -> "Pushes":
+        return Pushes(*(functools.partial(wrapper, *arguments, push) for push in self))
+
+
+# Gives the pushes for the tangents of some entries of the point.
+Rules = Callable[[list[int]], Pushes]
+
+
+class Layout(NamedTuple):
+    """The operands are the values, the point, and for the second operation the tangents."""
+
+    values: int
+    point: int
+    # So many entries of the point vary, and the rest are held.
+    varying: int
+
+    def split(self, operands: Sequence[Any]) -> tuple[list[Any], ...]:
+        first, second = self.values, self.values + self.point
+        return list(operands[:first]), list(operands[first:second]), list(operands[second:])
+
+
+def attach(values: list[Any], point: list[Any], varying: int, rules: Rules) -> list[Any]:
+    layout = Layout(len(values), len(point), varying)
+    return _attached.bind(*values, *point, rules=rules, layout=layout)
+
+
+def _moving(tangents: Sequence[Any]) -> list[int]:
+    return [
+        k
+        for k, tangent in enumerate(tangents)
+        if not isinstance(tangent, ad.Zero) and is_inexact(tangent)
+    ]
+
+
+def _values(*operands: Any, layout: Layout, **_: Any) -> list[Any]:
+    return layout.split(operands)[0]
+
+
+def _differentiate(operands: Any, tangents: Any, *, rules: Rules, layout: Layout) -> Any:
+    values = _attached.bind(*operands, rules=rules, layout=layout)
+    changes = layout.split(tangents)[1][: layout.varying]
+    if not (moving := _moving(changes)):
+        return values, [ad.Zero(zero_from_primal(value, True).aval) for value in values]
+    operands = (*operands, *picked(changes, moving))
+    return values, _deferred.bind(*operands, pushes=rules(moving), layout=layout)
+
+
+def _expand(*operands: Any, pushes: Pushes, layout: Layout, **_: Any) -> list[Any]:
+    return pushes.first(*layout.split(operands)[1:])
+
+
+def _differentiate_again(
+    operands: Any, tangents: Any, *, pushes: Pushes, layout: Layout, **_: Any
+) -> Any:
+    operands, tangents = operands[layout.values :], tangents[layout.values :]
+    moving = _moving(tangents)
+    push = pushes.again if any(k < layout.point for k in moving) else pushes.first
+
+    def moved(*changed: Any) -> list[Any]:
+        own = replaced(operands, moving, changed)
+        return push(own[: layout.point], own[layout.point :])
+
+    return jax.jvp(moved, tuple(picked(operands, moving)), tuple(picked(tangents, moving)))
+
+
+def _transpose(
+    cotangents: Any, *operands: Any, pushes: Pushes, layout: Layout, **_: Any
+) -> list[Any]:
+    point, tangents = layout.split(operands)[1:]
+    used = _moving(cotangents)
+    unknown = [k for k, tangent in enumerate(tangents) if ad.is_undefined_primal(tangent)]
+    results: list[Any] = [None] * len(operands)
+    if not used:
+        return results
+    kinds = [own.aval if k in unknown else jax.typeof(own) for k, own in enumerate(tangents)]
+
+    def pull(push: Push, point: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        def linear(*changes: Any) -> list[Any]:
+            zeros = [jnp.zeros(kind.shape, kind.dtype) for kind in kinds]
+            return picked(push(point, replaced(zeros, unknown, changes)), used)
+
+        return list(jax.linear_transpose(linear, *picked(kinds, unknown))(list(cotangents)))
+
+    pulled = _bind_traced(pushes.within(pull), point, picked(cotangents, used))
+    return replaced(results, [layout.values + layout.point + k for k in unknown], pulled)
+
+
+def _bind_traced(pushes: Pushes, point: list[Any], linear: list[Any]) -> list[Any]:
+    """For a rule that is surely used. It stays one operation, which knows its next derivative."""
+    program = jax.make_jaxpr(pushes.first)(point, linear)
+    pushes = pushes._replace(first=lambda point, linear: jaxpr_as_fun(program)(*point, *linear))
+    values = [jnp.zeros(kind.shape, kind.dtype) for kind in program.out_avals]
+    layout = Layout(len(values), len(point), 0)
+    # The program is shown so that its work is counted.
+    return _deferred.bind(*values, *point, *linear, pushes=pushes, layout=layout, shown=program)
+
+
+def _with_batched_values(operands: Any, axes: Any, layout: Layout) -> tuple[list[Any], int]:
+    """Even a value that the batch shares may have a tangent for each member."""
+    pairs = list(zip(operands, axes, strict=True))
+    count = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
+    values = [batching.bdim_at_front(*pair, count) for pair in pairs[: layout.values]]
+    return [*values, *operands[layout.values :]], count
+
+
+def _mapped(axes: Any, count: int, push: Push, point: Any, tangents: Any) -> list[Any]:
+    return jax.vmap(push, in_axes=axes, axis_size=count)(list(point), list(tangents))
+
+
+def _batch_values(operands: Any, axes: Any, *, rules: Rules, layout: Layout) -> Any:
+    (operands, count), point = _with_batched_values(operands, axes, layout), layout.split(axes)[1]
+
+    def of_batch(moving: list[int]) -> Pushes:
+        return rules(moving).within(_mapped, (point, picked(point, moving)), count)
+
+    return _attached.bind(*operands, rules=of_batch, layout=layout), [0] * layout.values
+
+
+def _batch_tangents(operands: Any, axes: Any, *, pushes: Pushes, layout: Layout, **_: Any) -> Any:
+    operands, count = _with_batched_values(operands, axes, layout)
+    pushes = pushes.within(_mapped, layout.split(axes)[1:], count)
+    return _deferred.bind(*operands, pushes=pushes, layout=layout), [0] * layout.values
+
+
+def _primitive(name: str, compute: Callable[..., Any], jvp: Any, batch: Any) -> Primitive:
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(compute)
+    primitive.def_abstract_eval(_values)
+    ad.primitive_jvps[primitive] = jvp
+    batching.primitive_batchers[primitive] = batch
+    return primitive
+
+
+_attached = _primitive("with_derivative", _values, _differentiate, _batch_values)
+_deferred = _primitive("deferred_tangent", _expand, _differentiate_again, _batch_tangents)
+mlir.register_lowering(_attached, lambda _, *operands, **options: _values(*operands, **options))
+mlir.register_lowering(_deferred, mlir.lower_fun(_expand))
+ad.primitive_transposes[_deferred] = _transpose

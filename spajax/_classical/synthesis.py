@@ -11,20 +11,17 @@ A regular problem takes one trial. Otherwise further plans are tried, as far as 
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._linalg.safe import or_one
 from .._linalg.tolerances import agreement
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace
 from .._tracing.control import Count, Flag, Number, numbers, repeat, select, staged, when
-from .._tracing.derivatives import constant, with_derivative
+from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
-from .central import central
-from .levels import Level
+from .motion import moving_controller
 from .problem import Regulated
 from .start import Approach
 from .trials import Outcome, no_outcome, run_trials
@@ -64,31 +61,6 @@ class Synthesis(NamedTuple):
     lower_bound: Number
 
 
-def _moving_h2_controller(plant: Plant, held: tuple[Regulated, Level]) -> StateSpace:
-    start, level = held
-    return central(start.penalized(plant), start, level).controller
-
-
-def _moving_controller(plant: Plant, held: tuple[Regulated, Level]) -> StateSpace:
-    """Gives the derivative, in which the level keeps its distance from the optimum."""
-    start, level = held
-    penalized = start.penalized(plant)
-    tightness = with_derivative(level.tightness, _level_step, penalized, held)
-    return central(penalized, start, level._replace(tightness=tightness)).controller
-
-
-def _level_step(plant: Plant, held: tuple[Regulated, Level]) -> Array:
-    """Near the optimum, the entropy's level sets run parallel to it."""
-    start, level = held
-
-    def entropy(plant: Plant, tightness: Array) -> Array:
-        return central(plant, start, level._replace(tightness=tightness)).entropy
-
-    fixed, tightness = constant(plant), level.tightness
-    _, slope = jax.jvp(lambda t: entropy(fixed, t), (tightness,), (jnp.ones_like(tightness),))
-    return jnp.where(tightness > 0, -entropy(plant, tightness) / or_one(slope), 0)
-
-
 class _Search(NamedTuple):
     # The next plan; none is left at len(_PLANS).
     plan: Count
@@ -108,7 +80,7 @@ def synthesize(plant: Plant, weights: Weights, tol: Number, *, nominal: bool = F
     A `nominal` controller is one to build on. It needs no bound, and is regularized no more than
     safety takes, so that its innovation stays all but white.
     """
-    varying, (plant, weights, tol) = plant, constant((plant, weights, tol))
+    varying, (plant, weights, tol) = (plant, weights), constant((plant, weights, tol))
     xp = numbers()
     plans = _Plan(*(np.array(column) for column in zip(*_PLANS, strict=True)))
 
@@ -141,13 +113,12 @@ def synthesize(plant: Plant, weights: Weights, tol: Number, *, nominal: bool = F
 
     first = _Search(np.int_(0), no_outcome(plant), np.False_)
     end = repeat(lambda state: state.plan < len(_PLANS), attempt, first)
-    start, level, controller, cost, retreats = end.outcome.best
-    moving = _moving_h2_controller if weights.hinf is None else _moving_controller
+    best = end.outcome.best
     return Synthesis(
-        start=start,
-        controller=with_derivative(controller, moving, varying, (start, level), again=moving),
-        found=xp.isfinite(cost),
-        regularized=end.blunted | (retreats > 0),
+        start=best.start,
+        controller=moving_controller(*varying, best),
+        found=xp.isfinite(best.cost),
+        regularized=end.blunted | (best.retreats > 0),
         lower_bound=select(end.has_bound(), end.outcome.bound, np.float64(0)),
     )
 

@@ -42,6 +42,7 @@ class Trial(NamedTuple):
     controller: StateSpace
     # As measured, and infinite if there is no sound controller.
     cost: Number
+    limit: Number
     retreats: Count
 
 

@@ -39,6 +39,8 @@ class Tuned(NamedTuple):
     level: Level
     controller: StateSpace
     cost: Number
+    # The tightness of the lowest feasible level, or zero.
+    limit: Number = np.float64(0)
 
 
 class Task(NamedTuple):
@@ -68,7 +70,8 @@ def h2_controller(task: Task) -> StateSpace:
 @staged
 def tune(task: Task, feasible: Number) -> Tuned:
     """`feasible` is the lowest level known to be so."""
-    return (_near_optimum if task.weights.h2 is None else _golden_section)(task, feasible)
+    search = _near_optimum if task.weights.h2 is None else _golden_section
+    return search(task, feasible)._replace(limit=1 / feasible)
 
 
 @staged
@@ -79,14 +82,17 @@ def h2_despite_rounding(plant: Plant, controller: StateSpace) -> Number:
     return select(abs(rounded - exact) <= allowed, exact, np.float64(np.inf))
 
 
-def _measured(task: Task, tightness: Number) -> Tuned:
+def measured(task: Task, level: Level) -> tuple[StateSpace, Number]:
+    """The level's controller and its cost, which is infinite unless the level is feasible."""
     plant, penalized, start, weights = task
-    level = level_at(penalized, start, tightness)
     controller, loop = _controller_and_loop(plant, penalized, start, level)
     cost = weights.cost(None if weights.h2 is None else h2_of(loop), hinf_of(loop))
-    return Tuned(
-        level, controller, select(level.feasible & (cost < np.inf), cost, np.float64(np.inf))
-    )
+    return controller, select(level.feasible & (cost < np.inf), cost, np.float64(np.inf))
+
+
+def _tried(task: Task, tightness: Number) -> Tuned:
+    level = level_at(task.penalized, task.start, tightness)
+    return Tuned(level, *measured(task, level))
 
 
 @compiled
@@ -112,7 +118,7 @@ def _near_optimum(task: Task, feasible: Number) -> Tuned:
         return (state.number < _MAX_RETREATS) & (least < state.best.cost)
 
     def retreat(state: _Retreat) -> _Retreat:
-        trial = _measured(task, 1 / (feasible * (1 + state.distance)))
+        trial = _tried(task, 1 / (feasible * (1 + state.distance)))
         best = select(trial.cost < state.best.cost, trial, state.best)
         return _Retreat(state.number + 1, 4 * state.distance, best)
 
@@ -138,7 +144,7 @@ def _golden_section(task: Task, feasible: Number) -> Tuned:
         steps, near, far, inner, best = state
         # The H2 optimum comes last, so that it wins wherever nothing else is better.
         position = select(steps < _GOLDEN_STEPS, inner + _GOLDEN_SHARE * (far - inner), zero)
-        trial = _measured(task, -numbers().expm1(-position) / feasible)
+        trial = _tried(task, -numbers().expm1(-position) / feasible)
         return select(
             trial.cost < best.cost,
             _Section(steps + 1, inner, far, position, trial),

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Complex, Float
 
+from .._classical.central import h2_gain, kalman_filter
 from .._classical.synthesis import Synthesis, synthesize
 from .._classical.tuning import Weights
-from .._linalg import lapack
 from .._linalg.factors import left_inverse
+from .._linalg.modes import moving_modes
 from .._poles.sections import is_real, largest_radius
 from .._response.loop import add_disturbance_feedback
 from .._systems.connect import inject, sensors, shape_error
@@ -50,11 +51,12 @@ def choose_controller(
 @compiled
 def candidate_poles(shaped: Plant, best: Synthesis) -> Complex[Array, " modes"]:
     """The closed-loop poles of the chosen controller, and then those of the H2 optimum."""
-    control, kalman = best.start
-    gentle = shaped.A + shaped.B @ control.gain
+    penalized, kalman = best.start.penalized(shaped), best.start.filter
+    gentle = shaped.A + shaped.B @ h2_gain(penalized, best.start)
     if kalman is not None:
-        gentle = block_diag(gentle, shaped.A + kalman.gain.T @ sensors(shaped)[0])
-    return jax.vmap(lapack.eigvals)(jnp.stack([inject(shaped, best.controller).A, gentle])).ravel()
+        observer, _ = kalman_filter(penalized, kalman)
+        gentle = block_diag(gentle, shaped.A - observer @ sensors(shaped)[0])
+    return jax.vmap(moving_modes)(jnp.stack([inject(shaped, best.controller).A, gentle])).ravel()
 
 
 @compiled

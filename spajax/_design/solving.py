@@ -30,10 +30,18 @@ class Achieved(NamedTuple):
 
 @staged
 def solve_in(
-    opened: Opened, poles: PoleSet, goal: Goal, effort: Effort, *, show: bool = False
+    opened: Opened,
+    poles: PoleSet,
+    goal: Goal,
+    effort: Effort,
+    *,
+    priced: PoleSet | None = None,
+    show: bool = False,
 ) -> Achieved:
+    """`priced` are the same poles, if less of their motion moves the cost."""
     loop, sections = opened.loop, poles.sections()
-    best = solve(Posed(loop, sections, goal), effort, show=show)
+    held = None if priced is None else priced.sections()
+    best = solve(Posed(loop, sections, goal), effort, priced=held, show=show)
     # A pole for each unstable mode always suffices, so then it is rounding that leaves one.
     uncancelled = best.status == Status.TOO_FEW_POLES
     too_few = when(uncancelled, lambda: count_unstable(loop) > poles.count, np.False_)
@@ -53,8 +61,8 @@ def learn_in(
 ) -> Achieved:
     start = starting_poles(poles, learning)
     landscape = PlantLandscape(PolesOfQ(opened.loop, start), goal, effort)
-    learned, history = learn(landscape, start, learning, show=show)
-    result = solve_in(opened, learned, goal, effort, show=show)
+    moving, held, history = learn(landscape, start, learning, show=show)
+    result = solve_in(opened, moving, goal, effort, priced=held, show=show)
     if goal.has_limits:
         # Learning saw the start only through a wide barrier, which overstates its cost.
         result = _better(result, solve_in(opened, start, goal, effort, show=show))

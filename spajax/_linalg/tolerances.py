@@ -58,6 +58,11 @@ def ridge_share() -> float:
     return epsilon() ** 0.45
 
 
+def derivative_gap() -> float:
+    """9e-8. A minimizer and its derivative are known only to the root of the gap in its cost."""
+    return epsilon() ** 0.45
+
+
 def agreement() -> float:
     """1e-6. The share by which two computations of a cost may differ. Any more is a fault."""
     return epsilon() ** 0.38
@@ -66,6 +71,11 @@ def agreement() -> float:
 def rough_agreement() -> float:
     """1e-3. The same, where one of them is right only to first order."""
     return agreement() ** 0.5
+
+
+def difference_step() -> float:
+    """2e-5. With it, a central difference loses as much to rounding as to the function's bends."""
+    return epsilon() ** 0.3
 
 
 def integrator_scatter() -> float:

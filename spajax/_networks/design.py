@@ -1,29 +1,34 @@
 """The `design_local` function."""
 
+import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
+from jaxtyping import Array
 
 from .._poles.selection import as_poles
-from .._poles.sets import fixed_poles
+from .._poles.sets import PoleSet, fixed_poles
 from .._problem.arguments import as_learning, warn_of_float32
 from .._problem.values import check_known_poles
-from .._solvers.learning import Learning
-from .._status import raise_on_failure
+from .._solvers.learning import Learning, PoleHistory
+from .._status import Status, raise_on_failure
 from .._systems.arguments import on_device
+from .._tracing.derivatives import with_derivative
+from .._tracing.failures import guarded
 from .._tracing.known import is_concrete
 from .batches import as_mesh
 from .controller import DistributedController
+from .filters import Filter
 from .layout import check_size, layout_of
 from .learning import learn_network_poles
 from .neighbourhoods import as_locality
 from .network import Network
 from .responses import Responses, basis_of
 from .result import LocalDesign
-from .solving import Figures, problem_of, solve_network
+from .solving import Figures, NetworkProblem, problem_of, solve_network
 
 
 def design_local(
@@ -74,18 +79,45 @@ def design_local(
     check_size(network._pattern, locality, 0 if poles is None else len(poles), hosts)
 
     layout = layout_of(network._pattern, locality, 1 if mesh is None else mesh.size)
-    problem, show = problem_of(network, layout, mesh), bool(progress)
-    chosen, history = None if poles is None else fixed_poles(poles), None
-    if learning is not None and poles is not None:
-        chosen, history = learn_network_poles(problem, poles, learning, show=show)
-    sections = None if chosen is None else chosen.sections()
-    basis = basis_of(sections)
-    filters, figures = solve_network(problem, poles, sections, basis, show=show)
+    problem = problem_of(network, layout, mesh)
+    solve = functools.partial(_solve, learning=learning, show=bool(progress))
+    figures, filters, chosen, history = guarded(solve, _succeeded, problem, poles)
+    basis = basis_of(None if chosen is None else chosen.sections())
     responses = Responses(problem.batches, filters, basis, layout.pattern.inputs)
     controller = DistributedController(responses, layout, network.dt)
     figures = Figures(*map(on_device, figures))
     result = LocalDesign(*figures, network, controller, chosen, history)
     return raise_on_failure(result) if throw else result
+
+
+class _Solved(NamedTuple):
+    figures: Figures
+    filters: list[Filter]
+    poles: PoleSet | None
+    history: PoleHistory | None = None
+
+
+def _solve(
+    problem: NetworkProblem, poles: Array | None, *, learning: Learning | None, show: bool
+) -> _Solved:
+    if learning is None or poles is None:
+        chosen = None if poles is None else fixed_poles(poles)
+        sections = None if chosen is None else chosen.sections()
+        filters, figures = solve_network(problem, poles, sections, show=show)
+        return _Solved(figures, filters, chosen)
+    moving, held, history = learn_network_poles(problem, poles, learning, show=show)
+    filters, figures = solve_network(problem, poles, moving.sections(), show=show)
+    cost = with_derivative(figures.cost, _cost, (problem, held))
+    return _Solved(figures._replace(cost=cost), filters, moving, history)
+
+
+def _cost(moving: tuple[NetworkProblem, PoleSet], _: None) -> Array:
+    problem, poles = moving
+    return solve_network(problem, None, poles.sections(), show=False)[1].cost
+
+
+def _succeeded(solved: _Solved) -> Array:
+    return solved.figures.status == Status.SUCCESS
 
 
 def _check_network(network: Any) -> None:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._linalg.tolerances import accumulated_rounding, underflow
+from .._linalg.tolerances import accumulated_rounding, difference_step, underflow
 from .._poles.sets import PoleSet
-from .._solvers.learning import Learning, PoleHistory, learn, starting_poles
+from .._solvers.learning import Learned, Learning, learn, starting_poles
 from .._solvers.pole_search import Notes, Parameters, Visit
 from .._status import Status
 from .._tracing.control import Count, Number
@@ -21,16 +21,16 @@ from .batches import for_each_node, on_every_host
 from .fitting import Fitting, fit, prepare_fitting
 from .local import LocalProblem, picked
 from .optimum import local_optimum
-from .solving import NetworkProblem
+from .solving import NetworkProblem, solve_network
 
 
 def learn_network_poles(
     problem: NetworkProblem, poles: Complex[Array, " count"], learning: Learning, *, show: bool
-) -> tuple[PoleSet, PoleHistory]:
-    problem = constant(problem)
-    fittings = [for_each_node(_prepare, problem.values, b, problem.taps) for b in problem.batches]
+) -> Learned:
+    fixed = constant(problem)
+    fittings = [for_each_node(_prepare, fixed.values, b, fixed.taps) for b in fixed.batches]
     # A step away from a forced mode leaves no response at all, and would end the search.
-    if is_concrete(forced := _are_forced(problem, fittings, constant(poles))):
+    if is_concrete(forced := _are_forced(fixed, fittings, constant(poles))):
         frozen = (*learning.frozen, *np.flatnonzero(forced).tolist())
         learning = dataclasses.replace(learning, frozen=frozen)
     start = starting_poles(poles, learning)
@@ -63,11 +63,20 @@ class _NetworkLandscape(NamedTuple):
     def noise(self) -> Number:
         return accumulated_rounding()
 
+    @property
+    def probe_step(self) -> float:
+        return difference_step()
+
     def first_scale(self, parameters: Parameters) -> Number:
         return np.float64(1)
 
     def in_phase(self, phase: Count, scale: Number) -> "_NetworkLandscape":
         return self
+
+    def probe(self, parameters: Parameters) -> tuple[Array, Parameters]:
+        visit, poles = constant(self).visit(parameters), self.poles.moved_to(parameters)
+        cost = solve_network(self.problem, None, poles.sections(), show=False)[1].cost
+        return jnp.log(cost), visit.rate * visit.held
 
     def visit(self, parameters: Parameters) -> Visit:
         return _visit(self, constant(parameters))

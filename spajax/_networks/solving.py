@@ -23,6 +23,7 @@ from .layout import Group, Indices, Layout
 from .local import LocalProblem, Values, picked
 from .network import Network
 from .optimum import local_optimum
+from .responses import basis_of
 from .soundness import is_sound
 
 # A design has the first of these that any node has.
@@ -87,7 +88,6 @@ def solve_network(
     problem: NetworkProblem,
     poles: Complex[Array, " count"] | None,
     sections: Sections | None,
-    basis: StateSpace | None,
     *,
     show: bool,
 ) -> tuple[list[Filter], Figures]:
@@ -99,7 +99,7 @@ def solve_network(
     filters, costs, statuses = map(list, zip(*fits, strict=True))
     own = [batch.group.own for batch in batches]
     prices = assembled(len(problem.noise), own, costs, problem.mesh)
-    sound = check_responses(*constant((problem, basis, filters, prices)), show=show)
+    sound = check_responses(*constant((problem, basis_of(sections), filters, prices)), show=show)
     return filters, _figures(problem, constant(poles), prices, statuses, sound)
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Array
 from .._classical.tuning import Weights
 from .._objectives.goal import Goal
 from .._objectives.objective import build_objective
+from .._poles.sections import Sections
 from .._response.family import Family, Member
 from .._response.loop import count_unstable
 from .._response.samples import error_of
@@ -33,12 +34,15 @@ class Solved(NamedTuple):
 
 
 @staged
-def solve(posed: Posed, effort: Effort, *, show: bool = False) -> Solution:
-    """With derivatives."""
+def solve(
+    posed: Posed, effort: Effort, *, priced: Sections | None = None, show: bool = False
+) -> Solution:
+    """With derivatives. `priced` are the same sections, with all the motion that moves the cost."""
     if not posed.loop.has_functions(posed.sections) and not posed.goal.specs:
         return _measure(posed)
     solution, held, _ = solve_fixed(*constant((posed, effort)), exact=True, show=show)
-    return differentiable(solution, held, posed)
+    same = posed if priced is None else posed._replace(sections=priced)
+    return differentiable(solution, held, posed, same, constant(effort))
 
 
 @staged
@@ -49,11 +53,7 @@ def solve_fixed(posed: Posed, effort: Effort, *, exact: bool, show: bool = False
     arena, start, best = _set_up(posed, effort)
     found = search(arena, start, effort, exact=exact, show=show)
     solution = _conclude(arena, found, best, posed.goal, effort.tol, exact)
-    angles = tuple(samples.angles for samples in found.position.working)
-    awake = tuple(samples.awake for samples in found.position.working)
-    highest = None if posed.goal.hinf is None else found.reached.peaks[0].angle
-    end = Stationary(arena.objective, found.reached.x, found.reached.stage, angles, awake, highest)
-    return Solved(solution, end, on_host(found.reached.value))
+    return Solved(solution, Stationary(arena, found), on_host(found.reached.value))
 
 
 def least_h2(posed: Posed, effort: Effort) -> Number:

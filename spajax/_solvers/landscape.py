@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._classical.tuning import Weights
-from .._linalg.tolerances import sum_rounding, underflow
+from .._linalg.tolerances import difference_step, resolution, sum_rounding, underflow
 from .._objectives.goal import Goal
 from .._objectives.objective import Stage
 from .._poles.sets import PoleSet
@@ -19,14 +19,16 @@ from .._tracing.control import Count, Number, numbers
 from .._tracing.derivatives import constant
 from .convex import least_h2, solve_fixed
 from .effort import Comparison, Effort
-from .pole_search import Notes, Parameters, Visit
-from .sensitivity import Posed, closed_form_cost, searched_cost
+from .pole_search import Notes, Parameters, Visit, slope_of
+from .sensitivity import Posed, Stationary, closed_form_cost, searched_cost
 
 # By then the cost is settled, and further steps would only tighten its certificate.
 _MAX_INNER_STEPS = 500
 # Under inequalities the best poles lie at the edge of feasibility, where the optimal cost has a
 # cliff. So the search descends on the penalized value instead: (smoothing, penalty) for each phase.
 _STAGES = ((1e-2, 10.0), (1e-2, 100.0), (1e-3, 100.0), (1e-4, 1000.0))
+# The slope of a searched cost is known to about 1e-5, and its peaks trade places every 1e-2 or so.
+_SEARCHED_STEP = 4e-3
 
 
 class Placement(eqx.Module):
@@ -64,6 +66,10 @@ class PlantLandscape(NamedTuple):
     def noise(self) -> Number:
         return sum_rounding() if self.goal.is_closed_form else self.effort.tol
 
+    @property
+    def probe_step(self) -> float:
+        return difference_step() if self.goal.is_closed_form else _SEARCHED_STEP
+
     def first_scale(self, parameters: Parameters) -> Number:
         """Under limits it comes from the H2 optimum."""
         if not self.goal.has_limits:
@@ -81,6 +87,14 @@ class PlantLandscape(NamedTuple):
         if self.goal.has_limits:
             effort = effort._replace(comparison=Comparison(Stage(*xp.array(_STAGES)[phase]), scale))
         return self._replace(effort=effort)
+
+    def probe(self, parameters: Parameters) -> tuple[Array, Parameters]:
+        visit = self.visit(parameters)
+        if isinstance(visit.held, Stationary) and not self.goal.has_limits:
+            visit = visit._replace(held=visit.held.sharpened(constant(self.effort), resolution()))
+        moving = self.moving_merit(parameters, visit)
+        slope = slope_of(parameters, constant(self), visit)
+        return visit.merit + moving - constant(moving), slope
 
     def visit(self, parameters: Parameters) -> Visit:
         xp, fixed = numbers(), constant(self)

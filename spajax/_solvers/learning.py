@@ -9,11 +9,12 @@ import numpy as np
 import optax
 from jaxtyping import Array, Complex, Float
 
+from .._linalg.minimizers import minimizer_step
 from .._poles.sections import largest_radius, parameters_of
 from .._poles.sets import PoleSet
 from .._systems.arguments import as_count
 from .._tracing.control import Number, numbers, staged
-from .._tracing.derivatives import constant
+from .._tracing.derivatives import constant, with_derivative
 from .._tracing.programs import compiled
 from .pole_search import Landscape, Parameters, Trail, best_step, search_poles
 from .progress import report
@@ -63,11 +64,17 @@ def starting_poles(poles: Complex[Array, " count"], learning: Learning) -> PoleS
     return _starting_poles(poles, radius, learning.frozen)
 
 
+class Learned(NamedTuple):
+    """The same poles twice. A cost is stationary in them, so its derivative takes them `held`."""
+
+    moving: PoleSet
+    held: PoleSet
+    history: PoleHistory
+
+
 @staged
-def learn(
-    landscape: Landscape, start: PoleSet, learning: Learning, *, show: bool
-) -> tuple[PoleSet, PoleHistory]:
-    landscape, fixed = constant((landscape, start))
+def learn(landscape: Landscape, start: PoleSet, learning: Learning, *, show: bool) -> Learned:
+    varying, (landscape, fixed) = landscape, constant((landscape, start))
     if learning.restarts:
         trail, first_score = _with_restarts(landscape, fixed.parameters, learning)
         if show:
@@ -77,7 +84,18 @@ def learn(
             landscape, fixed.parameters, learning.max_steps, learning.optimizer, show=show
         )
         first_score = None
-    return _best_of(trail, start, first_score, np.float64(0) + landscape.noise)
+    best, history = _best_of(trail, fixed, first_score, np.float64(0) + landscape.noise)
+    moving = with_derivative(best, _parameter_step, varying, (best, history.cost))
+    # Unlike a constant, this refuses a second derivative, which would miss their motion.
+    held = with_derivative(best, lambda _, same: same, varying, best)
+    return Learned(start.moved_to(moving), start.moved_to(held), history)
+
+
+def _parameter_step(landscape: Landscape, held: tuple[Parameters, Array]) -> Parameters:
+    parameters, scores = held
+    scale = jnp.where(jnp.isinf(scores).all(), 1, jnp.min(scores))
+    last = landscape.in_phase(landscape.phases - 1, scale)
+    return minimizer_step(lambda own, at: own.probe(at), last, parameters, last.probe_step)
 
 
 @compiled
@@ -103,11 +121,11 @@ def _with_restarts(
 @compiled
 def _best_of(
     trail: Trail, start: PoleSet, first_score: Array | None, noise: Array
-) -> tuple[PoleSet, PoleHistory]:
+) -> tuple[Parameters, PoleHistory]:
     """The start stays unless the search gained more than noise."""
-    best, fixed = best_step(trail.scores), constant(start)
+    best = best_step(trail.scores)
     first_score = trail.scores[0] if first_score is None else first_score
     kept = first_score * (1 - noise) < trail.scores[best]
-    poles = jax.vmap(lambda step: fixed.moved_to(step).values())(trail.parameters)
+    poles = jax.vmap(lambda step: start.moved_to(step).values())(trail.parameters)
     parameters = jnp.where(kept, start.parameters, trail.parameters[best])
-    return start.moved_to(parameters), PoleHistory(poles, trail.scores)
+    return parameters, PoleHistory(poles, trail.scores)

@@ -50,6 +50,11 @@ class Landscape(Protocol):
         """The share to which a cost is known."""
         ...
 
+    @property
+    def probe_step(self) -> float:
+        """That of a central difference of `probe`, which balances its noise against its bends."""
+        ...
+
     def first_scale(self, parameters: Parameters) -> Number:
         """A unit for the cost in the first phase. Later ones take the cost that was reached."""
         ...
@@ -57,6 +62,10 @@ class Landscape(Protocol):
     def in_phase(self, phase: Count, scale: Number) -> "Landscape": ...
 
     def visit(self, parameters: Parameters) -> Visit: ...
+
+    def probe(self, parameters: Parameters) -> tuple[Array, Parameters]:
+        """A number with the merit's derivative in this landscape, and the merit's slope."""
+        ...
 
     def moving_merit(self, parameters: Parameters, visit: Visit) -> Array:
         """Has the derivative of the merit, though not its value."""
@@ -73,7 +82,7 @@ def _moving_merit(parameters: Parameters, at: tuple[Landscape, Visit]) -> Array:
 
 
 @compiled
-def _slope(parameters: Parameters, landscape: Landscape, visit: Visit) -> Parameters:
+def slope_of(parameters: Parameters, landscape: Landscape, visit: Visit) -> Parameters:
     return jax.grad(landscape.moving_merit)(parameters, visit)
 
 
@@ -112,7 +121,7 @@ def search_poles(
 
         def step(descent: Descent) -> Descent:
             visit = own.visit(descent.trial)
-            evaluated = ((visit.merit, visit.notes), _slope(descent.trial, own, visit))
+            evaluated = ((visit.merit, visit.notes), slope_of(descent.trial, own, visit))
             descent = _advance(descent, evaluated, own, optimizer)
             if show:
                 report("poles", descent.memory.steps, evaluations, descent.point.notes.cost, False)

@@ -17,17 +17,22 @@ from .._linalg.tolerances import sum_rounding
 from .._objectives.metric import Metric, metric_of
 from .._objectives.objective import Objective, Progress
 from .._response.samples import Samples
-from .._status import first_failure
+from .._status import Status, first_failure
 from .._systems.arguments import on_host
 from .._systems.norms import Peak
 from .._systems.sampling import with_fields
-from .._tracing.control import Count, Flag, Number, repeat, staged, when
+from .._tracing.control import Count, Flag, Number, repeat, select, staged, when
 from .._tracing.programs import compiled
 from .descent import Descent, Point, advance, begin
 from .effort import Effort
 from .methods import Method, newton, quasi_newton
 from .progress import report
 from .verdicts import MAX_ROUNDS, Reached, Verdict, judge
+
+# Each step towards a derivative's gap divides it by this.
+_RUNG = 12
+# Those steps take at most this many evaluations, and this multiple of the design's own.
+_SHARPENING_STEPS, _SHARPENING_FACTOR = 2_000, 20
 
 
 class Position(eqx.Module):
@@ -111,6 +116,28 @@ def search(arena: Arena, start: Search, effort: Effort, *, exact: bool, show: bo
         return state
 
     return repeat(lambda state: ~state.verdict.finished, proceed, start)
+
+
+class _Ladder(NamedTuple):
+    tol: Number
+    search: Search
+    climbing: Flag
+
+
+def sharpened(arena: Arena, found: Search, effort: Effort, gap: float) -> Search:
+    """Goes on to the `gap` that a derivative needs, or to the last on the way that does close."""
+    steps = jnp.minimum(found.reached.steps, 2**24)
+    effort = effort._replace(max_steps=_SHARPENING_STEPS + _SHARPENING_FACTOR * steps)
+
+    def climb(last: _Ladder) -> _Ladder:
+        tol = jnp.maximum(last.tol / _RUNG, gap)
+        start = last.search._replace(verdict=last.search.verdict._replace(finished=np.False_))
+        end = _play(arena, start, effort._replace(tol=tol), np.int_(MAX_ROUNDS))
+        closed = end.verdict.status == Status.SUCCESS
+        return _Ladder(tol, select(closed, end, last.search), closed & (tol > gap))
+
+    needed = (found.verdict.status == Status.SUCCESS) & (effort.tol > gap)
+    return repeat(lambda state: state.climbing, climb, _Ladder(effort.tol, found, needed)).search
 
 
 @compiled

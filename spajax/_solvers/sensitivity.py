@@ -10,19 +10,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._linalg.tolerances import derivative_gap
 from .._objectives.goal import Goal
-from .._objectives.objective import Objective, Stage
+from .._objectives.objective import Objective
 from .._poles.sections import Sections
 from .._response.family import Coordinates, Family, build_family
 from .._response.loop import Loop
 from .._response.samples import error_of
 from .._systems.norms import gain_at, h2_of
-from .._systems.sampling import with_fields
-from .._tracing.control import Number
 from .._tracing.derivatives import constant, with_derivative
+from .effort import Effort
 from .methods import solve_semidefinite
+from .rounds import Arena, Search, sharpened
 from .solution import Solution
 
+# Their dense Hessian takes 300 MB.
 _MAX_DIFFERENTIATED = 6_000
 
 
@@ -41,13 +43,17 @@ class Posed(NamedTuple):
 class Stationary(NamedTuple):
     """Where the smooth function of a search has no slope."""
 
-    objective: Objective
-    x: Coordinates
-    stage: Stage
-    # Each peak's working set, and where the cost's own peak is highest.
-    angles: tuple[Array, ...]
-    awake: tuple[Array, ...]
-    highest: Number | None
+    arena: Arena
+    found: Search
+
+    @property
+    def frequencies(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        """The angles of each peak's working set, and which of them are awake."""
+        working = self.found.position.working
+        return tuple(own.angles for own in working), tuple(own.awake for own in working)
+
+    def sharpened(self, effort: Effort, gap: float) -> "Stationary":
+        return self._replace(found=sharpened(self.arena, self.found, effort, gap))
 
 
 def closed_form_cost(posed: Posed, family: Family) -> Array:
@@ -61,33 +67,28 @@ def _closed_form_norm(posed: Posed, family: Family) -> Array:
 
 def searched_cost(posed: Posed, end: Stationary) -> Array:
     """At a stationary point this has the optimum's derivative, ties between peaks included."""
-    (loop, sections, goal), held = posed, end.objective
+    (loop, sections, goal), held, reached = posed, end.arena.objective, end.found.reached
     family, member = held.family.moved_to(
-        loop, sections, goal.pins(loop.plant), end.x * held.length
+        loop, sections, goal.pins(loop.plant), reached.x * held.length
     )
-    objective = held.moved_to(family, member, goal).at(end.angles, end.awake)
+    objective = held.moved_to(family, member, goal).at(*end.frequencies)
     h2_cost = goal.h2 * member.h2_norm / held.scale
-    return objective.evaluate_member(member.coefficients, h2_cost, end.stage, True)[0] * held.scale
+    value, _ = objective.evaluate_member(member.coefficients, h2_cost, reached.stage, True)
+    return value * held.scale
 
 
-def differentiable(solution: Solution, held: Family | Stationary, posed: Posed) -> Solution:
+def differentiable(
+    solution: Solution, held: Family | Stationary, posed: Posed, priced: Posed, effort: Effort
+) -> Solution:
+    """`priced` is `posed` again, with all the motion that moves the cost."""
     if isinstance(held, Family):
-        return _differentiable_closed_form(solution, held, posed)
-    objective = held.objective
-    family = with_derivative(objective.family, lambda own, _: own.family(spelled_out=True), posed)
-    end = held._replace(objective=with_fields(objective, family=family))
-    moving = (family, posed.goal)
-    end = end._replace(x=with_derivative(end.x, _newton_step, moving, end))
+        H = with_derivative(solution.coefficients, _h2_optimum, posed, again=_h2_optimum)
+        norm = with_derivative(solution.h2_norm, _closed_form_norm, priced, held, again=_least_h2)
+        return solution._replace(coefficients=H, cost=priced.goal.h2 * norm, h2_norm=norm)
     results = (solution.coefficients, solution.h2_norm, solution.hinf_norm)
-    H, h2_norm, hinf_norm = with_derivative(results, _results, (*moving, end.x), end)
-    cost = with_derivative(solution.cost, searched_cost, posed, end)
+    H, h2_norm, hinf_norm = with_derivative(results, _searched_results, posed, (held, effort))
+    cost = with_derivative(solution.cost, searched_cost, priced, held)
     return solution._replace(coefficients=H, cost=cost, h2_norm=h2_norm, hinf_norm=hinf_norm)
-
-
-def _differentiable_closed_form(solution: Solution, family: Family, posed: Posed) -> Solution:
-    H = with_derivative(solution.coefficients, _h2_optimum, posed, again=_h2_optimum)
-    h2_norm = with_derivative(solution.h2_norm, _closed_form_norm, posed, family, again=_least_h2)
-    return solution._replace(coefficients=H, cost=posed.goal.h2 * h2_norm, h2_norm=h2_norm)
 
 
 def _h2_optimum(posed: Posed, _: object) -> Array:
@@ -98,31 +99,42 @@ def _least_h2(posed: Posed, _: Family) -> Array:
     return h2_of(error_of(posed.loop, posed.sections, _h2_optimum(posed, None)))
 
 
-def _results(
-    moving: tuple[Family, Goal, Array], end: Stationary
+def _searched_results(
+    posed: Posed, held: tuple[Stationary, Effort]
 ) -> tuple[Array, Array, Array | None]:
-    family, _, x = moving
-    H, h2_norm, _ = family.member(x * end.objective.length)
-    if end.highest is None:
+    """The coefficients and both norms."""
+    (end, effort), goal = held, posed.goal
+    _check_size(end.found.reached.x.size)
+    family, theta = posed.family(spelled_out=True), end.found.reached.x
+    if theta.size:
+        end = end.sharpened(effort, derivative_gap())
+        step = _newton_step(family, goal, end)
+        theta = (end.found.reached.x + step - constant(step)) * end.arena.objective.length
+    H, h2_norm, _ = family.member(theta)
+    if goal.hinf is None:
         return H, h2_norm, None
-    return H, h2_norm, gain_at(family.path().system(H), end.highest)
+    return H, h2_norm, gain_at(family.path().system(H), end.found.reached.peaks[0].angle)
 
 
-def _newton_step(moving: tuple[Family, Goal], end: Stationary) -> Array:
+def _check_size(coefficients: int) -> None:
+    if coefficients > _MAX_DIFFERENTIATED:
+        raise ValueError(
+            f"poles make {coefficients:,} coefficients (inputs × poles × disturbances). With hinf "
+            f"or inequalities, only cost has a derivative past {_MAX_DIFFERENTIATED:,}. Use fewer "
+            "poles or channels, or differentiate cost alone, by grad or under jit."
+        )
+
+
+def _newton_step(family: Family, goal: Goal, end: Stationary) -> Coordinates:
     """Has the minimizer's derivative, by the implicit function theorem."""
-    (family, goal), (held, x, stage, angles, awake, _) = moving, end
-    objective = held.moved_to(family, family.member(), goal)
-    if not 0 < x.size <= _MAX_DIFFERENTIATED:
-        return jnp.nan * x * objective.least_h2
+    objective = end.arena.objective.moved_to(family, family.member(), goal)
+    x, stage, (angles, awake) = end.found.reached.x, end.found.reached.stage, end.frequencies
 
     def gradient(objective: Objective, flat: Array) -> Array:
-        H, pairs = (
-            objective.coefficients(flat.reshape(x.shape)),
-            zip(objective.peaks, angles, strict=True),
-        )
-        objective = objective.at(
-            tuple(t.following(H, own, stage.smoothing) for t, own in pairs), awake
-        )
+        H = objective.coefficients(flat.reshape(x.shape))
+        pairs = zip(objective.peaks, angles, strict=True)
+        following = tuple(term.following(H, own, stage.smoothing) for term, own in pairs)
+        objective = objective.at(following, awake)
         return jax.grad(lambda v: objective.evaluate(v.reshape(x.shape), stage, True)[0])(flat)
 
     fixed, flat = constant(objective), x.ravel()

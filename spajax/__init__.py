@@ -1,8 +1,10 @@
 """Differentiable control design in JAX, by system level synthesis with simple poles."""
 
+from ._analysis.evaluation import evaluate
 from ._analysis.reduction import reduce_controller
 from ._cache import cache_on_disk
 from ._design.design import design
+from ._design.response import Response
 from ._design.result import Design
 from ._files.archive import load, save
 from ._files.c_header import export_c
@@ -15,8 +17,8 @@ from ._plots.networks import plot_radius, plot_spacetime
 from ._plots.overview import plot_convergence, plot_poles
 from ._plots.responses import plot_impulse, plot_singular_values, plot_step
 from ._poles.selection import covering_radius, paper_poles, spiral
+from ._recipes.robust import design_robust
 from ._recipes.tracking import design_tracking
-from ._response.response import Response
 from ._solvers.learning import Learning
 from ._status import DesignError, Status
 from ._systems.connect import close_loop
@@ -52,7 +54,9 @@ __all__ = [
     "covering_radius",
     "design",
     "design_local",
+    "design_robust",
     "design_tracking",
+    "evaluate",
     "export_c",
     "h2_norm",
     "hinf_norm",

@@ -35,6 +35,7 @@ class Status(enum.IntEnum):
     INACCURATE = 17
     NOT_LOCAL = 18
     MISSING_POLE = 19
+    NO_GUARANTEE = 20
 
     @property
     def message(self) -> str:
@@ -112,6 +113,10 @@ _MESSAGES = {
     Status.MISSING_POLE: (
         "poles lacks a mode that locality forces on a response. Add it, or leave poles out."
     ),
+    Status.NO_GUARANTEE: (
+        "error_A, error_B: no controller was found that is guaranteed for errors this large. "
+        "Get a better model, or if you gave poles, leave them out."
+    ),
 }
 
 
@@ -154,8 +159,8 @@ def raise_on_failure(result: Result) -> Result:
     return result
 
 
-def require_single(cost: Array, name: str) -> None:
-    if cost.ndim:
+def require_single(batch: tuple[int, ...], name: str) -> None:
+    if batch:
         raise ValueError(
             f"{name} needs one design, and this is a batch. "
             "Take a member with jax.tree.map(lambda leaf: leaf[i], designs)."
@@ -164,6 +169,6 @@ def require_single(cost: Array, name: str) -> None:
 
 def require_one_known(design: Any) -> None:
     """For what works on the host: files and exports."""
-    require_single(design.cost, "this")
+    require_single(design.cost.shape, "this")
     if not is_concrete(design):
         raise TypeError("design is traced. Call this outside jit, vmap and grad.")

@@ -1,22 +1,71 @@
 """What a given controller achieves."""
 
-from .._design.design import design as design_function
+from typing import Any
+
+from .._design.design import design_for
+from .._design.response import Response
 from .._design.result import Design
+from .._problem.arguments import as_plant, as_request, warn_of_float32
+from .._status import Status, raise_on_failure
+from .._systems.connect import as_controller
+from .._systems.plant import Plant
 from .._systems.realization import Matrices
 from .._systems.sampling import with_sample_time
+from .._tracing.known import is_concrete
+
+# These are faults of the arguments, and not findings about the controller.
+_BAD_ARGUMENTS = (Status.UNSTABLE_TARGET, Status.BAD_SPECIFICATION)
 
 
-def evaluate(design: Design, controller: Matrices, *, specs: bool = True) -> Design:
-    """What another controller achieves on the problem: a design with nothing left to choose."""
-    goal, loop = design._goal, design._loop
-    return design_function(
+def evaluate(
+    plant: Plant,
+    controller: Any,
+    *,
+    h2: Any = 1.0,
+    hinf: Any = 0.0,
+    target: Any = None,
+    weight: Any = None,
+    specs: Any = (),
+) -> Design:
+    """Measures a controller on a plant, as a design with nothing left to choose.
+
+    A controller that does not stabilize the plant, or misses a specification, raises no error:
+    read `status` or `message`. The first has an infinite cost.
+
+    Args:
+        plant: It need not be the one that the controller was made for.
+        controller: A system or a matrix from y to u, or from x to u if the plant has no `Cy`.
+            Or a `Response` or `Design`, of which only the controller is taken.
+        h2, hinf, target, weight, specs: The problem, as for `design`.
+
+    Returns:
+        A `Design` with that controller, its cost, and its `margins` to the specifications.
+
+    Example:
+        >>> print(f"{spajax.evaluate(spajax.Plant(0.5, 1), -0.5).cost:.4f}")
+        1.1180
+    """
+    warn_of_float32()
+    if isinstance(controller, Response | Design):
+        controller = controller.controller
+    gain = with_sample_time(as_controller(controller, "controller", as_plant(plant)), plant.dt)
+    request = as_request(
+        plant, [], h2=h2, hinf=hinf, target=target, weight=weight, gain=gain, specs=specs
+    )
+    result = design_for(request._replace(throw=False))
+    is_bad = is_concrete(result.status) and int(result.status) in _BAD_ARGUMENTS
+    return raise_on_failure(result) if is_bad else result
+
+
+def remeasure(design: Design, controller: Matrices, *, specs: bool = True) -> Design:
+    """What another controller achieves on the problem of `design`."""
+    goal = design._goal
+    return evaluate(
         design.plant,
-        [],
+        controller.system(design._dt),
         h2=goal.h2,
         hinf=0 if goal.hinf is None else goal.hinf,
         target=design.target,
-        weight=with_sample_time(loop.weight, design._dt),
-        gain=controller.system(design._dt),
+        weight=with_sample_time(design._loop.weight, design._dt),
         specs=goal.specs if specs else (),
-        throw=False,
     )

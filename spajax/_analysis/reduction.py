@@ -10,7 +10,8 @@ from .._status import DesignError, Status
 from .._systems.arguments import as_count, as_scalar
 from .._systems.realization import Matrices, balanced
 from .._tracing.known import is_concrete
-from .evaluation import evaluate
+from .evaluation import remeasure
+from .guarantee import with_guarantee
 from .margins import robustness_of
 
 
@@ -20,7 +21,8 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
     Unstable modes of the controller are kept, and so is its DC gain if the design has equalities.
     The result is measured afresh: it is stable, meets the specifications, and costs at most
     1 + `max_loss` times as much, or `DesignError` is raised. Without `order`, it has the lowest
-    order that does so, and `max_loss` defaults to 0.01.
+    order that does so, and `max_loss` defaults to 0.01. For a robust design, that limits the
+    growth of its guarantee.
 
     Args:
         design: One design with a working controller.
@@ -41,7 +43,7 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
     )
     if not is_concrete(loss) or loss < 0:
         raise ValueError(f"max_loss is {max_loss}. Pass a fraction of the cost, such as 0.01.")
-    ceiling = float(design.cost) * (1 + float(loss) + 1e-9)
+    ceiling = _price(design) * (1 + float(loss) + 1e-9)
     realization = balanced(design.controller)
     full, match_dc = (
         len(realization.matrices.A),
@@ -55,10 +57,10 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
         controller = Matrices(
             A, np.pad(B, ((0, extra), (0, 0))), np.pad(C, ((0, 0), (0, extra))), D
         )
-        return evaluate(design, controller)
+        return _with_controller(design, controller)
 
     def acceptable(candidate: Design) -> bool:
-        return bool(candidate.success) and float(candidate.cost) <= ceiling
+        return bool(candidate.success) and _price(candidate) <= ceiling
 
     if order is None:
         # Padding with idle states lets every order share one compiled program.
@@ -76,10 +78,21 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
         return dataclasses.replace(reduced, robustness=robustness)
     if not np.isfinite(reduced.cost):
         cause = "does not stabilize the plant"
+    elif int(reduced.status) == Status.NO_GUARANTEE:
+        cause = "has no guarantee"
     elif not reduced.success:
         cause = f"misses {reduced._misses()}"
     else:
-        cause = f"costs {float(reduced.cost / design.cost - 1):.2%} more, which is past max_loss"
+        cause = f"costs {_price(reduced) / _price(design) - 1:.2%} more, which is past max_loss"
     status = Status.SPECIFICATIONS_NOT_MET if np.isfinite(reduced.cost) else Status.UNSTABLE_GAIN
     message = f"order {order} is too low: that controller {cause}. Raise order, or leave it out."
     raise DesignError(message, status, reduced)
+
+
+def _with_controller(design: Design, controller: Matrices) -> Design:
+    result, known = remeasure(design, controller), design._guarantee
+    return result if known is None else with_guarantee(result, known.error_A, known.error_B)
+
+
+def _price(design: Design) -> float:
+    return float(design.cost if design.guarantee is None else design.guarantee)

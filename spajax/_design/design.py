@@ -4,7 +4,7 @@ from typing import Any
 
 import optax
 
-from .._problem.arguments import as_request, warn_of_float32
+from .._problem.arguments import DEFAULT_MAX_STEPS, DEFAULT_TOL, as_request, warn_of_float32
 from .._problem.problem import Request
 from .._solvers.learning import Learning
 from .._status import raise_on_failure
@@ -27,8 +27,8 @@ def design(
     specs: Any = (),
     learn_poles: bool | Learning = False,
     optimizer: optax.GradientTransformation | None = None,
-    tol: Any = 1e-4,
-    max_steps: int = 20_000,
+    tol: Any = DEFAULT_TOL,
+    max_steps: int = DEFAULT_MAX_STEPS,
     horizon: int | None = None,
     progress: bool = False,
     throw: bool = True,

@@ -16,9 +16,10 @@ from .._objectives.specification import Specification
 from .._plots.overview import plot_overview
 from .._poles.sets import PoleSet
 from .._problem.arguments import weights_of
+from .._response.context import Context
 from .._response.loop import Coefficients, Loop
-from .._response.response import Context, Response, closed_loop_of, controller_of, response_of
 from .._response.samples import error_of
+from .._response.systems import closed_loop_of, controller_of
 from .._solvers.learning import PoleHistory
 from .._solvers.verdicts import feasibility
 from .._status import Status, require_one_known, require_single
@@ -31,9 +32,10 @@ from .._systems.statespace import StateSpace
 from .._tracing.control import over_batch
 from .._tracing.derivatives import constant
 from .._tracing.failures import guarded
-from .._tracing.known import is_concrete
+from .._tracing.known import is_concrete, is_inside_jit
 from .._tracing.programs import compiled
 from .diagnosis import explain
+from .response import Response, response_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,6 +43,10 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 _MAX_REPORTED_HINF_ORDER = 200
 _REGULARIZED = "the optimum puts a pole on the unit circle; a little cost keeps it inside"
+_UNSTABLE_CONTROLLER = (
+    "the controller or gain does not stabilize the plant. The convention is u = Ky, so negate "
+    "one that was made for negative feedback."
+)
 
 
 class Stats(NamedTuple):
@@ -57,6 +63,15 @@ class Robustness(NamedTuple):
     sensitivity_peak: Float[Array, ""]
     gain_margin: Float[Array, ""]
     phase_margin: Float[Array, ""]
+
+
+class Guarantee(NamedTuple):
+    """`cost` bounds the H2 cost of every plant within these errors, if `loop_gain` is below 1."""
+
+    cost: Float[Array, ""]
+    loop_gain: Float[Array, ""]
+    error_A: Float[Array, ""]
+    error_B: Float[Array, ""]
 
 
 class Design(eqx.Module):
@@ -82,6 +97,7 @@ class Design(eqx.Module):
     _global_lower_bound: Float[Array, ""] | None = None
     robustness: Robustness | None = None
     _regularized: Bool[Array, ""] | None = None
+    _guarantee: Guarantee | None = None
 
     @property
     def success(self) -> Bool[Array, "*batch"]:
@@ -145,11 +161,17 @@ class Design(eqx.Module):
         return _consistent_bound(known, self.cost)
 
     @property
+    def guarantee(self) -> Float[Array, ""] | None:
+        """From `design_robust`: the most that any plant within its errors costs."""
+        return None if self._guarantee is None else self._guarantee.cost
+
+    @property
     def response(self) -> Response:
         """The closed loop as a trainable module."""
-        self._require_single("response")
-        pins = self._goal.in_samples(self._dt).pins(self._loop.plant)
-        return response_of(Context(self._loop, self._poles, pins), self._coefficients, self._dt)
+        hidden = not self.cost.ndim and is_concrete(self) and not is_inside_jit()
+        return self._each(
+            lambda own: response_of(own._context(), own._coefficients, own._dt, hidden=hidden)
+        )
 
     @property
     def message(self) -> str:
@@ -157,10 +179,21 @@ class Design(eqx.Module):
         self._require_single("message")
         status = Status(int(self.status))
         message = explain(status, self._loop, self._poles.count)
+        is_given = not self._loop.has_functions(self._poles.sections())
+        if status == Status.UNSTABLE_GAIN and is_given:
+            return _UNSTABLE_CONTROLLER
         if status in (Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET):
+            if is_given:
+                return f"the controller misses {self._misses()}. Relax specs, or design for them."
             message += f" The closest design misses {self._misses()}."
+        if status == Status.NO_GUARANTEE and self._guarantee is not None:
+            gain = float(self._guarantee.loop_gain)
+            message += f" Both errors must shrink below about {1 / gain:.3g} times their size."
         if status in (Status.MAX_STEPS, Status.STALLED, Status.SHORT_HORIZON):
             gap = 1 - float(self.lower_bound) / (float(self.cost) or np.inf)
+            if self._guarantee is not None:
+                _, reached, bound = np.asarray(self.stats.history)[-1]
+                gap = 1 - bound / reached
             message += f" The gap is {gap:.1e} after {self.stats.steps} steps."
         return message
 
@@ -190,10 +223,15 @@ class Design(eqx.Module):
         weights = (("H2", float(goal.h2)), ("Hinf", float(goal.hinf or 0)))
         terms = " + ".join(f"{weight:g} {name}" for name, weight in weights if weight)
         gap = 1 - float(self.lower_bound) / cost if cost else 0
-        rows = [
-            ("cost", f"{self.cost:.8g}  ({terms})"),
-            ("lower bound", f"{self.lower_bound:.8g}  (gap {gap:.1e}, for these poles)"),
-        ]
+        rows = [("cost", f"{self.cost:.8g}  ({terms})")]
+        if self._guarantee is None:
+            rows.append(
+                ("lower bound", f"{self.lower_bound:.8g}  (gap {gap:.1e}, for these poles)")
+            )
+        else:
+            worst, _, error_A, error_B = self._guarantee
+            errors = f"for errors up to {error_A:g} in A and {error_B:g} in B"
+            rows.append(("guarantee", f"{worst:.8g}  ({errors})"))
         if self._global_lower_bound is not None:
             rows.append(("global bound", f"{self.global_lower_bound:.8g}  (for any controller)"))
         if self._regularized:
@@ -233,6 +271,10 @@ class Design(eqx.Module):
         cheap = self._hinf_norm is not None or order <= _MAX_REPORTED_HINF_ORDER
         return float(self.hinf_norm) if cheap else None
 
+    def _context(self) -> Context:
+        pins = self._goal.in_samples(self._dt).pins(self._loop.plant)
+        return Context(self._loop, self._poles, pins)
+
     def _system(self, assemble: Callable[..., StateSpace]) -> StateSpace:
         system = self._each(
             lambda own: assemble(own._loop, own._poles.sections(), own._coefficients)
@@ -249,7 +291,7 @@ class Design(eqx.Module):
         return over_batch(of_one, self.cost.ndim)(self)
 
     def _require_single(self, name: str) -> None:
-        require_single(self.cost, name)
+        require_single(self.cost.shape, name)
 
 
 _pole_values = compiled(PoleSet.values)

@@ -9,7 +9,7 @@ from .._linalg.tolerances import agreement, epsilon, rough_agreement
 from .._poles.sections import Sections
 from .._response.loop import Loop
 from .._response.nominal import Opened
-from .._response.response import controller_of
+from .._response.systems import controller_of
 from .._solvers.solution import Solution
 from .._systems.connect import shape_error
 from .._systems.fragility import h2_under_rounding, rounding_of_zero

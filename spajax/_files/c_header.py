@@ -9,7 +9,7 @@ import warnings
 import jax
 import numpy as np
 
-from .._analysis.evaluation import evaluate
+from .._analysis.evaluation import remeasure
 from .._design.result import Design, as_design
 from .._systems.realization import Matrices, balanced
 from .._version import __version__
@@ -153,7 +153,7 @@ def _check_rounding(design: Design, matrix: np.ndarray, n: int, precision: str) 
     rounded = Matrices(matrix[:n, :n] + np.eye(n), matrix[:n, n:], matrix[n:, :n], matrix[n:, n:])
     with jax.enable_x64(True):
         wide = jax.tree.map(lambda a: np.asarray(a, np.result_type(a.dtype, float)), design)
-        measured = evaluate(wide, rounded, specs=False)
+        measured = remeasure(wide, rounded, specs=False)
     goal = design._goal
     cost = float(goal.h2) * float(design.h2_norm)
     cost += 0 if goal.hinf is None else float(goal.hinf) * float(design.hinf_norm)

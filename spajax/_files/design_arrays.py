@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._design.result import Design, Robustness, Stats
+from .._design.result import Design, Guarantee, Robustness, Stats
 from .._objectives.envelopes import ImpulseBounds, Overshoot, SettlingTime, StepBounds
 from .._objectives.goal import Goal
 from .._objectives.specification import Specification
@@ -72,6 +72,7 @@ def arrays_of_design(design: Design) -> dict[str, Any]:
         ("poles_", design._poles, POLE_SET),
         ("learning_", design.stats.learning, PoleHistory._fields),
         ("", design.robustness, Robustness._fields),
+        ("guarantee_", design._guarantee, Guarantee._fields),
     ]
     for index, spec in enumerate(goal.specs):
         parts.append((f"spec{index}_", spec, _SPEC))
@@ -136,6 +137,7 @@ def _rebuild(arrays: dict[str, Any]) -> Design:
         _global_lower_bound=optional("global_lower_bound"),
         robustness=record_of(Robustness, "", arrays),
         _regularized=optional("regularized"),
+        _guarantee=record_of(Guarantee, "guarantee_", arrays),
     )
 
 

@@ -1,39 +1,46 @@
 """The implicit derivative of a minimizer, for a function that has only first derivatives."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._tracing.control import Number
 from .._tracing.derivatives import constant
 from .._tracing.failures import guarded
 from . import lapack
 from .safe import all_finite
 
 Point = Float[Array, " free"]
+Probe = Callable[[Any, Point], tuple[Array, Point]]
+
+# Along an axis whose least value is further off than this, x is no minimizer.
+_FARTHEST = 0.1
 
 
-def minimizer_step(
-    probe: Callable[..., tuple[Array, Point]], problem: object, x: Point, step: Number
-) -> Point:
+def minimizer_step(probe: Probe, problem: Any, x: Point, step: float) -> Point:
     """Has the derivative in `problem` of the minimizer `x` of a function of about unit size.
 
     `probe(problem, x)` gives a number with the function's derivative in `problem`, and its constant
     gradient in x. Central differences of those two, over this `step`, are the second derivatives.
-    They also follow a minimum that sits on a kink. x stays where the function is flat or fails.
+    x stays where the function is flat, is not at its least, or fails.
     """
-    offsets = step * jnp.vstack([jnp.eye(len(x)), -jnp.eye(len(x))])
-    values, slopes = jax.lax.map(lambda own: guarded(probe, all_finite, problem, x + own), offsets)
-    works = (jnp.isfinite(values) & jnp.isfinite(slopes).all(axis=1)).reshape(2, -1).all(axis=0)
 
-    def difference(probed: Array) -> Array:
-        return (probed[: len(x)] - probed[len(x) :]) / (2 * step)
+    def along(axes: Array, _: None) -> tuple[Array, Point]:
+        points = x[None] + step * jnp.vstack([axes, -axes])
+        values, slopes = jax.lax.map(lambda own: guarded(probe, all_finite, problem, own), points)
+        ahead, behind = jnp.split(constant(slopes) @ axes.T, 2)
+        hessian = (ahead - behind) / (2 * step)
+        mixed = (values[: len(x)] - values[len(x) :]) / (2 * step)
+        works = jnp.isfinite(mixed) & jnp.isfinite(hessian).all(axis=1)
+        curvatures, slope = jnp.diag(hessian), jnp.diag(ahead + behind) / 2
+        # The differences are right to about the square of the step.
+        moves = works & (curvatures > step**2) & (jnp.abs(slope) < _FARTHEST * curvatures)
+        inverse = lapack.pseudoinverse(jnp.where(jnp.outer(moves, moves), hessian, 0), step**2)
+        turn = lapack.svd(jnp.where(works[:, None], hessian, 0))[2]
+        return turn @ axes, -axes.T @ (inverse @ jnp.where(moves, mixed, 0))
 
-    hessian = jnp.where(works[:, None] & works[None, :], difference(constant(slopes)), 0)
-    curvatures, axes = lapack.eigh((hessian + hessian.T) / 2)
-    # The differences are right to about the square of the step.
-    curved = curvatures > step**2
-    along = axes.T @ jnp.where(works, difference(values), 0)
-    return -axes @ jnp.where(curved, along / jnp.where(curved, curvatures, 1), 0)
+    # An H∞ cost has valleys narrower than any step. The first pass finds the axes along and across
+    # them, so that in the second a sharp bend does not spoil the gentle ones.
+    return jax.lax.scan(along, jnp.eye(len(x)), length=min(len(x), 2))[1][-1]

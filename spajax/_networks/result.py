@@ -150,4 +150,4 @@ class LocalDesign(eqx.Module):
         return self.controller._layout
 
     def _require_single(self, name: str) -> None:
-        require_single(self.cost, name)
+        require_single(self.cost.shape, name)

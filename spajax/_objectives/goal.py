@@ -19,6 +19,8 @@ class Goal(eqx.Module):
     horizon: int = eqx.field(static=True, default=0)
     # Whether the H∞ term of the cost is sampled on few frequencies.
     sparse: bool = eqx.field(static=True, default=False)
+    # If the H∞ term is not that of the error: the same plant, with the w and z that it measures.
+    peak_plant: Plant | None = None
 
     @property
     def is_closed_form(self) -> bool:

@@ -13,6 +13,7 @@ from .._response.basis import Run
 from .._response.family import Coordinates, Family, Member
 from .._response.loop import Coefficients
 from .._response.pins import Channels
+from .._response.samples import Path
 from .._systems.norms import Peak
 from .._systems.plant import Plant
 from .._systems.sampling import with_fields
@@ -186,7 +187,7 @@ class Objective(eqx.Module):
         least = self.least_h2 / self.length
         # No design that costs less than `ceiling` lies beyond `reach`: ‖T‖₂ ≤ √rank·‖T‖∞.
         ceiling, price = jnp.maximum(progress.cost, progress.lagrangian), h2
-        if self.costs and isinstance(self.costs[0], PeakTerm):
+        if self.costs and isinstance(self.costs[0], PeakTerm) and self.costs[0].bounds_h2:
             rank = min(self.costs[0].path.nominal.Dzw.shape)
             price += self.weights[0] * self.length / self.scale / rank**0.5
         reach = safe_sqrt((ceiling / price) ** 2 - least**2)
@@ -226,7 +227,13 @@ def _terms(
     """The weights, the costs and the limits."""
     costs: list[tuple[Array, Term]] = []
     if goal.hinf is not None:
-        costs.append((goal.hinf, PeakTerm(family.path(), jnp.ones(()), 0.0, goal.sparse)))
+        other, loop = goal.peak_plant, family.loop
+        path = (
+            family.path()
+            if other is None
+            else Path(loop, family.sections, loop.nominal(other), loop.innovation(other))
+        )
+        costs.append((goal.hinf, PeakTerm(path, jnp.ones(()), 0.0, goal.sparse, other is None)))
     views = Views(family.loop, family.sections, goal.horizon, _bounded(goal, family.loop.plant))
     costs += [cost for spec in goal.specs if (cost := spec._cost(views)) is not None]
     limits = [term for spec in goal.specs if (term := spec._limit(views)) is not None]

@@ -50,6 +50,8 @@ class PeakTerm(Term):
     level: float = eqx.field(static=True)
     # A sparse term has few frequencies, which sleep until they are needed.
     is_sparse: bool = eqx.field(static=True, default=False)
+    # Whether it measures the same system as the H2 term, which it then bounds.
+    bounds_h2: bool = eqx.field(static=True, default=False)
     # These two are None until it is `surveyed` or put `at` some frequencies.
     working: Samples = cast(Any, None)
     # A finer grid, on which to look for the peaks that the working set misses.

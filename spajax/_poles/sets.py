@@ -43,6 +43,12 @@ class PoleSet(eqx.Module):
     def moved_to(self, parameters: Float[Array, " free"]) -> "PoleSet":
         return PoleSet(self.fixed, parameters, self.radius)
 
+    def following(self, parameters: Float[Array, " free"]) -> "PoleSet":
+        """With these parameters for its free poles, or if it has none, for those of `freed`."""
+        if self.parameters.size:
+            return self.moved_to(parameters)
+        return PoleSet(zeros(0, complex), parameters, np.float64(largest_radius()))
+
     def freed(self) -> "PoleSet":
         """These fixed poles as free ones, in the same basis."""
         radius = jnp.asarray(largest_radius())

@@ -27,6 +27,8 @@ from .._tracing.programs import compiled
 from .problem import Problem, Request
 from .values import check_frozen, check_known_values
 
+DEFAULT_TOL, DEFAULT_MAX_STEPS = 1e-4, 20_000
+
 _warned = False
 
 
@@ -34,21 +36,21 @@ def as_request(
     plant: Any,
     poles: Any,
     *,
-    h2: Any,
-    hinf: Any,
-    target: Any,
-    weight: Any,
-    gain: Any,
-    specs: Any,
-    learn_poles: Any,
-    optimizer: Any,
-    tol: Any,
-    max_steps: Any,
-    horizon: Any,
-    progress: Any,
-    throw: Any,
+    h2: Any = 1.0,
+    hinf: Any = 0.0,
+    target: Any = None,
+    weight: Any = None,
+    gain: Any = None,
+    specs: Any = (),
+    learn_poles: Any = False,
+    optimizer: Any = None,
+    tol: Any = DEFAULT_TOL,
+    max_steps: Any = DEFAULT_MAX_STEPS,
+    horizon: Any = None,
+    progress: Any = False,
+    throw: Any = True,
 ) -> Request:
-    plant = _as_plant(plant)
+    plant = as_plant(plant)
     goal = _as_goal(h2, hinf, specs, plant)
     poles = None if poles is None else as_poles(poles, finite=False)
     if throw:
@@ -79,7 +81,7 @@ def warn_of_float32() -> None:
         )
 
 
-def _as_plant(plant: Any) -> Plant:
+def as_plant(plant: Any) -> Plant:
     if not isinstance(plant, Plant):
         remedy = "Plant.from_system(system, nmeas, ncon)" if is_system(plant) else "Plant(A, B)"
         raise TypeError(f"plant is a {type(plant).__name__}. Build one with spajax.{remedy}.")

@@ -69,7 +69,7 @@ def around_observer(open_plant: Loop, nominal: Nominal, observer: Observer) -> O
 
 @staged
 def around_base(open_plant: Loop, base: StateSpace) -> Opened:
-    loop = with_fields(_seeing_states(open_plant), base=base)
+    loop = with_fields(seeing_states(open_plant), base=base)
     memory = decay_steps(_controlled(loop))
     return Opened(loop, first_failure((memory == np.inf, Status.UNSTABLE_GAIN)), np.False_, memory)
 
@@ -79,7 +79,7 @@ def paper_class(
     open_plant: Loop, poles: Complex[Array, " count"], memory: Number, *, known_stable: bool
 ) -> Opened:
     """State feedback in which Q cancels the unstable modes. `memory` is the plant's."""
-    loop = _seeing_states(open_plant)
+    loop = seeing_states(open_plant)
     if known_stable:
         return Opened(loop, first_failure(), np.False_, memory)
 
@@ -101,7 +101,7 @@ def uncontrolled(plant: Plant, target: StateSpace | None, weight: StateSpace | N
     return Loop(plant, target, weight, base, None, None, zeros((0, 0)), zeros((0, 0)), None)
 
 
-def _seeing_states(loop: Loop) -> Loop:
+def seeing_states(loop: Loop) -> Loop:
     return with_fields(loop, whiten=left_inverse(loop.plant.Bw), colour=loop.plant.Bw)
 
 

@@ -210,7 +210,7 @@ def _descend(
         cost, lagrangian, _ = point.notes
         x, _, gradient, _, promised = unscaled(point)
         bound = objective.lower_bound(x, gradient, point.notes)
-        if metric is not None:
+        if metric is not None and objective.peaks[0].bounds_h2:
             bound = jnp.fmax(bound, metric.lower_bound(objective, x, point.gradient, point.notes))
         # Descend until the smoothing, not the descent, is what keeps the gap open.
         smoothed = jnp.minimum(jnp.abs(cost - lagrangian), stage.smoothing * jnp.maximum(cost, 1))

@@ -1,0 +1,76 @@
+"""What a response needs beside its trainable leaves, kept out of an optimizer's reach."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._poles.sets import PoleSet
+from .._tracing.derivatives import constant
+from .._tracing.programs import compiled
+from .loop import Loop
+from .pins import Pin
+
+# No run of optimizer steps adds up to this, so what is smaller in a sealed leaf was zero.
+_LARGEST_DRIFT = 2.0**20
+
+
+class Context(NamedTuple):
+    loop: Loop
+    poles: PoleSet
+    pins: tuple[Pin, ...]
+
+
+class Constant:
+    """Known values, which pytree functions do not see."""
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+
+    # One design's responses share their loop, and so share compiled programs.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constant) and self.context.loop is other.context.loop
+
+    def __hash__(self) -> int:
+        return id(self.context.loop)
+
+    def __repr__(self) -> str:
+        return "…"
+
+
+class Sealed(eqx.Module):
+    """Values that may be traced or batched, and so must be leaves.
+
+    They are stored times a huge power of two. Derivatives pass through unchanged, but rounding
+    absorbs an optimizer's steps, and weight decay shrinks the `unit` along with them.
+    """
+
+    scaled: Context
+    unit: Float[Array, "*batch"]
+
+    @property
+    def context(self) -> Context:
+        return _unsealed(self)
+
+    def __repr__(self) -> str:
+        return "…"
+
+
+@compiled
+def sealed(context: Context) -> Sealed:
+    # The root of the largest number leaves equal room for values and for gradients.
+    unit = jnp.asarray(2.0 ** (jnp.finfo(jnp.result_type(float)).maxexp // 2))
+    return Sealed(jax.tree.map(lambda leaf: leaf * unit, context), unit)
+
+
+@compiled
+def _unsealed(seal: Sealed) -> Context:
+    scale = 1 / constant(seal.unit)
+
+    def restored(leaf: Array) -> Array:
+        value = constant(leaf) * scale
+        return leaf * scale - jnp.where(jnp.abs(value) < _LARGEST_DRIFT * scale, value, 0)
+
+    return jax.tree.map(restored, seal.scaled)

@@ -28,7 +28,7 @@ test-families: $(READY)
 	$(BIN)/python -m experiments.trust
 
 examples: $(READY)
-	for name in converter converter_specs codesign pole_network saturation sharding; do \
+	for name in converter converter_specs codesign pole_network saturation identification sharding; do \
 		$(BIN)/python -m examples.$$name || exit; done
 
 experiments: $(READY)

@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import control
+import jax
 import numpy as np
 import scipy.io
 import scipy.linalg
@@ -47,6 +48,19 @@ def random_target(seed):
     rng = np.random.default_rng(seed + 2000)
     shapes = ((2, 3), (5, 2), (5, 3))
     return spajax.StateSpace([[0.6, 0.3], [-0.3, 0.6]], *(rng.normal(size=s) for s in shapes))
+
+
+def nudged(tree, s, seed=0):
+    rng = np.random.default_rng(seed)
+    return jax.tree.map(lambda leaf: leaf + 0.1 * s * rng.normal(size=leaf.shape), tree)
+
+
+def assert_fit_for_a_gpu(traced):
+    """No callback, no product in TF32, and no Q that is formed one member at a time."""
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+    assert "callback" not in text and "orgqr" not in text
 
 
 def measured(design, h2=1, hinf=0):

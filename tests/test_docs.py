@@ -35,7 +35,7 @@ def test_examples_run_and_their_designs_succeed(page, tmp_path, monkeypatch):
 FUNCTIONS = [name for name in spajax.__all__ if inspect.isfunction(getattr(spajax, name))]
 
 
-@pytest.mark.parametrize("name", [*FUNCTIONS, "Network", "Plant", "StateSpace"])
+@pytest.mark.parametrize("name", [*FUNCTIONS, "Network", "Plant", "Response", "StateSpace"])
 def test_docstrings_name_each_argument_and_their_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = (

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import at, impulse, measured
 
-from examples import codesign, converter, converter_specs, pole_network, saturation
+from examples import codesign, converter, converter_specs, identification, pole_network, saturation
 from experiments import peers
 
 
@@ -41,3 +41,11 @@ def test_pole_network(tmp_path):
 def test_saturation(tmp_path):
     losses = saturation.main(tmp_path, steps=50)
     assert losses[-1] < 0.9 * losses[0]
+
+
+@pytest.mark.slow
+def test_identification(tmp_path):
+    lqr, robust, guarantee = identification.main(tmp_path, counts=(10, 80), sets=6)
+    assert np.isinf(lqr).any() and np.isfinite(robust).all()
+    assert np.isfinite(guarantee[1]).all() and np.all(robust <= guarantee)
+    assert (tmp_path / "identification.png").stat().st_size > 10_000

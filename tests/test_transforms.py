@@ -5,7 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from support import (
     POLES,
+    assert_fit_for_a_gpu,
     class_optimum,
+    nudged,
     random_plant,
     random_target,
     run_on_two_hosts,
@@ -16,11 +18,6 @@ from support import (
 import spajax
 from examples import sharding
 from spajax import Status
-
-
-def nudged(tree, s, seed=0):
-    rng = np.random.default_rng(seed)
-    return jax.tree.map(lambda leaf: leaf + 0.1 * s * rng.normal(size=leaf.shape), tree)
 
 
 def outcome(s, plant, poles, h2, hinf, **options):
@@ -42,7 +39,7 @@ def outcome(s, plant, poles, h2, hinf, **options):
     ("plant", "poles", "hinf", "step", "tolerance"),
     [
         (random_plant(0, 1.3), POLES, 0, 1e-5, 1e-6),
-        (random_plant(0, 1.3), POLES, 1, 2e-2, 1e-2),
+        pytest.param(random_plant(0, 1.3), POLES, 1, 2e-2, 1e-2, marks=pytest.mark.slow),
         (random_plant(0, 1.3), None, 0, 1e-5, 1e-6),
         (sensed_plant(0), POLES, 0, 1e-5, 1e-6),
     ],
@@ -73,6 +70,7 @@ def test_gradient_of_the_automatic_hinf_optimum():
         assert_allclose(f(0.0, seed)[1], (f(0.02, seed)[0] - f(-0.02, seed)[0]) / 0.04, 2e-2)
 
 
+@pytest.mark.slow
 def test_reverse_mode_on_a_symmetric_plant_lowers_for_cuda():
     """Every singular value is tied here, and at A = 0 the coefficients are all zero."""
 
@@ -81,7 +79,7 @@ def test_reverse_mode_on_a_symmetric_plant_lowers_for_cuda():
         return design.cost + gain * (jnp.trace(design.controller.D) + design.hinf_norm)
 
     traced = jax.jit(jax.value_and_grad(loss)).trace(jnp.eye(3), 1.0)
-    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert_fit_for_a_gpu(traced)
     f = traced.lower().compile()
     assert all(np.isfinite(f(a * jnp.eye(3), 1.0)[1]).all() for a in (0.6, 0))
     gradient = f(0.6 * jnp.eye(3), 0.0)[1]
@@ -106,7 +104,7 @@ SPECS = [
 @pytest.mark.slow
 def test_other_paths_lower_for_cuda(plant, poles, options):
     f = jax.jit(lambda s: outcome(s, plant, poles, 1, 1, **options))
-    assert "callback" not in f.trace(0.0).lower(lowering_platforms=("cuda",)).as_text()
+    assert_fit_for_a_gpu(f.trace(0.0))
 
 
 def test_a_failing_member_leaves_the_batch_intact():
@@ -128,7 +126,7 @@ def test_a_failing_member_leaves_the_batch_intact():
         )
         assert np.isfinite(spajax.h2_norm(loop))
     with pytest.raises(ValueError, match="this is a batch"):
-        _ = designs.response
+        _ = designs.message
 
 
 def test_new_values_compile_nothing(caplog):

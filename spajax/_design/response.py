@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from .._linalg.safe import all_finite
@@ -50,9 +51,9 @@ class Response(eqx.Module):
     theta: Coordinates
     pole_parameters: Float[Array, " free"] | None
     # The plant and poles are in one of these two.
-    _sealed: Sealed | None
-    _constant: Constant | None = eqx.field(static=True)
-    _dt: float = eqx.field(static=True)
+    _sealed: Sealed | None = eqx.field(repr=False)
+    _constant: Constant | None = eqx.field(static=True, repr=False)
+    _dt: float = eqx.field(static=True, repr=False)
 
     @classmethod
     def from_plant(
@@ -92,9 +93,13 @@ class Response(eqx.Module):
         best = design_for(request)
         if is_concrete(best.status):
             raise_on_failure(best)
-        return cls(
-            *_at_optimum(best._context(), best._coefficients, best.success), None, request.dt
-        )
+        context = best._context()
+        if gain is None and plant.Cy is None and context.loop.unstable is None:
+            # Stable plants get the same leaves as the others, so that responses stack and load.
+            loop = with_fields(context.loop, unstable=np.zeros(plant.A.shape))
+            context = context._replace(loop=loop)
+        theta, seal = _at_optimum(context, best._coefficients, best.success)
+        return cls(theta, None, seal, None, request.dt)
 
     def with_trainable_poles(self) -> "Response":
         """The same closed loop, with its poles' parameters as a second trainable leaf."""
@@ -182,11 +187,11 @@ def response_of(context: Context, H: Coefficients, dt: float, *, hidden: bool) -
 @compiled
 def _at_optimum(
     context: Context, H: Coefficients, exists: Bool[Array, ""]
-) -> tuple[Coordinates, None, Sealed]:
+) -> tuple[Coordinates, Sealed]:
     functions, p, _ = H.shape
     seal = sealed(context)
     seal = with_fields(seal, unit=jnp.where(exists, seal.unit, jnp.nan))
-    return jnp.zeros((functions * p, len(context.loop.whiten))), None, seal
+    return jnp.zeros((functions * p, len(context.loop.whiten))), seal
 
 
 def _phi_x(loop: Loop, sections: Sections, H: Coefficients) -> StateSpace:

@@ -32,7 +32,7 @@ from .._systems.statespace import StateSpace
 from .._tracing.control import over_batch
 from .._tracing.derivatives import constant
 from .._tracing.failures import guarded
-from .._tracing.known import is_concrete, is_inside_jit
+from .._tracing.known import at_once, is_concrete
 from .._tracing.programs import compiled
 from .diagnosis import explain
 from .response import Response, response_of
@@ -168,10 +168,12 @@ class Design(eqx.Module):
     @property
     def response(self) -> Response:
         """The closed loop as a trainable module."""
-        hidden = not self.cost.ndim and is_concrete(self) and not is_inside_jit()
-        return self._each(
-            lambda own: response_of(own._context(), own._coefficients, own._dt, hidden=hidden)
-        )
+        if self.cost.ndim or not is_concrete(self):
+            return self._each(
+                lambda own: response_of(own._context(), own._coefficients, own._dt, hidden=False)
+            )
+        with at_once():
+            return response_of(self._context(), self._coefficients, self._dt, hidden=True)
 
     @property
     def message(self) -> str:
@@ -224,14 +226,14 @@ class Design(eqx.Module):
         terms = " + ".join(f"{weight:g} {name}" for name, weight in weights if weight)
         gap = 1 - float(self.lower_bound) / cost if cost else 0
         rows = [("cost", f"{self.cost:.8g}  ({terms})")]
-        if self._guarantee is None:
-            rows.append(
-                ("lower bound", f"{self.lower_bound:.8g}  (gap {gap:.1e}, for these poles)")
-            )
-        else:
+        if self._guarantee is not None:
             worst, _, error_A, error_B = self._guarantee
             errors = f"for errors up to {error_A:g} in A and {error_B:g} in B"
             rows.append(("guarantee", f"{worst:.8g}  ({errors})"))
+        elif np.isfinite(self.lower_bound):
+            rows.append(
+                ("lower bound", f"{self.lower_bound:.8g}  (gap {gap:.1e}, for these poles)")
+            )
         if self._global_lower_bound is not None:
             rows.append(("global bound", f"{self.global_lower_bound:.8g}  (for any controller)"))
         if self._regularized:

@@ -7,10 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from .._linalg.safe import all_finite
 from .._plots.networks import plot_spacetime
 from .._poles.sets import PoleSet
 from .._solvers.learning import PoleHistory
 from .._status import Status, require_single
+from .._tracing.failures import guarded
 from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
 from .controller import DistributedController, as_node, as_states
@@ -107,7 +109,9 @@ class LocalDesign(eqx.Module):
         """Runs the network under the controller. `w` has a row per sample."""
         self._require_single("simulate")
         network, layout, pattern = self.network, self._layout, self._layout.pattern
-        return simulate(
+        return guarded(
+            simulate,
+            all_finite,
             (network.A_values, network.B_values),
             (pattern.rows, pattern.columns()),
             self.controller._responses,

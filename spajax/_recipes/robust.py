@@ -48,9 +48,9 @@ _SETTLED = 3e-3
 _HOPELESS = 300
 # The guarantee magnifies the solver's gap by 1 / (1 − γ), which is made up for to this factor.
 _MAX_TIGHTENING = 10
-# An automatic design has two poles for each state, within these limits.
-_FEWEST_POLES, _MOST_POLES = 8, 16
-# It builds on the H2 optimum while that has a loop gain below this, and else on the H∞ optimum.
+# On slow plants of three states, twice as many poles lower the guarantee by 0.5% at most.
+_AUTOMATIC_POLES = 16
+# They build on the H2 optimum while its loop gain is below this, and else on the H∞ optimum.
 _SAFE_LOOP_GAIN = 0.5
 # That optimum is regular if neither error is below this share of the other.
 _LEAST_SHARE = 1e-3
@@ -89,11 +89,10 @@ def design_robust(
 def _design(request: Request, errors: tuple[Number, Number]) -> Design:
     plant, poles, effort = request.problem.plant, request.problem.poles, request.problem.effort
     request = request._replace(problem=request.problem._replace(plant=disturbed_everywhere(plant)))
-    automatic = min(max(2 * len(plant.A), _FEWEST_POLES), _MOST_POLES)
-    check_request_size(request, automatic if poles is None else len(poles), None)
+    check_request_size(request, _AUTOMATIC_POLES if poles is None else len(poles), None)
     choice = None
     if poles is None:
-        choice, poles = _choose(request.problem.plant, errors, effort.tol, automatic)
+        choice, poles = _choose(request.problem.plant, errors, effort.tol)
     opened = open_request(request, choice, bare=False)
     opened = opened._replace(status=_status(opened.status, plant, errors))
     goal = with_fields(request.problem.goal, peak_plant=exposed(plant, *errors))
@@ -126,9 +125,7 @@ def _nominal_cost(closed_loop: Any, searched: Array) -> tuple[Array, Array]:
 
 
 @staged
-def _choose(
-    plant: Plant, errors: tuple[Number, Number], tol: Number, count: int
-) -> tuple[Choice, Array]:
+def _choose(plant: Plant, errors: tuple[Number, Number], tol: Number) -> tuple[Choice, Array]:
     """The best controller lies between the cheapest and the safest, so both lend their poles."""
     xp, one = numbers(), np.float64(1)
     largest = xp.maximum(*errors)
@@ -139,7 +136,8 @@ def _choose(
     gain = norms_of(*constant((plant, cheapest.controller, *errors))).loop_gain
     base = select((gain < _SAFE_LOOP_GAIN) | ~safest.found, cheapest, safest)
     candidates = _joined(candidate_poles(plant, cheapest), candidate_poles(at_risk, safest))
-    return Choice(base, base.controller), choose_poles(candidates, count, np.int_(count))
+    poles = choose_poles(candidates, _AUTOMATIC_POLES, np.int_(_AUTOMATIC_POLES))
+    return Choice(base, base.controller), poles
 
 
 @compiled

@@ -36,9 +36,6 @@ class Constant:
     def __hash__(self) -> int:
         return id(self.context.loop)
 
-    def __repr__(self) -> str:
-        return "…"
-
 
 class Sealed(eqx.Module):
     """Values that may be traced or batched, and so must be leaves.
@@ -53,9 +50,6 @@ class Sealed(eqx.Module):
     @property
     def context(self) -> Context:
         return _unsealed(self)
-
-    def __repr__(self) -> str:
-        return "…"
 
 
 @compiled

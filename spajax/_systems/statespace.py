@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._linalg import lapack
+from .._linalg.safe import all_finite
 from .._linalg.scaling import balancing_units
+from .._tracing.failures import guarded
 from .._tracing.programs import compiled, precise
 from .arguments import as_array, as_count, as_matrix, as_sample_time, as_square
 from .sampling import in_samples, unchecked
@@ -78,7 +80,7 @@ class StateSpace(eqx.Module):
         layout = "a row per sample and a column per input"
         inputs = as_matrix(inputs, "inputs", None, self.D.shape[1], layout)
         state = as_matrix(0 if x0 is None else x0, "x0", self.order, 1, "an entry per state")
-        return _simulate(in_samples(self), state, inputs)
+        return guarded(outputs_of, all_finite, in_samples(self), state, inputs)
 
     def to_control(self) -> Any:
         """The same system for python-control."""
@@ -150,5 +152,5 @@ def _impulse_response(system: StateSpace, steps: int) -> Array:
 
 
 @compiled
-def _simulate(system: StateSpace, state: Array, inputs: Array) -> Array:
+def outputs_of(system: StateSpace, state: Array, inputs: Array) -> Array:
     return jax.lax.scan(lambda x, u: system.step(x, u), state[:, 0], inputs)[1]

@@ -55,7 +55,7 @@ def compare(estimate: Float[Array, "3 6"]) -> Outcome:
     return Outcome(*costs, robust.guarantee)
 
 
-def main(folder: Path, counts: tuple[int, ...] = (5, 10, 20, 40, 80), sets: int = 24) -> Outcome:
+def main(folder: Path, counts: tuple[int, ...] = (5, 10, 20, 40), sets: int = 16) -> Outcome:
     rng, compare_all = np.random.default_rng(0), jax.jit(jax.vmap(compare))
     outcomes = [compare_all(np.stack([identify(rng, n) for _ in range(sets)])) for n in counts]
     outcome = Outcome(*np.stack(outcomes, axis=1))

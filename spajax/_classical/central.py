@@ -89,7 +89,7 @@ def _saddle(
     def cost_change(moving: _Game, solved: Solved) -> Array:
         # Both laws are stationary, so X moves as the cost of fixed ones does.
         (plant, tightness, _, factor), (held, change) = moving, solved
-        laws = _laws(*held, change, sees_w)
+        laws = _laws(held, change, sees_w)
         gain = laws.gain + laws.feedforward @ laws.worst
         closed, fixed = (P.A + P.B @ gain + P.Bw @ laws.worst for P in (plant, held.plant))
         z = jnp.vstack([plant.C + plant.D @ gain + plant.Dzw @ laws.worst, factor @ closed])
@@ -98,22 +98,16 @@ def _saddle(
 
     def moving_laws(game: _Game, _: None) -> _Saddle:
         change = with_implicit_derivative(jnp.zeros(game.factor.shape), cost_change, game)
-        return _laws(*game, change, sees_w)
+        return _laws(game, change, sees_w)
 
     game = _Game(plant, tightness, start, factor)
-    laws = _laws(*constant(game), None, sees_w)
+    laws = _laws(constant(game), None, sees_w)
     return with_derivative(laws, moving_laws, game, again=moving_laws)
 
 
-def _laws(
-    plant: Plant,
-    tightness: Array,
-    start: Regulator,
-    factor: Array,
-    change: Array | None,
-    sees_w: bool,
-) -> _Saddle:
+def _laws(game: _Game, change: Array | None, sees_w: bool) -> _Saddle:
     """`change` is zero, and carries the derivative of X."""
+    plant, tightness, start, factor = game
     A, B, Bw, C, D, Dzw = plant.A, plant.B, plant.Bw, plant.C, plant.D, plant.Dzw
     p, q = B.shape[1], Bw.shape[1]
     # One step's cost, as a quadratic form in (v, w, x) for u = gain·x + active·v.

@@ -42,12 +42,14 @@ from .._tracing.programs import compiled
 _MAX_DESIGNS = 16
 # λ grows by at most this factor at a time.
 _GROWTH = 10
-# The guarantee's error is about the square of λ's.
-_SETTLED = 3e-3
-# At this multiple of N, the loop gain is within about a percent of its least.
-_HOPELESS = 300
-# The guarantee magnifies the solver's gap by 1 / (1 − γ), which is made up for to this factor.
-_MAX_TIGHTENING = 10
+# One more step leaves λ with about the square of this error.
+_SETTLED = 0.03
+# The optimum is flat in every singular value, and a smaller gap takes many times as long.
+_TOL = 3e-4
+# Once λγ is this multiple of N, γ is within a percent or so of its least.
+_NEAR_LEAST_GAIN = 30
+# Then it is taken to stay above this, less so many times N / λ.
+_LARGEST_USEFUL_GAIN, _SLACK = 0.99, 5
 # On slow plants of three states, twice as many poles lower the guarantee by 0.5% at most.
 _AUTOMATIC_POLES = 16
 # They build on the H2 optimum while its loop gain is below this, and else on the H∞ optimum.
@@ -81,7 +83,7 @@ def design_robust(
         raise ValueError("plant has Cy, but design_robust is for state feedback. Leave Cy out.")
     named = (("error_A", error_A), ("error_B", error_B))
     errors = tuple(as_scalar(as_size(error, name), name) for name, error in named)
-    request = as_request(plant, poles, hinf=1.0, throw=throw)
+    request = as_request(plant, poles, hinf=1.0, tol=_TOL, throw=throw)
     result = guarded(_design, lambda result: result.success, request, errors)
     return raise_on_failure(result) if throw else result
 
@@ -96,7 +98,7 @@ def _design(request: Request, errors: tuple[Number, Number]) -> Design:
     opened = open_request(request, choice, bare=False)
     opened = opened._replace(status=_status(opened.status, plant, errors))
     goal = with_fields(request.problem.goal, peak_plant=exposed(plant, *errors))
-    price, effort = _find_price(Posed(opened.loop, fixed_poles(poles).sections(), goal), effort)
+    price = _find_price(Posed(opened.loop, fixed_poles(poles).sections(), goal), effort)
     achieved = solve_in(opened, fixed_poles(poles), with_fields(goal, hinf=price), effort)
 
     # The same controller, on the plant with its own disturbances.
@@ -150,35 +152,35 @@ class _Iteration(NamedTuple):
     finished: Flag
     # For the next design.
     price: Number
-    tol: Number
 
 
 @staged
-def _find_price(posed: Posed, effort: Effort) -> tuple[Number, Effort]:
-    """λ, with the derivative of the least guarantee, and the effort that its design needs."""
+def _find_price(posed: Posed, effort: Effort) -> Number:
+    """λ, with the derivative of the least guarantee."""
     xp, (fixed, effort) = numbers(), constant((posed, effort))
 
     def iterate(last: _Iteration) -> _Iteration:
-        own = effort._replace(tol=last.tol)
-        best = solve_fixed(_priced(fixed, last.price), own, exact=True).solution
+        designs, price = last.designs + 1, last.price
+        best = solve_fixed(_priced(fixed, price), effort, exact=True).solution
         norms = Norms(best.h2_norm, best.hinf_norm)
-        worst, margin = norms.worst(), 1 - norms.loop_gain
-        settled = (abs(worst - last.price) <= _SETTLED * last.price) | (worst == 0)
-        hopeless = ~(margin > 0) & ~(last.price < _HOPELESS * norms.h2)
+        worst = norms.worst()
+        stays = _is_hopeless(norms, price) | (worst == 0)
+        finished = stays | (abs(worst - price) <= _SETTLED * price) | (designs >= _MAX_DESIGNS)
         return _Iteration(
-            designs=last.designs + 1,
-            finished=settled | hopeless | (last.designs + 1 >= _MAX_DESIGNS),
-            price=xp.where(
-                hopeless | (worst == 0), last.price, xp.minimum(worst, _GROWTH * last.price)
-            ),
-            tol=effort.tol * xp.where(margin > 0, xp.maximum(margin, 1 / _MAX_TIGHTENING), 1),
+            designs, finished, xp.where(stays, price, xp.minimum(worst, _GROWTH * price))
         )
 
     least = least_h2(_priced(fixed, np.float64(1)), effort)
-    first = _Iteration(np.int_(0), np.False_, xp.where(least > 0, 2 * least, 1), effort.tol)
-    end = repeat(lambda state: ~state.finished, iterate, first)
-    effort = effort._replace(tol=end.tol)
-    return with_derivative(end.price, _price_step, posed, (end.price, effort)), effort
+    first = _Iteration(np.int_(0), np.False_, xp.where(least > 0, 2 * least, 1))
+    price = repeat(lambda state: ~state.finished, iterate, first).price
+    return with_derivative(price, _price_step, posed, (price, effort))
+
+
+def _is_hopeless(norms: Norms, price: Number) -> Flag:
+    """Whether a higher price would not bring the loop gain below 1. So it is after a failure."""
+    h2, gain = norms
+    falling = price * gain < _NEAR_LEAST_GAIN * h2
+    return ~((gain < 1) | falling | (price * (gain - _LARGEST_USEFUL_GAIN) < _SLACK * h2))
 
 
 def _priced(posed: Posed, price: Number) -> Posed:

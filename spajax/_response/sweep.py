@@ -66,7 +66,7 @@ def _swept_nearby(
 
     It works in the coordinates of the `held` feedback, where each step is all but the identity.
     """
-    (model, *sections), (feedback, ridge) = moving, held
+    (model, matrices, resolvents), (feedback, ridge) = moving, held
     n, moves = model.order, 2 * len(ridge)
     x, optimal = jnp.eye(n, moves + n, moves), jnp.eye(moves, moves + n)
 
@@ -85,7 +85,7 @@ def _swept_nearby(
         return form[moves:, moves:] - avoidable.T @ avoidable, feedback
 
     last = solve_stein(model.A.T, model.A, model.C.T @ model.C)
-    return jax.lax.scan(step, last, (*sections, feedback), reverse=True)[1]
+    return jax.lax.scan(step, last, (matrices, resolvents, feedback), reverse=True)[1]
 
 
 def _with_ridge(model: StateSpace, ridge: Array) -> StateSpace:

@@ -107,9 +107,10 @@ def _searched_results(
     _check_size(end.found.reached.x.size)
     family, theta = posed.family(spelled_out=True), end.found.reached.x
     if theta.size:
-        end = end.sharpened(effort, derivative_gap())
-        step = _newton_step(family, goal, end)
-        theta = (end.found.reached.x + step - constant(step)) * end.arena.objective.length
+        # Only the motion is that of the sharper optimum. The point must stay the one that was
+        # returned, where the systems that are built from it take their own derivatives.
+        step = _newton_step(family, goal, end.sharpened(effort, derivative_gap()))
+        theta = (theta + step - constant(step)) * end.arena.objective.length
     H, h2_norm, _ = family.member(theta)
     if goal.hinf is None:
         return H, h2_norm, None

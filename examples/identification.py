@@ -69,12 +69,13 @@ def main(folder: Path, counts: tuple[int, ...] = (5, 10, 20, 40), sets: int = 16
     )
     print(f"{'runs':<14}", *(f"{count:>14}" for count in counts))
     for values, label, style in curves:
-        finite, median = np.isfinite(values).mean(axis=1), np.median(values, axis=1) / optimum
+        finite = np.isfinite(values).mean(axis=1)
+        median = np.ma.median(np.ma.masked_invalid(values), axis=1).filled(np.nan) / optimum
         shares.semilogx(counts, 100 * finite, style, label=label)
-        costs.loglog(counts, median, style)
+        costs.semilogx(counts, median, style)
         print(f"{label:<14}", *(f"{f:>7.0%} {m:6.2f}" for f, m in zip(finite, median, strict=True)))
-    shares.set(title="Stable loops", ylabel="% of data sets")
-    costs.set(title="Median H2 cost", ylabel="times the optimum")
+    shares.set(title="Stable or guaranteed loops", ylabel="% of data sets")
+    costs.set(title="Median H2 cost of those", ylabel="times the optimum")
     for ax in (shares, costs):
         ax.set_xticks(counts, map(str, counts))
         ax.set_xticks([], minor=True)

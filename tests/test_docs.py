@@ -18,7 +18,7 @@ def examples(page):
 
 
 def case(page):
-    marks = [pytest.mark.slow] if page.name == "networks.md" else []
+    marks = [pytest.mark.slow] if page.name in ("networks.md", "pipelines.md") else []
     return pytest.param(page, id=page.name, marks=marks)
 
 

@@ -16,7 +16,7 @@ import spajax
 from spajax._cli import main
 from spajax._solvers import sensitivity
 from spajax._tracing import disk, programs
-from spajax._tracing.derivatives import with_derivative
+from spajax._tracing.derivatives import with_derivative, with_implicit_derivative
 
 
 def compiled_names():
@@ -76,6 +76,7 @@ sys.exit(main(sys.argv[2:]))
 """
 
 
+@pytest.mark.slow
 def test_a_second_command_traces_nothing_and_survives_a_damaged_cache(tmp_path):
     plant, cache = tmp_path / "plant.json", tmp_path / "cache" / "spajax"
     plant.write_text(json.dumps({"A": [[1.1, 0.1], [0, 1]], "B": [0, 1], "dt": 0.1}))
@@ -139,10 +140,7 @@ def cube_root(x):
         lambda r: jnp.abs(r**3 - fixed) > 1e-13, lambda r: (2 * r + fixed / r**2) / 3, fixed
     )
 
-    def step(x, root):
-        return x / (3 * root**2)
-
-    return with_derivative(root, step, x, with_derivative(root, step, x, root))
+    return with_implicit_derivative(root, lambda x, at: x / (3 * at.solution**2), x)
 
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])

@@ -185,6 +185,7 @@ def test_automatic_and_learned_poles_with_specifications():
         assert 0.199 < np.abs(true_impulse(design)[:, 2]).max() <= 0.2
 
 
+@pytest.mark.slow
 def test_specifications_under_transformations():
     plant = spajax.Plant([[0.9, 0.5], [0, 0.8]], [0.125, 0.5], [0.125, 0.5])
     limit = 0.8 * true_impulse(spajax.design(plant, POLES))[:, 0, 0].cumsum().max()

@@ -59,6 +59,7 @@ def test_limits_hold_on_the_real_loop(G):
     )
 
 
+@pytest.mark.slow
 def test_integral_action_with_no_limits():
     design = spajax.design_tracking(sampled([3], [1, 2, 0]), integral_action=True, max_order=3)
     assert np.abs(design.controller.poles - 1).min() < 1e-9

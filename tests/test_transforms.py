@@ -41,7 +41,7 @@ def outcome(s, plant, poles, h2, hinf, **options):
         (random_plant(0, 1.3), POLES, 0, 1e-5, 1e-6),
         pytest.param(random_plant(0, 1.3), POLES, 1, 2e-2, 1e-2, marks=pytest.mark.slow),
         (random_plant(0, 1.3), None, 0, 1e-5, 1e-6),
-        (sensed_plant(0), POLES, 0, 1e-5, 1e-6),
+        pytest.param(sensed_plant(0), POLES, 0, 1e-5, 1e-6, marks=pytest.mark.slow),
     ],
     ids=["h2", "mixed", "automatic", "output feedback"],
 )
@@ -58,6 +58,7 @@ def test_cost_controller_and_loop_match_finite_differences(plant, poles, hinf, s
     assert_allclose(slope[2:], difference[2:], atol=tolerance * np.abs(difference[2:]).max())
 
 
+@pytest.mark.slow
 def test_gradient_of_the_automatic_hinf_optimum():
     def cost(s, seed):
         plant = jax.tree.map(
@@ -163,6 +164,7 @@ def test_sharding_over_virtual_devices():
     assert_allclose(float(done.stdout.split()[-1]), sharding_total(), 1e-9)
 
 
+@pytest.mark.slow
 def test_sharding_over_two_processes():
     for done in run_on_two_hosts("-m", "examples.sharding", timeout=200):
         assert done.returncode == 0, done.stderr

@@ -34,6 +34,7 @@ from .._systems.arguments import as_scalar
 from .._systems.norms import h2_of
 from .._systems.plant import Plant
 from .._systems.sampling import in_samples, with_fields
+from .._systems.statespace import StateSpace
 from .._tracing.control import Count, Flag, Number, numbers, repeat, select, staged
 from .._tracing.derivatives import constant, with_derivative
 from .._tracing.failures import guarded
@@ -48,8 +49,8 @@ _SETTLED = 0.03
 _TOL = 3e-4
 # Once λγ is this multiple of N, γ is within a percent or so of its least.
 _NEAR_LEAST_GAIN = 30
-# Then it is taken to stay above this, less so many times N / λ.
-_LARGEST_USEFUL_GAIN, _SLACK = 0.99, 5
+# It can then still fall by this many times N / λ, and is of use only below this value.
+_SLACK, _LARGEST_USEFUL_GAIN = 5, 0.99
 # On slow plants of three states, twice as many poles lower the guarantee by 0.5% at most.
 _AUTOMATIC_POLES = 16
 # They build on the H2 optimum while its loop gain is below this, and else on the H∞ optimum.
@@ -76,7 +77,7 @@ def design_robust(
     Example:
         >>> design = spajax.design_robust(spajax.Plant(1.1, 1), error_A=0.1, error_B=0.1)
         >>> print(f"{design.cost:.2f} {design.guarantee:.2f}")
-        1.34 1.76
+        1.36 1.78
     """
     warn_of_float32()
     if as_plant(plant).Cy is not None:
@@ -121,7 +122,7 @@ def _status(status: Count, plant: Plant, errors: tuple[Number, Number]) -> Count
 
 
 @compiled
-def _nominal_cost(closed_loop: Any, searched: Array) -> tuple[Array, Array]:
+def _nominal_cost(closed_loop: StateSpace, searched: Array) -> tuple[Array, Array]:
     """With its lower bound. The search proves one only for the guarantee."""
     return jnp.where(jnp.isfinite(searched), h2_of(closed_loop), jnp.inf), jnp.zeros(())
 
@@ -177,7 +178,7 @@ def _find_price(posed: Posed, effort: Effort) -> Number:
 
 
 def _is_hopeless(norms: Norms, price: Number) -> Flag:
-    """Whether a higher price would not bring the loop gain below 1. So it is after a failure."""
+    """Whether a higher price would not bring the loop gain below 1, or the norms are NaN."""
     h2, gain = norms
     falling = price * gain < _NEAR_LEAST_GAIN * h2
     return ~((gain < 1) | falling | (price * (gain - _LARGEST_USEFUL_GAIN) < _SLACK * h2))

@@ -14,7 +14,7 @@ from .loop import Loop
 from .pins import Pin
 
 # No run of optimizer steps adds up to this, so what is smaller in a sealed leaf was zero.
-_LARGEST_DRIFT = 2.0**20
+_LARGEST_DRIFT = 2.0**16
 
 
 class Context(NamedTuple):
@@ -54,8 +54,8 @@ class Sealed(eqx.Module):
 
 @compiled
 def sealed(context: Context) -> Sealed:
-    # The root of the largest number leaves equal room for values and for gradients.
-    unit = jnp.asarray(2.0 ** (jnp.finfo(jnp.result_type(float)).maxexp // 2))
+    # As large as leaves the squares of values and of gradients in range, which optimizers take.
+    unit = jnp.asarray(2.0 ** (jnp.finfo(jnp.result_type(float)).maxexp * 3 // 8))
     return Sealed(jax.tree.map(lambda leaf: leaf * unit, context), unit)
 
 

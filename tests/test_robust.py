@@ -68,6 +68,7 @@ def test_errors_that_are_too_large_must_shrink_by_the_stated_factor():
         ({"plant": spajax.Plant(1, 1, Cy=1)}, "state feedback"),
         ({"plant": random_plant(0, A=2 * np.eye(3))}, "not stabilizable"),
         ({"poles": [2.5]}, "unit circle"),
+        ({"poles": []}, "poles is empty"),
     ],
 )
 def test_bad_arguments_are_named(changes, words):

@@ -85,6 +85,8 @@ def design_robust(
     named = (("error_A", error_A), ("error_B", error_B))
     errors = tuple(as_scalar(as_size(error, name), name) for name, error in named)
     request = as_request(plant, poles, hinf=1.0, tol=_TOL, throw=throw)
+    if request.problem.poles is not None and not len(request.problem.poles):
+        raise ValueError("poles is empty, which leaves nothing to design. Pass some, or None.")
     result = guarded(_design, lambda result: result.success, request, errors)
     return raise_on_failure(result) if throw else result
 

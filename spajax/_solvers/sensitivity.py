@@ -103,18 +103,22 @@ def _searched_results(
     posed: Posed, held: tuple[Stationary, Effort]
 ) -> tuple[Array, Array, Array | None]:
     """The coefficients and both norms."""
-    (end, effort), goal = held, posed.goal
-    _check_size(end.found.reached.x.size)
-    family, theta = posed.family(spelled_out=True), end.found.reached.x
-    if theta.size:
-        # Only the motion is that of the sharper optimum. The point must stay the one that was
-        # returned, where the systems that are built from it take their own derivatives.
-        step = _newton_step(family, goal, end.sharpened(effort, derivative_gap()))
-        theta = (theta + step - constant(step)) * end.arena.objective.length
-    H, h2_norm, _ = family.member(theta)
-    if goal.hinf is None:
-        return H, h2_norm, None
-    return H, h2_norm, gain_at(family.path().system(H), end.found.reached.peaks[0].angle)
+    (returned, effort), goal = held, posed.goal
+    x, objective = returned.found.reached.x, returned.arena.objective
+    _check_size(x.size)
+    family, end = posed.family(spelled_out=True), returned
+    if x.size:
+        end = returned.sharpened(effort, derivative_gap())
+        step = _newton_step(family, goal, end)
+        x = end.found.reached.x + step - constant(step)
+    H, h2_norm, _ = family.member(x * objective.length)
+    hinf_norm = None
+    if goal.hinf is not None:
+        hinf_norm = gain_at(family.path().system(H), end.found.reached.peaks[0].angle)
+    # The closed loop multiplies the returned H, and not this sharper one, by the moving innovation.
+    # Their distance must undo that motion too, or an ill-conditioned Bw would magnify it.
+    distance = objective.coefficients(returned.found.reached.x) - constant(H)
+    return H + distance @ constant(posed.loop.colour) @ posed.loop.whiten, h2_norm, hinf_norm
 
 
 def _check_size(coefficients: int) -> None:

@@ -1,7 +1,4 @@
-"""Identifies a plant from short noisy runs, and compares nominal LQR with the robust design.
-
-The plant and the experiment are those of Dean, Mania, Matni, Recht and Tu.
-"""
+"""Identifies a plant from short noisy runs, and compares nominal LQR with the robust design."""
 
 from pathlib import Path
 from typing import NamedTuple

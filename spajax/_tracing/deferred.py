@@ -7,7 +7,7 @@ under `grad` forgets those, and a second derivative would then be wrong with no 
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -118,7 +118,7 @@ def _bind_traced(pushes: Pushes, point: list[Any], linear: list[Any]) -> list[An
     """For a rule that is surely used. It stays one operation, which knows its next derivative."""
     program = jax.make_jaxpr(pushes.first)(point, linear)
     pushes = pushes._replace(first=lambda point, linear: jaxpr_as_fun(program)(*point, *linear))
-    values = [jnp.zeros(kind.shape, kind.dtype) for kind in program.out_avals]
+    values = [jnp.zeros(kind.shape, kind.dtype) for kind in cast(Any, program.out_avals)]
     layout = Layout(len(values), len(point), 0)
     # The program is shown so that its work is counted.
     return _deferred.bind(*values, *point, *linear, pushes=pushes, layout=layout, shown=program)

@@ -1,3 +1,4 @@
+import equinox as eqx
 import numpy as np
 import pytest
 import scipy.linalg
@@ -79,7 +80,7 @@ def test_fixed_and_learned_poles_approach_the_optimum_for_a_target():
     assert optimum.cost * (1 - 1e-12) <= learned.cost < fixed.cost
     assert_allclose([measured(learned), measured(optimum)], optimum.cost, 1e-3)
     response = fixed.response
-    moved = type(response)(response.theta + 0.5, None, response._constants)
+    moved = eqx.tree_at(lambda own: own.theta, response, response.theta + 0.5)
     error = peers.closed(plant, moved.controller, target)
     assert_allclose(peers.cost(error) ** 2, fixed.cost**2 + 0.25 * response.theta.size, 1e-9)
     z = np.exp(0.4j)

@@ -85,7 +85,8 @@ def test_an_automatic_design_is_no_worse_than_the_best_static_gain(error):
 
     best = scipy.optimize.minimize_scalar(static, bounds=(0, 0.5), method="bounded").fun
     design = spajax.design_robust(spajax.Plant(1.1, 1), error_A=error, error_B=error)
-    assert 0.9 * best < design.guarantee < best * (1 + 2e-4)
+    # The solver's gap counts 1 / (1 − γ) times in the guarantee.
+    assert 0.9 * best < design.guarantee < best * (1 + 3e-4 * design.guarantee / design.cost)
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Complex, Float
 
 from .._classical.central import h2_gain, kalman_filter
+from .._classical.problem import Regulated
 from .._classical.synthesis import Synthesis, synthesize
 from .._classical.tuning import Weights
 from .._linalg.factors import left_inverse
@@ -18,6 +19,7 @@ from .._systems.connect import inject, sensors, shape_error
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace, static_gain, system_of
 from .._tracing.control import Count, Number, staged
+from .._tracing.derivatives import with_derivative
 from .._tracing.programs import compiled
 
 # A candidate that was taken keeps this much of its claim, so that it can be taken again.
@@ -51,12 +53,19 @@ def choose_controller(
 @compiled
 def candidate_poles(shaped: Plant, best: Synthesis) -> Complex[Array, " modes"]:
     """The closed-loop poles of the chosen controller, and then those of the H2 optimum."""
-    penalized, kalman = best.start.penalized(shaped), best.start.filter
-    gentle = shaped.A + shaped.B @ h2_gain(penalized, best.start)
-    if kalman is not None:
-        observer, _ = kalman_filter(penalized, kalman)
+    control, kalman = best.start
+    gains = (control.gain, None if kalman is None else -kalman.gain.T)
+    gain, observer = with_derivative(gains, _h2_gains, shaped, best.start)
+    gentle = shaped.A + shaped.B @ gain
+    if observer is not None:
         gentle = block_diag(gentle, shaped.A - observer @ sensors(shaped)[0])
     return jax.vmap(moving_modes)(jnp.stack([inject(shaped, best.controller).A, gentle])).ravel()
+
+
+def _h2_gains(plant: Plant, start: Regulated) -> tuple[Array, Array | None]:
+    penalized = start.penalized(plant)
+    observer = None if start.filter is None else kalman_filter(penalized, start.filter)[0]
+    return h2_gain(penalized, start), observer
 
 
 @compiled

@@ -8,6 +8,7 @@ from ._design.response import Response
 from ._design.result import Design
 from ._files.archive import load, save
 from ._files.c_header import export_c
+from ._files.plants import read_plant
 from ._networks.design import design_local
 from ._networks.network import Network
 from ._networks.result import LocalDesign
@@ -69,6 +70,7 @@ __all__ = [
     "plot_singular_values",
     "plot_spacetime",
     "plot_step",
+    "read_plant",
     "reduce_controller",
     "save",
     "solve_lyapunov",

@@ -19,7 +19,7 @@ from ._files.archive import load, save
 from ._files.c_header import export_c
 from ._files.matlab import write_mat
 from ._files.networks import SAMPLING, read_network
-from ._files.plants import read_plant
+from ._files.plants import plant_in
 from ._files.reports import as_json
 from ._files.writing import check_writable, replacing
 from ._networks.design import design_local
@@ -163,7 +163,7 @@ def _design_plant(options: argparse.Namespace) -> Design:
     if options.sample is not None and not 0 < options.sample < math.inf:
         raise _UsageError(f"--sample is {options.sample}. Give a positive sample time.")
     poles = _poles(options.poles)
-    plant = read_plant(
+    plant = plant_in(
         options.source, _note, sample=options.sample, state_feedback=options.state_feedback
     )
     return design(

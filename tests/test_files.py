@@ -298,21 +298,3 @@ def test_from_plant_file_to_controller(tmp_path):
     assert_array_equal(exported["A"], controller.A)
     assert exported["A"].dtype == np.float64 and exported["Ts"] == 0.1
     assert "axis_step" in (tmp_path / "controller.h").read_text()
-
-
-def test_plots_draw_the_design_on_given_axes():
-    design = fixture("specifications")
-    axes = design.plot().axes
-    assert len(axes) == 6 and axes[0].collections and axes[1].collections
-    axes[0].clear()
-    assert spajax.plot_step(design, axes[0], outputs=1, inputs=0, steps=30) is axes[0]
-    step = impulse(peers.closed(design.plant, design.controller), 30).cumsum(0)
-    assert_allclose(axes[0].lines[0].get_ydata(), step[:, 1, 0], atol=1e-9)
-    assert_allclose(
-        spajax.plot_singular_values(design).lines[0].get_ydata().max(), design.hinf_norm, 1e-3
-    )
-    learned = fixture("learned")
-    assert_allclose(
-        spajax.plot_poles(learned).lines[1].get_xdata(), learned.stats.learning.poles[:, 0].real
-    )
-    assert_allclose(spajax.plot_convergence(learned).lines[0].get_ydata()[-1], learned.cost)

@@ -1,5 +1,7 @@
 """Plants from files."""
 
+import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +27,28 @@ _SENSORS = ("Cy", "Dyw", "Dyu")
 _NAMES = ("A", "B", "Bw", "C", "D", "Dzw", *_SENSORS, *TIMES)
 
 
-def read_plant(path: Path, note: Note, *, sample: float | None, state_feedback: bool) -> Plant:
+def read_plant(
+    path: str | os.PathLike[str], *, sample: float | None = None, state_feedback: bool = False
+) -> Plant:
+    """Reads a plant as the command does, and warns of all that is ignored or assumed.
+
+    Args:
+        path: A .mat, .npz, .json or .toml file.
+        sample: The sample time with which to sample a continuous plant.
+        state_feedback: Whether to leave out the file's measurement.
+
+    Returns:
+        A discrete `Plant`.
+
+    Example:
+        >>> np.savez("plant.npz", A=[[1, 0.1], [0, 1]], B=[0.005, 0.1], Ts=0.1)
+        >>> spajax.read_plant("plant.npz").dt
+        0.1
+    """
+    return plant_in(Path(path), warnings.warn, sample=sample, state_feedback=state_feedback)
+
+
+def plant_in(path: Path, note: Note, *, sample: float | None, state_feedback: bool) -> Plant:
     """`note` hears of all that is ignored or assumed. `sample` marks the file as continuous."""
     variables = read_variables(path, _NAMES)
     try:

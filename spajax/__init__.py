@@ -23,7 +23,7 @@ from ._recipes.tracking import design_tracking
 from ._solvers.learning import Learning
 from ._status import DesignError, Status
 from ._systems.connect import close_loop
-from ._systems.convert import zoh
+from ._systems.discretize import tustin, zoh
 from ._systems.equations import solve_lyapunov, solve_riccati
 from ._systems.norms import h2_norm, hinf_norm
 from ._systems.plant import Plant
@@ -76,5 +76,6 @@ __all__ = [
     "solve_lyapunov",
     "solve_riccati",
     "spiral",
+    "tustin",
     "zoh",
 ]

@@ -116,6 +116,7 @@ def _rebuild(arrays: dict[str, Any]) -> Design:
         others = {
             "model": with_sample_time(system(f"spec{index}_model_"), dt),
             "time": entry["time"],
+            "_adopts_dt": False,
         }
         return _assemble(_SPEC_TYPES[entry["type"]], fields | channels | others)
 

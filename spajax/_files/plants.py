@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from .._problem.limits import MAX_SIGNALS
-from .._systems.convert import zoh
+from .._systems.discretize import zoh
 from .._systems.plant import Plant
 from .variables import (
     TIMES,

@@ -5,6 +5,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
@@ -15,7 +16,7 @@ from .._response.pins import Channels, Pin
 from .._response.samples import Path
 from .._systems.arguments import as_array, as_scalar, on_device, on_host
 from .._systems.connect import shape_error
-from .._systems.convert import as_system
+from .._systems.convert import as_system, lacks_sample_time
 from .._systems.plant import Plant
 from .._systems.sampling import in_samples, with_fields
 from .._systems.statespace import StateSpace, response_at
@@ -124,16 +125,20 @@ class StepMatching(Specification):
 
     model: StateSpace
     weight: Float[Array, ""]
+    # Whether the model came with no sample time, and so takes the plant's.
+    _adopts_dt: bool = eqx.field(static=True)
 
     def __init__(
         self, model: Any, weight: Any = 1.0, *, outputs: Any = None, inputs: Any = None
     ) -> None:
-        self.model = as_system(model, "model")
+        self._adopts_dt = lacks_sample_time(model)
+        self.model = as_system(model, "model", 1.0 if self._adopts_dt else None)
         self.weight = as_scalar(as_size(weight, "weight"), "weight")
         self.outputs, self.inputs = as_indices(outputs, "outputs"), as_indices(inputs, "inputs")
 
     def _in_samples(self, dt: float) -> Specification:
-        return with_fields(self, model=in_samples(as_system(self.model, "specs: model", dt)))
+        model = self.model if self._adopts_dt else as_system(self.model, "specs: model", dt)
+        return with_fields(self, model=in_samples(model), _adopts_dt=False)
 
     def _pin(self, plant: Plant) -> Pin:
         final = response_at(self.model, jnp.zeros(1))[0]

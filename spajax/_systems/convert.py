@@ -1,22 +1,20 @@
-"""Systems from python-control and scipy.signal, and sampling of continuous ones."""
+"""Systems from python-control and scipy.signal."""
 
 import math
 import sys
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import expm
-from jaxtyping import Array, Float
 
-from .._linalg.scaling import balancing_units
 from .._linalg.tolerances import epsilon
-from .._tracing.programs import compiled
-from .arguments import as_matrix, as_sample_time
+from .arguments import as_matrix
 from .realization import Matrices, equilibrated
 from .sampling import with_sample_time
 from .statespace import StateSpace
 from .transfer import from_factors, from_polynomials
+
+# Sample times agree if one could be the other rounded to float32.
+_SAME_TIME = 1.2e-7
 
 
 def is_system(value: Any) -> bool:
@@ -29,13 +27,14 @@ def as_system(value: Any, name: str, dt: float | None = None) -> StateSpace:
         return StateSpace([], [], [], as_matrix(value, name, None, None, "two axes"), dt)
     if not isinstance(value, StateSpace):
         matrices, own = _realize(value, name)
-        if not own and len(matrices[0]):
+        adopts = dt is not None and lacks_sample_time(value)
+        if not own and len(matrices[0]) and not adopts:
             raise ValueError(
-                f"{name} is not a discrete-time system. Sample it with spajax.zoh({name}, dt)."
+                f"{name} is not a discrete-time system. Sample it with spajax.zoh({name}, dt), "
+                "or if it is discrete, set its dt."
             )
-        unspecified = own is True or not own
-        value = StateSpace(*matrices, dt=(dt or 1.0) if unspecified else own)
-    if dt is not None and not math.isclose(value.dt, dt, rel_tol=1e-9):
+        value = StateSpace(*matrices, dt=(dt or 1.0) if own is True or not own else own)
+    if dt is not None and not math.isclose(value.dt, dt, rel_tol=_SAME_TIME):
         raise ValueError(
             f"{name} has sample time dt={value.dt:g}, but the plant has dt={dt:g}. "
             "Give both the same dt."
@@ -43,42 +42,22 @@ def as_system(value: Any, name: str, dt: float | None = None) -> StateSpace:
     return value if dt is None else with_sample_time(value, dt)
 
 
-def zoh(system: Any, dt: float) -> StateSpace:
-    """Samples a continuous system with a zero-order hold. Differentiable in its matrices.
+def lacks_sample_time(system: Any) -> bool:
+    """python-control's dt=None leaves the time base open. For SciPy it means continuous."""
+    control, dt = sys.modules.get("control"), getattr(system, "dt", 0)
+    return dt is True or (dt is None and control is not None and isinstance(system, control.LTI))
 
-    Args:
-        system: A tuple (A, B, C) or (A, B, C, D), or a python-control or scipy.signal object.
-        dt: The sample time.
 
-    Returns:
-        A `StateSpace` with that sample time.
-
-    Example:
-        >>> print(f"{spajax.zoh((-1, 1, 1), 0.1).A[0, 0]:.4f}")
-        0.9048
-    """
-    dt = as_sample_time(dt)
+def as_continuous(system: Any, name: str) -> StateSpace:
+    """The matrices of a continuous system. The result's `dt` means nothing."""
     if isinstance(system, tuple | list):
         if len(system) not in (3, 4):
-            raise ValueError(f"system has {len(system)} matrices. Pass (A, B, C) or (A, B, C, D).")
-        matrices = system
-    else:
-        matrices, own = _realize(system, "system")
-        if own:
-            raise ValueError("system is already discrete. Use it as it is, without zoh.")
-    flow = StateSpace(*matrices)
-    A, B = _held(flow.A, flow.B, np.float64(dt)) if flow.order else (flow.A, flow.B)
-    return StateSpace(A, B, flow.C, flow.D, dt)
-
-
-@compiled
-def _held(A: Float[Array, "n n"], B: Float[Array, "n p"], dt: Any) -> tuple[Array, Array]:
-    """The exponential is accurate only beside its largest entry, so it is taken in even units."""
-    n, p = B.shape
-    flow = dt * jnp.pad(jnp.hstack([A, B]), ((0, p), (0, 0)))
-    units = balancing_units(flow)
-    held = units.inverse().dynamics(expm(units.dynamics(flow), max_squarings=64))
-    return held[:n, :n], held[:n, n:]
+            raise ValueError(f"{name} has {len(system)} matrices. Pass (A, B, C) or (A, B, C, D).")
+        return StateSpace(*system)
+    matrices, own = _realize(system, name)
+    if own:
+        raise ValueError(f"{name} is already discrete. Use it as it is, without sampling.")
+    return StateSpace(*matrices)
 
 
 def _realize(system: Any, name: str) -> tuple[tuple[Any, Any, Any, Any], Any]:

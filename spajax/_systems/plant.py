@@ -107,6 +107,34 @@ class Plant(eqx.Module):
         root = _root(jnp.block([[Q, S], [S.T, R]]))
         return cls(A, B, Bw, root[:, :n], root[:, n:], **options)
 
+    @staticmethod
+    def mixed_sensitivity(
+        G: Any, W1: Any = None, W2: Any = None, W3: Any = None, *, dt: float | None = None
+    ) -> "Plant":
+        """The plant whose closed loop stacks W1·S, W2·KS and W3·T, for S = (I + GK)⁻¹.
+
+        w is the reference r, the controller takes e = r − Gu, and z = (W1·e, W2·u, W3·Gu).
+
+        Args:
+            G: The process. A continuous one is sampled with a hold.
+            W1, W2, W3: Numbers, matrices or stable systems; None leaves that part out of z. One
+                with a single input and output weighs each channel, and a vector or a list of
+                systems is a diagonal. Continuous ones are sampled by `tustin`. A tuple
+                (A, B, C, D) is a continuous system, and derivatives reach its matrices.
+            dt: The sample time; by default that of G.
+
+        Returns:
+            A `Plant` with the states of G, W1, W2 and W3, in turn.
+
+        Example:
+            >>> spajax.Plant.mixed_sensitivity((-1, 1, 1), (-0.01, 1, 2, 0.5), 0.1, dt=0.1).C.shape
+            (2, 2)
+        """
+        # The interconnections build plants, so this import would be circular at the top.
+        from .mixed_sensitivity import weighted_plant
+
+        return weighted_plant(G, W1, W2, W3, dt)
+
 
 def plant_of(
     A: Any,

@@ -1,0 +1,110 @@
+"""Sampling of continuous systems."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import expm
+from jaxtyping import Array, Float
+
+from .._linalg import lapack
+from .._linalg.scaling import balancing_units
+from .._tracing.control import Number
+from .._tracing.known import at_once, is_concrete
+from .._tracing.programs import compiled
+from .arguments import as_sample_time, as_scalar
+from .convert import as_continuous
+from .sampling import with_sample_time
+from .statespace import StateSpace, system_of
+
+
+def zoh(system: Any, dt: float) -> StateSpace:
+    """Samples a continuous system with a zero-order hold. Differentiable in its matrices.
+
+    Args:
+        system: A tuple (A, B, C) or (A, B, C, D), or a python-control or scipy.signal object.
+        dt: The sample time.
+
+    Returns:
+        A `StateSpace` with that sample time.
+
+    Example:
+        >>> print(f"{spajax.zoh((-1, 1, 1), 0.1).A[0, 0]:.4f}")
+        0.9048
+    """
+    dt = as_sample_time(dt)
+    return by_hold(as_continuous(system, "system"), dt)
+
+
+def tustin(system: Any, dt: float, prewarp: Any = None) -> StateSpace:
+    """Samples a continuous system by s = (2/dt)·(z − 1)/(z + 1). Differentiable in its matrices.
+
+    That keeps stability and the H∞ norm, which suits weights and filters. It squeezes all
+    frequencies into those below π/dt.
+
+    Args:
+        system: A tuple (A, B, C) or (A, B, C, D), or a python-control or scipy.signal object.
+        dt: The sample time.
+        prewarp: A frequency, in radians per unit of time, at which the response stays the same.
+
+    Returns:
+        A `StateSpace` with that sample time.
+
+    Example:
+        >>> lag = spajax.tustin((-1, 1, 1), 0.5, prewarp=1)
+        >>> print(f"{lag.frequency_response(1)[0, 0]:.4f}")
+        0.5000-0.5000j
+    """
+    dt = as_sample_time(dt)
+    frequency = as_scalar(0 if prewarp is None else prewarp, "prewarp")
+    if is_concrete(frequency) and not 0 <= float(frequency) * dt < math.pi:
+        raise ValueError(
+            f"prewarp is {prewarp}. Pass a frequency from 0 to below the Nyquist frequency "
+            f"{math.pi / dt:g}, in radians per unit of time."
+        )
+    return by_tustin(as_continuous(system, "system"), "system", dt, frequency)
+
+
+def by_hold(flow: StateSpace, dt: float) -> StateSpace:
+    A, B = _held(flow.A, flow.B, np.float64(dt)) if flow.order else (flow.A, flow.B)
+    return StateSpace(A, B, flow.C, flow.D, dt)
+
+
+def by_tustin(flow: StateSpace, name: str, dt: float, prewarp: Number | None = None) -> StateSpace:
+    prewarp = np.float64(0) if prewarp is None else prewarp
+    if not flow.order:
+        return with_sample_time(flow, dt)
+    if not is_concrete((flow, prewarp)):
+        return with_sample_time(_bilinear(flow, np.float64(dt), prewarp), dt)
+    with at_once():
+        sampled = _bilinear(flow, np.float64(dt), prewarp)
+    if not np.isfinite(sampled.A).all():
+        raise ValueError(
+            f"{name} has an unstable pole that Tustin's rule sends to infinity. Use a smaller dt."
+        )
+    return with_sample_time(sampled, dt)
+
+
+@compiled
+def _held(A: Float[Array, "n n"], B: Float[Array, "n p"], dt: Any) -> tuple[Array, Array]:
+    """The exponential is accurate only beside its largest entry, so it is taken in even units."""
+    n, p = B.shape
+    flow = dt * jnp.pad(jnp.hstack([A, B]), ((0, p), (0, 0)))
+    units = balancing_units(flow)
+    held = units.inverse().dynamics(expm(units.dynamics(flow), max_squarings=64))
+    return held[:n, :n], held[:n, n:]
+
+
+@compiled
+def _bilinear(flow: StateSpace, dt: Number, prewarp: Number) -> StateSpace:
+    """By s = (z − 1)/(z + 1)/half_step. A traced `prewarp` that is out of range gives NaN."""
+    angle, identity = prewarp * dt / 2, jnp.eye(flow.order)
+    half_step = dt / 2 * jnp.sinc(angle / jnp.pi) / jnp.cos(angle)
+    half_step = jnp.where((angle >= 0) & (angle < jnp.pi / 2), half_step, jnp.nan)
+    step = half_step * flow.A
+    units = balancing_units(step)
+    inverse = units.inverse().dynamics(lapack.inverse(identity - units.dynamics(step)))
+    B = half_step * inverse @ flow.B
+    # Adding the change to the identity keeps the digits of slow poles.
+    return system_of(identity + 2 * inverse @ step, 2 * B, flow.C @ inverse, flow.D + flow.C @ B)

@@ -4,6 +4,7 @@ from support import ROOT
 
 LAYERS = [
     "_version",
+    "_interrupts",
     "_tracing",
     "_status",
     "_linalg",

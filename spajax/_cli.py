@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import jax
 import jax.version
@@ -22,9 +22,11 @@ from ._files.networks import SAMPLING, read_network
 from ._files.plants import plant_in
 from ._files.reports import as_json
 from ._files.writing import check_writable, replacing
+from ._interrupts import ending_at_once
 from ._networks.design import design_local
 from ._networks.result import LocalDesign
 from ._poles.selection import spiral
+from ._tracing.disk import jax_folder
 from ._version import __version__
 
 
@@ -61,7 +63,15 @@ def _parser() -> argparse.ArgumentParser:
     make.add_argument("--learn-poles", action="store_true", help="optimize the poles too")
     make.add_argument("--tol", type=float, default=1e-4, help="gap to certify (default 1e-4)")
     make.add_argument("--sample", type=float, metavar="DT", help="sample a continuous plant")
-    make.add_argument("--state-feedback", action="store_true", help="ignore the file's Cy")
+    feedback = make.add_mutually_exclusive_group()
+    feedback.add_argument(
+        "--state-feedback", action="store_true", help="ignore the file's measurement"
+    )
+    feedback.add_argument(
+        "--output-feedback",
+        action="store_true",
+        help="take C and D as the measurement, with unit noises and weights, or the file's Q and R",
+    )
     make.add_argument("--plot", type=Path, help="save an overview to this .png, .pdf or .svg file")
     local = make.add_argument_group("networks", "H2 state feedback that keeps disturbances local")
     local.add_argument("--radius", type=int, help="hops within which states may respond")
@@ -86,7 +96,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options = _parser().parse_args(arguments)
         jax.config.update("jax_enable_x64", True)
-        with warnings.catch_warnings():
+        with ending_at_once(), warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_: _say("warning", message)
             if not options.no_cache:
@@ -109,6 +119,10 @@ def _cache() -> None:
         cache_on_disk()
     except ValueError as error:
         _note(f"{str(error).removesuffix(' Pass another.')} Going on without one.")
+    if cast(Any, jax.config).jax_compilation_cache_dir == jax_folder():
+        # The command's programs are all in spajax's own store. JAX writes its entries in place, so
+        # Ctrl-C could leave half of one, of which every later run would warn.
+        jax.config.update("jax_compilation_cache_dir", None)
 
 
 def _say(kind: str, message: Any) -> None:
@@ -153,8 +167,9 @@ def _design(options: argparse.Namespace) -> None:
         import matplotlib
 
         matplotlib.use("agg")
+        figure = result.plot()
         with replacing(options.plot) as file:
-            result.plot().savefig(file, format=options.plot.suffix[1:].lower())
+            figure.savefig(file, format=options.plot.suffix[1:].lower())
 
 
 def _design_plant(options: argparse.Namespace) -> Design:
@@ -164,7 +179,7 @@ def _design_plant(options: argparse.Namespace) -> Design:
         raise _UsageError(f"--sample is {options.sample}. Give a positive sample time.")
     poles = _poles(options.poles)
     plant = plant_in(
-        options.source, _note, sample=options.sample, state_feedback=options.state_feedback
+        options.source, _note, options.sample, options.state_feedback, options.output_feedback
     )
     return design(
         plant,
@@ -180,6 +195,8 @@ def _design_plant(options: argparse.Namespace) -> Design:
 def _design_network(options: argparse.Namespace) -> LocalDesign:
     if options.h2 != 1 or options.hinf != 0:
         raise _UsageError("--radius minimizes the H2 norm alone. Drop --h2 and --hinf.")
+    if options.output_feedback:
+        raise _UsageError("--radius designs state feedback. Drop --output-feedback.")
     if options.sample is not None:
         raise _UsageError(f"--sample does not go with --radius. {SAMPLING}")
     poles = _poles(options.poles)

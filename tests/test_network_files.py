@@ -10,6 +10,7 @@ from support import ROOT, write
 
 import spajax
 from spajax._cli import main
+from spajax._files.networks import read_network
 
 FLAGS = ["--radius", "1", "--speed", "1", "--no-cache"]
 
@@ -82,13 +83,31 @@ def test_networks_as_people_save_them(name, tmp_path, capsys):
     assert main(["design", write(tmp_path / name, NETWORK_FILES[name]), *FLAGS, "--json"]) == 0
     out, err = capsys.readouterr()
     assert_allclose(json.loads(out)["cost"] ** 2, least_squares(GRID, REACH).sum())
-    assert err == ""
+    assert "taking a as A, b as B" in err if name == "dense.npz" else err == ""
+
+
+MASSES = scipy.sparse.diags_array(2.0 ** np.arange(18))
+SAMPLED = {"Ad": GRID.A, "Bd": GRID.B, "dt": 0.2}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        SAMPLED,
+        SAMPLED | {"A": -GRID.A, "B": 5 * GRID.B},
+        PLAIN | {"E": MASSES, "A": MASSES @ GRID.A, "B": MASSES @ GRID.B},
+        PLAIN | {"E": 2e11, "r": 3, "ts": 4, "InputDelay": 0, "Bw": np.eye(18)},
+        {"grid": {"A": GRID.A}, "Bu": GRID.B, "Ts": np.float32(0.2)},
+    ],
+)
+def test_what_defines_the_network_is_used(content, tmp_path):
+    write(tmp_path / "grid.mat", content | {"cost": {"Q": 2, "R": 3}})
+    network = read_network(tmp_path / "grid.mat", [].append)
+    jax.tree.map(assert_array_equal, network, spajax.Network(GRID.A, GRID.B, 2, 3, dt=0.2))
 
 
 @pytest.mark.parametrize("kind", ["csr", "csc", "coo", "dia", "bsr"])
 def test_one_matrix_is_a_and_b_side_by_side(kind, tmp_path):
-    from spajax._files.networks import read_network
-
     path, notes = tmp_path / "network.npz", []
     write(path, scipy.sparse.hstack([GRID.A, GRID.B]).asformat(kind))
     network = read_network(path, notes.append)
@@ -120,6 +139,13 @@ def test_from_network_file_to_saved_design(tmp_path, capsys):
         ("full.mat", PLAIN | {"Q": np.ones((18, 18))}, FLAGS, "Q is not diagonal"),
         ("text.mat", PLAIN | {"nodes": "north"}, FLAGS, "nodes holds text"),
         ("continuous.mat", PLAIN | {"dt": 0}, FLAGS, "continuous"),
+        ("fast.mat", {"A": -9 * GRID.A, "B": GRID.B}, FLAGS, "looks continuous"),
+        ("large.mat", dict.fromkeys("AB", -2 * scipy.sparse.eye_array(3000)), FLAGS, "mean of -2"),
+        ("late.mat", PLAIN | {"InputDelay": 1}, FLAGS, "InputDelay is not zero"),
+        ("mass.mat", PLAIN | {"E": GRID.A}, FLAGS, "E is not diagonal"),
+        ("algebraic.mat", PLAIN | {"E": np.diag(np.arange(18))}, FLAGS, "E is singular"),
+        ("both.mat", PLAIN | SAMPLED | {"E": MASSES}, FLAGS, "E goes with the continuous A"),
+        ("noise.mat", PLAIN | {"Bw": GRID.B}, FLAGS, "Give noise in its place"),
         ("slow.mat", PLAIN | REST, [*FLAGS, "--input-radius", "1"], "of 9 nodes"),
         ("peak.mat", PLAIN, [*FLAGS, "--hinf", "1"], "H2 norm alone"),
         ("held.mat", PLAIN, [*FLAGS, "--sample", "1"], "--sample does not go"),

@@ -4,6 +4,7 @@ import os
 import struct
 import warnings
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,18 @@ from scipy.io.matlab import MatlabObject, MatlabOpaque, mat_struct
 
 from .._design.result import Design
 from .._systems.realization import matrices_of
+from .options import OUTPUT_FEEDBACK
 from .writing import replacing
 
-_RESAVE = "save('plant.mat', 'A', 'B', 'C', 'D', 'Ts', '-v7')"
+# With no list of names, which would leave out the file's other matrices.
+_RESAVE = "save('plant.mat', '-v7')"
+_UNPACK = (
+    "sys = ss(sys); [A, B, C, D, Ts] = ssdata(sys); InputDelay = sys.InputDelay; "
+    "OutputDelay = sys.OutputDelay; InternalDelay = sys.InternalDelay; save('plant.mat', 'A', 'B', "
+    "'C', 'D', 'Ts', 'InputDelay', 'OutputDelay', 'InternalDelay', '-v7')"
+)
+# A header ends with the version, and two letters that show the byte order.
+_V5, _V7_3 = (b"\x00\x01IM", b"\x01\x00MI"), (b"\x00\x02IM", b"\x02\x00MI")
 _COMPRESSED = 15
 
 
@@ -23,10 +33,11 @@ def read_mat(path: Path, max_bytes: int) -> dict[str, Any]:
     """The file's variables, with structs as dictionaries."""
     with open(path, "rb") as file:
         header = file.read(128)
-    if header.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise ValueError(f"{path} is a v7.3 (HDF5) file. Save it again with {_RESAVE}")
+    version = header[124:]
+    if version in _V7_3 or (version not in _V5 and header.startswith((b"MATLAB 7.3", b"\x89HDF"))):
+        raise ValueError(f"{path} is a v7.3 (HDF5) file. Load it, and save it with {_RESAVE}")
     if header.startswith(b"# Created by Octave"):
-        raise ValueError(f"{path} is an Octave text file. Save it again with {_RESAVE}")
+        raise ValueError(f"{path} is an Octave text file. Load it, and save it with {_RESAVE}")
     try:
         oversized = _unpacked_size(path, header) > max_bytes
         with warnings.catch_warnings(action="ignore"):
@@ -39,16 +50,23 @@ def read_mat(path: Path, max_bytes: int) -> dict[str, Any]:
         ) from None
     if oversized:
         raise ValueError(
-            f"{path} unpacks to over {max_bytes >> 20} MiB. Save the plant alone: {_RESAVE}"
+            f"{path} unpacks to over {max_bytes >> 20} MiB. Clear all but the plant's "
+            f"variables, and save them with {_RESAVE}"
         )
     variables = {name: _plain(value) for name, value in raw.items() if not name.startswith("__")}
-    has_matrices = any(name.lower() == "a" or isinstance(v, dict) for name, v in variables.items())
-    if not has_matrices and any(isinstance(v, MatlabOpaque | MatlabObject) for v in raw.values()):
+    found = list(_leaves(variables))
+    has_matrices = any(name in ("A", "Ad") for name, _ in found) or {"a", "b"} <= dict(found).keys()
+    if not has_matrices and any(isinstance(v, MatlabOpaque | MatlabObject) for _, v in found):
         raise ValueError(
-            f"{path} holds a MATLAB object such as ss, which only MATLAB can read. Run "
-            f"[A, B, C, D, Ts] = ssdata(sys); {_RESAVE}"
+            f"{path} holds a MATLAB object such as ss, which only MATLAB can read. Run {_UNPACK}. "
+            f"Its C is the measurement, so read that file with {OUTPUT_FEEDBACK}."
         )
     return variables
+
+
+def _leaves(variables: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, value in variables.items():
+        yield from _leaves(value) if isinstance(value, dict) else [(name, value)]
 
 
 def _plain(value: Any) -> Any:

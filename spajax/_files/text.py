@@ -2,7 +2,9 @@
 
 import codecs
 import json
+import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# What comes with text that is copied from a web page or a paper, by Unicode category.
+_LOOKALIKES = {
+    **dict.fromkeys(("Zs", "Zl", "Zp"), "Replace it with a plain space"),
+    **dict.fromkeys(("Pd", "Sm"), "Write numbers as in -1.5e-3"),
+    **dict.fromkeys(("Pi", "Pf"), 'Replace it with a plain "'),
+    "Cf": "It is invisible: type the line again",
+}
 
 
 def read_text(path: Path, language: str) -> dict[str, Any]:
@@ -21,9 +30,8 @@ def read_text(path: Path, language: str) -> dict[str, Any]:
             return tomllib.loads(text)
         variables = json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
-        raise ValueError(
-            f"{path} is not valid {language}: {error}. Write matrices as in [[1, 0.1], [0, 1]]."
-        ) from None
+        fault = _lookalike(text, error) or f"{error}. Write matrices as in [[1, 0.1], [0, 1]]."
+        raise ValueError(f"{path} is not valid {language}: {fault}") from None
     if not isinstance(variables, dict):
         raise ValueError(f'{path} must hold one object, as in {{"A": [[0.9]], "B": [[1]]}}.')
     return variables
@@ -34,7 +42,25 @@ def _decode(data: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and 0 in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    return data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x00\x1a")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252" if encoding == "utf-8-sig" else encoding, errors="replace")
+    return text.lstrip("\ufeff").rstrip("\x00\x1a")
+
+
+def _lookalike(text: str, error: Exception) -> str | None:
+    """Names the character at which the parser stopped, if it only looks like a plain one."""
+    if not (place := re.search(r"line (\d+),? column (\d+)", str(error))):
+        return None
+    line, column = map(int, place.groups())
+    # A parser may point at the start of a value, and not at the fault within it.
+    for character in re.split("[#,]", text.split("\n")[line - 1][column - 1 :])[0]:
+        remedy = _LOOKALIKES.get(unicodedata.category(character))
+        if remedy and not character.isascii():
+            name = unicodedata.name(character).lower()
+            return f"line {line} has a {name} (U+{ord(character):04X}). {remedy}."
+    return None
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

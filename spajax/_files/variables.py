@@ -1,10 +1,13 @@
 """The variables of a model's file, taken as people save them."""
 
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
+import scipy.sparse
 
 from .._systems.arguments import as_numbers
 from .matlab import read_mat
@@ -13,7 +16,8 @@ from .text import read_text
 
 MAX_BYTES = 256 * 2**20
 MAX_TEXT_BYTES = 32 * 2**20
-TIMES = ("dt", "Ts")
+# Two values are the same if one may be the other, stored in single precision.
+SAME = 1e-6
 
 Note = Callable[[str], None]
 
@@ -34,77 +38,45 @@ def read_variables(path: Path, names: Sequence[str]) -> dict[str, Any]:
     if suffix == ".mat":
         return read_mat(path, limit)
     if suffix == ".npz":
-        return read_npz(path, limit, lambda name: _field(name, names) is not None)
+        wanted = set(map(folded, names))
+        return read_npz(path, limit, lambda name: folded(name) in wanted)
     return read_text(path, suffix[1:].upper())
 
 
-def _field(name: str, names: Sequence[str]) -> str | None:
-    return next((field for field in names if field.lower() == name.strip().lower()), None)
-
-
-def match(variables: dict[str, Any], names: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
-    """Those `names`, from the top level or one struct, and the labels of all else."""
-
-    def field_of(name: str) -> str | None:
-        return _field(name, names)
-
-    def has_plant(value: Any) -> bool:
-        return isinstance(value, dict) and any(field_of(name) == "A" for name in value)
-
-    structs = [name for name, value in variables.items() if has_plant(value)]
-    if len(structs) + has_plant(variables) > 1:
-        places = structs + ["the top level"] * has_plant(variables)
-        raise ValueError(
-            f"there is a plant in each of {', '.join(places)}. Keep one; in MATLAB, "
-            f"save('plant.mat', '-struct', '{structs[0]}')."
-        )
-    entries = [(name, name, value) for name, value in variables.items() if name not in structs]
-    for struct in structs:
-        # Beside a struct, only a sample time that it lacks can be the plant's.
-        has_time = any(field_of(name) in TIMES for name in variables[struct])
-        outside = () if has_time else TIMES
-        entries = [(label, n if field_of(n) in outside else "", v) for label, n, v in entries]
-        entries += [(f"{struct}.{name}", name, value) for name, value in variables[struct].items()]
-
-    fields, ignored = {}, []
-    for label, name, value in entries:
-        field = field_of(name)
-        rivals = [other for _, other, _ in entries if field and field_of(other) == field]
-        if field is None or (field in rivals and name != field):
-            ignored.append(label)
-        elif len(rivals) > 1 and name != field:
-            raise ValueError(f"{' and '.join(rivals)} could each be {field}. Remove or rename one.")
-        elif value is not None:
-            fields[field] = value
-    return fields, ignored
-
-
-def note_ignored(path: Path, ignored: list[str], note: Note) -> None:
-    if ignored:
-        shown = ", ".join(name if name.isprintable() else repr(name) for name in ignored[:40])
-        note(f"{path}: ignoring {shown}" + (" and more" if len(ignored) > 40 else ""))
+def folded(name: str) -> str:
+    """What all spellings of a name share, as in InputDelay and input_delay."""
+    return re.sub(r"[\s_-]", "", name).lower()
 
 
 def as_plain_numbers(value: Any, name: str) -> np.ndarray:
+    """In float64 whatever JAX's precision, which would change a sample time."""
     try:
-        return as_numbers(value, name)
+        with jax.enable_x64(True):
+            return as_numbers(value, name)
     except TypeError:
         raise ValueError(
             f"{name} holds text, empty entries or cells. Write plain numbers, without quotes."
         ) from None
 
 
-def require_dynamics(fields: dict[str, Any]) -> None:
-    if missing := [name for name in ("A", "B") if name not in fields]:
-        raise ValueError(f"{missing[0]} is missing. Give at least A and B, as in x+ = Ax + Bu.")
+def checked_sparse(value: Any, name: str) -> Any:
+    """SciPy trusts the indices, and reads out of bounds if they are damaged."""
+    try:
+        if hasattr(value, "check_format"):
+            value.check_format(full_check=True)
+    except ValueError as error:
+        raise ValueError(f"{name} is a damaged sparse matrix ({error}). Save it again.") from None
+    return value
 
 
-def take_sample_time(arrays: dict[str, Any]) -> float | None:
-    """Removes it from `arrays`. It is 0 for a continuous model, and None if none is stated."""
-    stated = {name: arrays.pop(name) for name in TIMES if name in arrays}
-    times = {float(value) for array in stated.values() for value in np.ravel(array)}
-    if len(times) > 1:
-        raise ValueError(f"{' and '.join(stated)}: there are several sample times. Keep one.")
-    dt = times.pop() if times else None
-    # MATLAB writes −1 for a discrete system with no sample time.
-    return 1.0 if dt == -1 else dt
+def agree(first: Any, second: Any) -> bool:
+    """Whether two arrays, dense or sparse, hold the same. A row may be a column, and 0 any size."""
+    first, second = _as_table(first), _as_table(second)
+    if first.shape != second.shape:
+        return not (first.count_nonzero() or second.count_nonzero())
+    return not ((abs(first - second) - SAME * abs(first)).data > 0).any()
+
+
+def _as_table(array: Any) -> Any:
+    is_matrix = array.ndim == 2 and 1 not in array.shape
+    return scipy.sparse.csr_array(array if is_matrix else array.reshape((1, -1)), dtype=float)

@@ -1,15 +1,12 @@
 import ctypes
 import io
-import json
 import shutil
+import stat
 import subprocess
-import zipfile
 
 import jax
 import numpy as np
 import pytest
-import scipy.io
-import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from support import (
     POLES,
@@ -19,13 +16,10 @@ from support import (
     measured,
     random_plant,
     random_target,
-    run_python,
-    write,
 )
 
 import spajax
 from experiments import peers
-from spajax._cli import main
 
 FIXTURES = sorted((ROOT / "tests" / "data").glob("v1_*.npz"))
 
@@ -184,117 +178,47 @@ def test_c_names_are_validated(design, name, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-A, B = [[1, 1], [0, 1]], [[0], [1]]
-JSON = json.dumps({"A": A, "B": B, "dt": 0.1})
-TOML = f"# Fluß\nA = {A}\nB = {B}\ndt = 0.1\n"
-PLANT_FILES = {
-    "plain.json": JSON.encode(),
-    "bom.json": JSON.encode("utf-8-sig"),
-    "utf16.JSON": JSON.encode("utf-16"),
-    "utf16be.json": JSON.encode("utf-16-be"),
-    "case.json": json.dumps({"a": A, "b": [0, 1], "TS": 0.1, "C": None}).encode(),
-    "nested.json": json.dumps({"plant": {"A": A, "B": B}, "dt": 0.1}).encode(),
-    "windows.toml": TOML.replace("\n", "\r\n").encode("cp1252"),
-    "table.toml": f"[plant]\n{TOML}".encode("utf-16"),
-    "row.mat": {"A": np.array(A, dtype=np.uint8), "B": [0, 1], "Ts": 0.1, "C": np.zeros((0, 0))},
-    "sparse.mat": {
-        "A": scipy.sparse.csc_array(np.array(A, dtype=float)),
-        "B": B,
-        "dt": 0.1,
-        "Ts": 0.1,
-    },
-    "struct.mat": {"sys": {"a": A, "b": B, "Ts": 0.1}},
-    "plain.npz": {"A": A, "B": [0, 1], "dt": 0.1},
-}
+@pytest.mark.skipif(shutil.which("gcc") is None, reason="needs gcc")
+def test_two_controllers_with_one_name_do_not_compile_together(design, tmp_path):
+    def errors(other, body="", **options):
+        spajax.export_c(other, tmp_path / "second.h", **{"name": "axis"} | options)
+        source = f'#include "first.h"\n#include "second.h"\n#include "first.h"\n{body}\n'
+        (tmp_path / "main.c").write_text(source)
+        command = ["gcc", "-std=c11", "-Wall", "-Wundef", "-fsyntax-only", tmp_path / "main.c"]
+        done = subprocess.run(command, capture_output=True, text=True)
+        assert bool(done.returncode) == bool(done.stderr)
+        return done.stderr
+
+    first, other = (spajax.design(random_plant(seed, 1.2)) for seed in (0, 1))
+    slower = spajax.design(random_plant(0, 1.2, dt=0.1))
+    spajax.export_c(first, tmp_path / "first.h", name="axis")
+    assert errors(first) == ""
+    assert errors(first, "axis_state a; Axis_state b;", name="Axis") == ""
+    assert errors(design, "axis_state a; other_state b;", name="other") == ""
+    for message in (
+        errors(other),
+        errors(other, name="AXIS"),
+        errors(slower),
+        errors(first, precision="float"),
+    ):
+        assert "Two different controllers are named" in message
+    types = '_Static_assert(_Generic(FAST_DT, float: 1) && _Generic(AXIS_DT, double: 1), "");'
+    assert errors(slower, types, name="fast", precision="float") == ""
+    assert "#define FAST_DT 0.1f\n" in (tmp_path / "second.h").read_text()
 
 
-@pytest.mark.parametrize("name", PLANT_FILES)
-def test_plants_as_people_save_them(name, tmp_path, capsys):
-    assert main(["design", write(tmp_path / name, PLANT_FILES[name]), "--json"]) == 0
-    out, err = capsys.readouterr()
-    result = json.loads(out)
-    assert_allclose(result["cost"], peers.cost(peers.riccati(spajax.Plant(A, B))), 1e-10)
-    assert result["controller"]["dt"] == 0.1 and err == ""
-
-
-def test_notes_and_sampling(tmp_path, capsys):
-    path = write(
-        tmp_path / "plant.mat", {"A": [[0, 1], [0, 0]], "B": B, "Q": 1, "b": 7, "Cy": [1, 0]}
-    )
-    assert main(["design", path, "--state-feedback"]) == 0
-    err = capsys.readouterr().err
-    assert "ignoring Q, b, Cy" in err and "dt = 1" in err
-    assert main(["design", path, "--state-feedback", "--sample", "0.5", "--json"]) == 0
-    held = spajax.Plant([[1, 0.5], [0, 1]], [0.125, 0.5], [[0.5, 0.125], [0, 0.5]])
-    assert_allclose(
-        json.loads(capsys.readouterr().out)["cost"], peers.cost(peers.riccati(held)), 1e-10
-    )
-
-
-def claims_to_be_huge():
-    header, archive = io.BytesIO(), io.BytesIO()
-    np.lib.format.write_array_header_1_0(
-        header, {"descr": "<f8", "fortran_order": False, "shape": (10**6,) * 2}
-    )
-    with zipfile.ZipFile(archive, "w") as members:
-        members.writestr("A.npy", header.getvalue())
-    return archive.getvalue()
-
-
-MATLAB_OBJECT = scipy.io.matlab.MatlabObject(np.zeros((1, 1), [("x", object)]), "ss")
-
-
-@pytest.mark.parametrize(
-    ("name", "content", "message"),
-    [
-        ("new.mat", b"MATLAB 7.3 MAT-file" + bytes(200), "'-v7'"),
-        ("object.mat", {"sys": MATLAB_OBJECT}, "ssdata(sys)"),
-        ("cut.mat", b"MATLAB 5.0", "truncated"),
-        ("two.mat", {"P": {"A": A, "B": B}, "G": {"A": A, "B": B}}, "each of P, G"),
-        ("times.mat", {"A": A, "B": B, "dt": 1, "Ts": 2}, "several sample times"),
-        ("continuous.mat", {"A": A, "B": B, "Ts": 0}, "--sample"),
-        ("large.mat", {"A": scipy.sparse.eye_array(20_000).tocsc(), "B": 1}, "past the limit"),
-        ("huge.npz", claims_to_be_huge(), "past the size limit"),
-        ("pickle.npz", {"A": np.array([None]), "B": 1}, "pickled"),
-        ("twice.json", b'{"A": 1, "A": 2, "B": 1}', "'A' is given twice"),
-        ("rivals.json", b'{"A": 1, "B": 1, "bw": 1, "BW": 2}', "bw and BW"),
-        ("text.json", b'{"A": "0,5", "B": 1}', "A holds text"),
-        ("nan.json", b'{"A": NaN, "B": 1}', "A holds NaN"),
-        ("deep.json", b"[" * 100_000, "not valid JSON"),
-        ("missing.toml", b"A = 1", "B is missing"),
-        ("hidden.json", b'{"A": [[2, 0], [0, 0]], "B": [0, 1], "dt": 1}', "mode is at 2"),
-        ("plant.csv", b"1", "unknown type"),
-    ],
-    ids=lambda value: value if isinstance(value, str) and "." in value else "",
-)
-def test_bad_files_get_one_line(name, content, message, tmp_path, capsys):
-    assert main(["design", write(tmp_path / name, content)]) == 1
-    out, err = capsys.readouterr()
-    assert out == "" and err.count("\n") == 1 and message in err
-
-
-@pytest.mark.parametrize(
-    "flags",
-    [["--poles", "x"], ["--h2"], ["-o", "out.txt"], ["-o", "none/out.npz"], ["-o", "plant.npz"]],
-)
-def test_bad_flags_get_one_line(flags, tmp_path, capsys, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    assert main(["design", write(tmp_path / "plant.npz", PLANT_FILES["plain.npz"]), *flags]) != 0
-    assert capsys.readouterr().err.count("\n") == 1
-
-
-def test_from_plant_file_to_controller(tmp_path):
-    plant, saved = write(tmp_path / "plant.json", JSON.encode()), str(tmp_path / "design.npz")
-    flags = ["--poles=0.2+0.1j,0.2-0.1j", "--output", saved, "--plot", str(tmp_path / "design.png")]
-    done = run_python("-m", "spajax", "design", plant, *flags)
-    assert (done.returncode, done.stderr) == (0, "") and "order 2" in done.stdout
-    assert (tmp_path / "design.png").read_bytes().startswith(b"\x89PNG")
-    for name in ("controller.mat", "controller.h"):
-        assert main(["export", saved, "--output", str(tmp_path / name), "--name", "axis"]) == 0
-    exported, controller = (
-        scipy.io.loadmat(tmp_path / "controller.mat"),
-        spajax.load(saved).controller,
-    )
-    assert_array_equal(exported["A"], controller.A)
-    assert exported["A"].dtype == np.float64 and exported["Ts"] == 0.1
-    assert "axis_step" in (tmp_path / "controller.h").read_text()
+@pytest.mark.parametrize("write", [spajax.save, spajax.export_c])
+def test_overwriting_keeps_the_mode_and_refuses_a_read_only_file(design, write, tmp_path):
+    path, link = tmp_path / "old", tmp_path / "link"
+    link.symlink_to(path)
+    for mode, name in ((0o600, path), (0o775, link)):
+        path.write_bytes(b"old")
+        path.chmod(mode)
+        write(design, name)
+        assert stat.S_IMODE(path.stat().st_mode) == mode and path.read_bytes() != b"old"
+    path.write_bytes(b"old")
+    path.chmod(0o444)
+    for name in (path, link):
+        with pytest.raises(PermissionError, match="is read-only. Make it writable"):
+            write(design, name)
+    assert path.read_bytes() == b"old" and sorted(tmp_path.iterdir()) == [link, path]

@@ -1,5 +1,6 @@
 """A controller as one C99 header."""
 
+import hashlib
 import os
 import re
 import string
@@ -23,13 +24,16 @@ _HEADER = string.Template("""\
  * ${name}_step every $dt time units, with the $signal as its input.
  * Apply the output as it is, with no minus sign.
  */
-#ifndef SPAJAX_${name}_H
-#define SPAJAX_${name}_H
+#if defined(SPAJAX_${upper}_ID) && SPAJAX_${upper}_ID != $identity
+#error "Two different controllers are named $name. Export one with another name."
+#elif !defined(SPAJAX_${name}_INCLUDED)
+#define SPAJAX_${name}_INCLUDED
+#define SPAJAX_${upper}_ID $identity
 
 #define ${upper}_STATES $states
 #define ${upper}_INPUTS $inputs
 #define ${upper}_OUTPUTS $outputs
-#define ${upper}_DT $dt
+#define ${upper}_DT $dt_literal
 
 typedef struct {
     $real x[$slots];
@@ -129,7 +133,9 @@ def export_c(
         name=name,
         upper=name.upper(),
         real=precision,
+        identity=_identity(matrix, n, controller.dt),
         dt=repr(controller.dt),
+        dt_literal=str(dtype(controller.dt)) + suffix,
         signal="error r - y" if tracking else "measurement y" if measured else "state x",
         states=n,
         slots=max(n, 1),
@@ -141,6 +147,12 @@ def export_c(
     )
     with replacing(path) as file:
         file.write(text.encode("ascii"))
+
+
+def _identity(matrix: np.ndarray, n: int, dt: float) -> str:
+    """A number for the preprocessor, which tells one header included twice from two controllers."""
+    content = repr((matrix.dtype.name, matrix.tolist(), n, dt))
+    return "0x" + hashlib.sha256(content.encode()).hexdigest()[:15]
 
 
 def _wrapped(row: str) -> str:

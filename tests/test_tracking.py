@@ -1,9 +1,13 @@
 import control
 import numpy as np
 import pytest
+import scipy.signal
 from numpy.testing import assert_allclose
+from support import at
 
 import spajax
+from spajax._recipes.tracking import _as_delayed
+from spajax._systems.convert import as_system, without_delay
 
 LIMITS = {"step": 2, "max_input": 8, "overshoot": 0.45, "settling_time": 2.5, "max_order": 4}
 
@@ -87,8 +91,66 @@ def test_limits_out_of_reach(monkeypatch):
         (sampled([3], [1, 2, 0]), {"step": 0}, "step is 0"),
         (sampled([3], [1, 2, 0]), {"max_input": -1}, "max_input is -1"),
         (sampled([3], [1, 2, 0]), {"settling_time": 1e9}, "size limit"),
+        (sampled([3], [1, 2, 0]), {"delay": 201}, "delay is 201"),
+        (sampled([3], [1, 2, 0]), {"delay": 30, "max_order": 6}, "max_order is 6.* from 32"),
+        (sampled([3], [1, 2, 0]), {"delay": 30, "settling_time": 2}, "dead time of 3 is over"),
+        (control.tf(1, np.eye(1, 203)[0], 1), {}, "201 samples of dead time"),
     ],
 )
 def test_bad_requests(G, options, message):
     with pytest.raises(ValueError, match=message):
         spajax.design_tracking(G, **options)
+
+
+def register(samples):
+    return control.ss(np.eye(samples, k=-1), np.eye(samples, 1), np.eye(samples)[-1:], 0, 0.1)
+
+
+def forms_of_delay(G, samples):
+    polynomials = G * control.tf(1, np.eye(1, samples + 1)[0], 0.1)
+    at_input = control.ss(G) * register(samples)
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=at_input.A.shape))[0]
+    yield at_input
+    yield register(samples) * control.ss(G)
+    yield register(3) * control.ss(G) * register(samples - 3)
+    yield control.similarity_transform(at_input, rotation)
+    yield polynomials
+    yield scipy.signal.dlti(polynomials.num[0][0], polynomials.den[0][0], dt=0.1)
+
+
+@pytest.mark.parametrize("samples", [5, 200])
+@pytest.mark.parametrize(
+    "G",
+    [sampled([2], [0.05, 1]), sampled([1], [1, 1, 0]), sampled([-1, 1], [1, 3, 2.9, -0.1])],
+    ids=["fast", "integrator", "unstable"],
+)
+def test_dead_time_is_found_in_any_form(G, samples):
+    z = np.exp(0.02j)
+    for form in forms_of_delay(G, samples):
+        system, factored = without_delay(form)
+        process = _as_delayed(as_system(system, "G"), factored)
+        assert (len(process.core.A), process.samples) == (len(G.poles()), samples)
+        assert_allclose(at(process.whole(), z), G(z) / z**samples, 1e-8)
+
+
+def check_with_dead_time(G, design, overshoot, settling_time):
+    _, to_output, _ = loop_of(G, design)
+    y = control.step_response(to_output, 0.1 * np.arange(3000)).outputs
+    assert np.abs(to_output.poles()).max() < 1 and y.max() <= 1 + overshoot + 1e-7
+    assert np.abs(y[round(settling_time / 0.1) :] - 1).max() <= 0.02 + 1e-7
+    peak = np.abs(1 - to_output(np.exp(1j * np.geomspace(1e-3, np.pi, 3000)))).max()
+    assert_allclose(design.robustness.sensitivity_peak, peak, 1e-3)
+
+
+@pytest.mark.slow
+def test_dead_time_as_an_argument_with_integral_action():
+    G, limits = sampled([1], [1, 0]), {"overshoot": 0.7, "settling_time": 25}
+    design = spajax.design_tracking(G, delay=26, integral_action=True, max_order=31, **limits)
+    check_with_dead_time(control.ss(G) * register(26), design, **limits)
+    assert design.controller.order == 31 and np.abs(design.controller.poles - 1).min() < 1e-8
+
+
+@pytest.mark.slow
+def test_the_longest_dead_time():
+    G, limits = register(200) * sampled([2], [1.2, 1]), {"overshoot": 0.05, "settling_time": 22.5}
+    check_with_dead_time(G, spajax.design_tracking(G, **limits), **limits)

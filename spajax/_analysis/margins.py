@@ -1,34 +1,168 @@
-"""The classical measures of a single loop."""
+"""How far a loop is from instability."""
+
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.optimize
 
-from .._design.result import Robustness
+from .._design.result import Design, Robustness, as_design
+from .._status import require_one_known
 from .._systems.arguments import on_device
-from .._systems.norms import frequency_grid
-from .._systems.realization import matrices_of
-from .._systems.statespace import StateSpace
-from .._tracing.programs import compiled
+from .._systems.feedback import sensed_path, sensitivities
+from .._systems.plant import Plant
+from .._systems.realization import Matrices, matrices_of
+from .._systems.spectra import Spectrum
+from .peaks import peak_gain, structured_peak
 
-# Steps this fine in the closed loop's own phase leave errors of about 1e-6.
-_GRID = 8000
+# Complex multiplications for one end of the loop: a minute or two, and a second or two.
+MAX_WORK, QUICK_WORK = 5e10, 1e9
+# Where S is this near 0 or 1, only a gain of 0 or infinity makes the loop marginal.
+_NEGLIGIBLE = 1e-7
 
 
-def robustness_of(closed_loop: StateSpace) -> Robustness:
-    """The first output of `closed_loop` is T = L / (1 + L), which is stable where L may not be."""
-    A, B, C, D = matrices_of(closed_loop)
-    angles = np.asarray(compiled(frequency_grid)(on_device(np.linalg.eigvals(A) + 0j), _GRID))
-    shifted = np.exp(1j * angles)[:, None, None] * np.eye(len(A)) - A
-    T = (C[:1] @ np.linalg.solve(shifted, B[None]) + D[:1]).ravel()
+class StabilityMargins(NamedTuple):
+    """Each is None where it does not apply, or the loop has too many channels to compute it."""
 
-    def where_zero(values: np.ndarray) -> np.ndarray:
-        k = np.flatnonzero(values[:-1] * values[1:] < 0)
-        return T[k] + (T[k + 1] - T[k]) * values[k] / (values[k] - values[k + 1])
+    # At the plant's input, and then at what the controller measures.
+    sensitivity_peak: float | None
+    disk_margin: float | None
+    output_sensitivity_peak: float | None
+    output_disk_margin: float | None
+    # For a single loop: a factor, degrees, and units of time.
+    gain_margin: float | None
+    phase_margin: float | None
+    delay_margin: float | None
 
-    # A gain of 1 − 1/T makes the loop marginal wherever T is real; |L| = 1 where Re T = ½.
-    real = np.concatenate([where_zero(T.imag), T[[0, -1]]]).real
-    gains = 1 - 1 / real[(real < -1e-7) | (real > 1 + 1e-7)]
-    crossings = where_zero(T.real - 0.5)
-    phases = 180 - np.abs(np.degrees(np.angle(crossings / (1 - crossings))))
-    gain = min(gains, key=lambda factor: abs(np.log(factor)), default=np.inf)
-    figures = np.abs(1 - T).max(), gain, phases.min(initial=np.inf)
-    return Robustness(*(on_device(np.float64(figure)) for figure in figures))
+    def __str__(self) -> str:
+        ends = (("input", *self[:2]), ("output", *self[2:4]))
+        rows = [
+            (f"at the {end}", "too large to compute" if peak is None else _in_words(peak, disk))
+            for end, peak, disk in ends
+        ]
+        if self.gain_margin is not None:
+            text = "gain {:.3g}, phase {:.3g} degrees, delay {:.3g}".format(*self[4:])
+            rows.append(("single loop", text))
+        return "\n".join(["Stability margins:", *(f"  {name:<16}{text}" for name, text in rows)])
+
+
+def _in_words(peak: float, disk: float | None) -> str:
+    return f"sensitivity peak {peak:.3g}, disk margin {disk:.3g}"
+
+
+def stability_margins(design: Any) -> StabilityMargins:
+    """How much error in gain, phase and delay the loop tolerates. Not for use under jit.
+
+    Args:
+        design: One `Design` with a working controller, or a `LocalDesign` of a small network.
+
+    Returns:
+        `sensitivity_peak` and `disk_margin` at the plant's input; `output_sensitivity_peak` and
+        `output_disk_margin` at the measurements; and with one input or one measurement,
+        `gain_margin`, `phase_margin` and `delay_margin`, which are otherwise None.
+
+    Example:
+        >>> margins = spajax.stability_margins(spajax.evaluate(spajax.Plant(1, 1), -0.5))
+        >>> print(f"{margins.sensitivity_peak:.3f} {margins.gain_margin:.3f}")
+        1.333 4.000
+    """
+    return margins_of(design, MAX_WORK)
+
+
+def margins_of(design: Any, work: float) -> StabilityMargins:
+    """An end of the loop that needs more `work` is left out."""
+    plant, controller = _loop_of(design, work)
+    if controller is None:
+        return StabilityMargins(*[None] * 7)
+    figures, single = [], (None, None, None)
+    for S in sensitivities(sensed_path(plant), controller)[:2]:
+        if _work(len(S.A), len(S.D)) > work:
+            figures += [None, None]
+            continue
+        spectrum, centred = Spectrum(S), Spectrum(S._replace(D=S.D - np.eye(len(S.D)) / 2))
+        _require_stable(spectrum)
+        angles = spectrum.grid(_frequencies(len(S.A)))
+        # The disk is balanced: it lets the gain rise and fall by the same factor.
+        size = (peak_gain if len(S.D) == 1 else structured_peak)(centred, angles)
+        figures += [peak_gain(spectrum, angles), 1 / size if size else math.inf]
+        if len(S.D) == 1 and single[0] is None:
+            single = _single_loop(spectrum, angles, plant.dt)
+    return StabilityMargins(*figures, *single)
+
+
+def robustness_of(design: Design) -> Robustness:
+    """For a single loop."""
+    margins = stability_margins(design)
+    return Robustness(*(on_device(np.float64(getattr(margins, k))) for k in Robustness._fields))
+
+
+def _loop_of(design: Any, work: float) -> tuple[Any, Matrices | None]:
+    """The plant and the controller, or no controller if it is too large to assemble."""
+    if not hasattr(design, "node_costs"):
+        plant, order = as_design(design).plant, design._loop.controller_order(design._poles.count)
+        channels = min(plant.B.shape[1], len(plant.A if plant.Cy is None else plant.Cy))
+        fits = _work(len(plant.A) + order, channels) <= work
+        return plant, matrices_of(design.controller) if fits else None
+    require_one_known(design)
+    if not np.isfinite(design.cost):
+        raise ValueError(f"design has no working controller: {design.message}")
+    network = design.network
+    n, p = network.B.shape
+    if _work(2 * n, min(n, p)) > work:
+        return None, None
+    plant = Plant(network.A.todense(), network.B.todense(), dt=network.dt)
+    return plant, matrices_of(design.controller.to_statespace())
+
+
+def _frequencies(order: int) -> int:
+    """A response turns by at most half a circle for each pole, so each step is a few degrees."""
+    return 512 * (1 + math.ceil(order / 16))
+
+
+def _work(order: int, channels: int) -> float:
+    return _frequencies(order) * channels * (order**2 + 30 * channels**2)
+
+
+def _require_stable(spectrum: Spectrum) -> None:
+    if not (np.abs(spectrum.poles) < 1).all():
+        raise ValueError(
+            "design has a closed-loop pole that rounding puts on the unit circle, so its margins "
+            "cannot be computed. Design it again in float64, or with a larger tol."
+        )
+
+
+def _single_loop(spectrum: Spectrum, angles: np.ndarray, dt: float) -> tuple[float, float, float]:
+    """From S = 1 / (1 + L), which is stable where L may not be."""
+
+    def S(angles: np.ndarray | float) -> np.ndarray:
+        return spectrum.at(angles)[:, 0, 0]
+
+    def where_zero(part: Any) -> np.ndarray:
+        values = part(sampled)
+        changes = np.flatnonzero(values[:-1] * values[1:] < 0)
+        roots = [_root(lambda angle: part(S(angle))[0], *angles[k : k + 2]) for k in changes]
+        return np.concatenate([roots, angles[values == 0]])
+
+    sampled = S(angles)
+    # Wherever S is real, a gain of S / (S − 1) makes the loop marginal.
+    real = S(np.concatenate([where_zero(np.imag), [0, np.pi]])).real
+    real = real[(real < -_NEGLIGIBLE) | (real > 1 + _NEGLIGIBLE)]
+    gain = min(real / (real - 1), key=lambda factor: abs(np.log(factor)), default=np.inf)
+
+    # |L| = 1 where Re S = ½. A lag of this many radians then takes L to −1.
+    crossings = where_zero(lambda values: values.real - 0.5)
+    crossings = crossings[crossings > 0]
+    lags = np.angle(1 - 1 / S(crossings)) % (2 * np.pi) if len(crossings) else crossings
+    phase = np.degrees(np.minimum(lags, 2 * np.pi - lags)).min(initial=np.inf)
+    delay = (lags / crossings).min(initial=np.inf)
+    if (last := sampled[-1].real) < 0.5:
+        # At the Nyquist frequency, a share τ of a sample turns L into (1 − 2τ)·L.
+        delay = min(delay, 0.5 / (1 - last))
+    return float(gain), float(phase), float(delay * dt)
+
+
+def _root(function: Any, low: float, high: float) -> float:
+    """Rounding can hide the change of sign of a function that is all but zero."""
+    if function(low) * function(high) >= 0:
+        return low
+    return scipy.optimize.brentq(function, low, high, xtol=1e-12 * high)  # pyright: ignore

@@ -74,7 +74,7 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
     order = min(order, full)
     reduced = measure(order, order)
     if acceptable(reduced):
-        robustness = None if design.robustness is None else robustness_of(reduced.closed_loop)
+        robustness = None if design.robustness is None else robustness_of(reduced)
         return dataclasses.replace(reduced, robustness=robustness)
     if not np.isfinite(reduced.cost):
         cause = "does not stabilize the plant"

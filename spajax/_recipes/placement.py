@@ -1,7 +1,7 @@
 """The search of `design_tracking` over all the closed-loop poles of a single loop."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,12 +23,15 @@ from .._solvers.landscape import Placement, PlantLandscape
 from .._solvers.pole_search import Landscape, Parameters, Trail, best_step, search_poles
 from .._status import first_failure
 from .._systems.arguments import on_device
-from .._systems.plant import Plant
+from .._systems.connect import pad
+from .._systems.plant import Plant, plant_of
 from .._systems.realization import Matrices, reachable_blocks, zeros_of
 from .._systems.sampling import with_fields
-from .._systems.statespace import static_gain
+from .._systems.statespace import static_gain, system_of
 from .._tracing.control import Number, staged
 from .._tracing.programs import compiled
+from .dead_time import Delayed, all_pass_delay
+from .step_limits import Limits
 
 # In each phase of the search, a quarter of these is spent at most.
 _EVALUATIONS = 80
@@ -98,33 +101,46 @@ class _AllPoles(Placement):
         return jnp.concatenate([parameters_of(own, self.radius) for own in self.groups(poles)])
 
 
-def place_poles(
-    model: Matrices, dt: float, specs: tuple[Any, ...], settling: Any, order: int, *, patience: int
-) -> Design:
-    """Moves every closed-loop pole, and solves the convex problem for each placement."""
+def place_poles(G: Delayed, dt: float, limits: Limits, order: int, *, patience: int) -> Design:
+    """Moves every closed-loop pole, and solves the convex problem for each placement.
+
+    `order` leaves out the states that hold the delay.
+    """
+    model, early = G.core, limits.earlier_by(G.samples * dt)
     # The time constant that the loop should have, in samples, and the longest that it may.
-    wanted = 300 if settling is None else max(settling / dt / 1.5, 1)
+    wanted = 300 if early.settling_time is None else max(early.settling_time / dt / 1.5, 1)
     slowest = max(patience * wanted, _time_constant_of_zeros(model))
-    stated = max(spec._horizon(dt) for spec in specs)
-    horizon = shared_length(max(min(12 * slowest, MAX_HORIZON), stated + 1, 256))
-    asked = Goal(on_device(np.float64(_H2_WEIGHT)), on_device(np.float64(1)), specs)
-    goal, loop = with_fields(asked.in_samples(dt), horizon=horizon), _loop_of(model, wanted)
-    check_size(loop.plant, 0, order - len(model.A), goal)
+    asked, goal = _goal_of(limits, dt, G.samples + 12 * slowest)
+    charge = _charge_on_input(model, wanted)
+    whole = _loop_of(G.whole(), charge)
+    check_size(whole.plant, 0, order - len(model.A), goal)
 
     formulas = _ackermann(model), _ackermann(model.transposed())
     radius, haste = (
         np.float64(math.exp(-1 / slowest)),
-        np.float64(0.1 if settling is None else 0.02),
+        np.float64(0.1 if limits.settling_time is None else 0.02),
     )
-    placement = _AllPoles(loop, formulas, radius, haste)
+    placement = _AllPoles(_early_loop(G, charge) if G.samples else whole, formulas, radius, haste)
     effort = Effort(np.float64(_TOLERANCE), np.int_(_MAX_STEPS))
-    landscape = PlantLandscape(placement, goal, effort)
+    landscape = PlantLandscape(placement, _goal_of(early, dt, 12 * slowest)[1], effort)
     starts = [
         placement.parameters_of(on_device(poles + 0j)) for poles in _starts(model, order, slowest)
     ]
-    loop, poles = placement.pose(_search(landscape, starts))
-    opened = Opened(loop, first_failure(), on_device(np.False_), np.float64(slowest))
+    best, poles = placement.pose(_search(landscape, starts))
+    gain, observer = np.asarray(best.gain), np.asarray(best.observer)
+    gain, observer = gain @ G.prediction(), np.pad(observer, ((0, G.samples), (0, 0)))
+    loop = with_fields(whole, gain=on_device(gain), observer=on_device(observer))
+    opened = Opened(loop, first_failure(), on_device(np.False_), np.float64(slowest + G.samples))
     return design_of(solve_in(opened, poles, goal, effort), opened, asked, dt)
+
+
+def _goal_of(limits: Limits, dt: float, lasting: float) -> tuple[Goal, Goal]:
+    """As stated, and in samples with a horizon for responses that last so many."""
+    specs = limits.specs()
+    stated = max(spec._horizon(dt) for spec in specs)
+    horizon = shared_length(max(min(lasting, MAX_HORIZON), stated + 1, 256))
+    asked = Goal(on_device(np.float64(_H2_WEIGHT)), on_device(np.float64(1)), specs)
+    return asked, with_fields(asked.in_samples(dt), horizon=horizon)
 
 
 @staged
@@ -146,15 +162,31 @@ def _time_constant_of_zeros(model: Matrices) -> float:
     return min(-1.2 / math.log(max(zeros, default=0.1)), MAX_HORIZON / 12)
 
 
-def _loop_of(model: Matrices, time_constant: float) -> Loop:
-    """From r to (y, u). Its cost is the peak of the sensitivity, with a light charge on u."""
+def _charge_on_input(model: Matrices, time_constant: float) -> float:
+    """Light beside the output that the input causes at the loop's pace."""
     A, B, C, D = model
     z = np.exp(1j * min(3 / time_constant, 1)) * (1 + 0.5 / time_constant)
-    size = abs((C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D).item())
+    return 0.02 * abs((C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D).item())
+
+
+def _loop_of(model: Matrices, charge: float) -> Loop:
+    """From r to (y, u). Its cost is the peak of the sensitivity, with that charge on u."""
+    A, B, C, D = model
     plant = Plant(A, B, 0 * B, np.vstack([C, 0 * C]), np.vstack([D, [[1]]]), Cy=-C, Dyw=1, Dyu=-D)
-    target, weight = static_gain(np.eye(2, 1)), static_gain(np.diag([1, 0.02 * size]))
+    target, weight = static_gain(np.eye(2, 1)), static_gain(np.diag([1, charge]))
     loop = with_fields(uncontrolled(plant, target, weight), whiten=np.eye(1), colour=np.eye(1))
     return jax.tree.map(on_device, loop)
+
+
+def _early_loop(G: Delayed, charge: float) -> Loop:
+    """From r to (y, u, r), with y early by the delay. Only its cost approximates the delay."""
+    loop, (A, B, C, D) = _loop_of(G.core, charge), all_pass_delay(G.samples)
+    P = loop.plant
+    plant = plant_of(P.A, P.B, P.Bw, pad(P.C, 1), pad(P.D, 1), np.eye(3, 1, -2), P.Cy, P.Dyw, P.Dyu)
+    direct = np.array([[D.item(), 0, -1], [0, charge, 0]])
+    weight = system_of(A, B @ np.eye(1, 3), np.eye(2, 1) @ C, direct)
+    loop = with_fields(loop, plant=plant, target=None, weight=weight)
+    return jax.tree.map(on_device, G.predicting(loop))
 
 
 def _starts(model: Matrices, order: int, slowest: float) -> list[np.ndarray]:

@@ -10,24 +10,27 @@ from .._analysis.margins import robustness_of
 from .._design.result import Design
 from .._linalg.modes import classify_modes
 from .._linalg.tolerances import accumulated_rounding, half_precision
-from .._objectives.envelopes import Overshoot, SettlingTime, StepBounds
-from .._objectives.specs import DCGain, IntegralAction
 from .._problem.arguments import warn_of_float32
 from .._problem.values import format_pole
 from .._status import DesignError, Status, raise_on_failure
-from .._systems.arguments import as_count, as_scalar, on_device
-from .._systems.convert import as_system
+from .._systems.arguments import as_count, on_device
+from .._systems.convert import as_system, without_delay
 from .._systems.realization import Matrices, equilibrated, matrices_of, reachable_blocks, zeros_of
 from .._systems.statespace import StateSpace
 from .._tracing.known import is_concrete
+from .dead_time import Delayed, split_delay
 from .placement import place_poles
+from .step_limits import as_limits
 
-_MAX_STATES = 20
+_MAX_STATES, _MAX_DELAY = 20, 200
+# A larger G is refused without a look for its dead time.
+_MAX_SPLIT_STATES = 1_000
 
 
 def design_tracking(
     G: Any,
     *,
+    delay: int = 0,
     step: float = 1.0,
     max_input: float | None = None,
     overshoot: float | None = None,
@@ -43,13 +46,14 @@ def design_tracking(
     loop maps r to (y, u). This searches on the host, so it is not for use under jit.
 
     Args:
-        G: A discrete system with one input and one output.
+        G: A discrete system with one input and one output. It may hold dead time.
+        delay: Further whole samples of dead time.
         step: The size of the step, which matters for `max_input`.
         max_input: The limit on |u| during that step.
         overshoot: The limit on overshoot, as a fraction of the step.
         settling_time, band: From that time on, y stays within `band` times the step of r.
         integral_action: The controller has an integrator even if G has one.
-        max_order: The limit on the controller's order, at least that of G.
+        max_order: The limit on the controller's order, at least that of G with its dead time.
         throw: Raises `DesignError` on failure. If False, read `status`.
 
     Returns:
@@ -62,24 +66,30 @@ def design_tracking(
         >>> print(design.robustness.sensitivity_peak < 1.2)
         True
     """
+    G, factored = without_delay(G)
     G = as_system(G, "G")
     if not is_concrete((G, step, max_input, overshoot, settling_time, band)):
         raise TypeError("design_tracking needs known values. Under jit, use design with specs.")
     warn_of_float32()
-    model = _minimal(G)
-    n, usual = len(model.A), len(model.A) + 4 + 2 * bool(integral_action)
-    max_order = (
-        usual if max_order is None else as_count(max_order, "max_order", n, 10 * _MAX_STATES)
-    )
-    specs = _specifications(step, max_input, overshoot, settling_time, band, integral_action)
-    result = place_poles(model, G.dt, specs, settling_time, min(usual, max_order), patience=1)
+    process = _as_delayed(G, factored + _as_samples(delay))
+    limits = as_limits(step, max_input, overshoot, settling_time, band, integral_action)
+    n, held = len(process.core.A), process.samples
+    if limits.settling_time is not None and limits.settling_time <= held * G.dt and band < 1:
+        raise DesignError(
+            f"settling_time is {settling_time}, but the output cannot move until the dead time of "
+            f"{held * G.dt:g} is over. Count settling_time from the step, with the dead time.",
+            Status.INFEASIBLE,
+        )
+    usual = n + 4 + 2 * limits.integral_action
+    most = usual
+    if max_order is not None:
+        most = as_count(max_order, "max_order", n + held, 10 * _MAX_STATES + held) - held
+    result = place_poles(process, G.dt, limits, min(usual, most), patience=1)
     if int(result.status) != Status.SUCCESS:
         # Slower poles and more of them make a less tidy design, so they are the second choice.
-        result = place_poles(
-            model, G.dt, specs, settling_time, min(3 * usual, max_order), patience=4
-        )
+        result = place_poles(process, G.dt, limits, min(3 * usual, most), patience=4)
     if np.isfinite(result.cost):
-        result = dataclasses.replace(result, robustness=robustness_of(result.closed_loop))
+        result = dataclasses.replace(result, robustness=robustness_of(result))
     if int(result.status) in (Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET):
         # The proof covers the last poles tried, not all poles.
         result = dataclasses.replace(
@@ -96,43 +106,38 @@ def design_tracking(
     return raise_on_failure(result) if throw else result
 
 
-def _specifications(
-    step: Any, max_input: Any, overshoot: Any, settling_time: Any, band: Any, integral: bool
-) -> tuple[Any, ...]:
-    if float(as_scalar(step, "step")) == 0:
-        raise ValueError("step is 0. Pass the size of the step that the loop must follow.")
-    for name, value in (("max_input", max_input), ("settling_time", settling_time), ("band", band)):
-        if value is not None and float(as_scalar(value, name)) <= 0:
-            raise ValueError(f"{name} is {value}. Pass a positive number.")
-    specs: list[Any] = [DCGain(1, outputs=0)]
-    if integral:
-        specs.append(IntegralAction(output=0))
-    if max_input is not None:
-        specs.append(StepBounds(-max_input / abs(step), max_input / abs(step), outputs=1))
-    if overshoot is not None:
-        if float(as_scalar(overshoot, "overshoot")) < 0:
-            raise ValueError(
-                f"overshoot is {overshoot}. Pass a fraction of the step, such as 0.05."
-            )
-        specs.append(Overshoot(overshoot, outputs=0))
-    if settling_time is not None:
-        specs.append(SettlingTime(settling_time, band=band, outputs=0))
-    return tuple(specs)
+def _as_samples(delay: Any) -> int:
+    if isinstance(delay, float):
+        raise TypeError(f"delay is {delay}. Pass whole samples, as in round(dead_time / G.dt).")
+    return as_count(delay, "delay", 0, _MAX_DELAY)
 
 
-def _minimal(G: StateSpace) -> Matrices:
-    """G without its hidden modes, which must be stable."""
+def _as_delayed(G: StateSpace, samples: int) -> Delayed:
+    """G after so many samples, with all the dead time apart from the rest."""
     if G.D.shape != (1, 1):
         raise ValueError(
             f"G has shape {G.D.shape} (outputs, inputs), but design_tracking is for a single loop. "
             "Use design with specs."
         )
-    if not 0 < G.order <= _MAX_STATES:
+    core = matrices_of(G)
+    if samples and core.D.any():
+        # One sample of it gives a plain gain a state.
+        core, samples = Delayed(core, 1).whole(), samples - 1
+    if 0 < G.order <= _MAX_SPLIT_STATES:
+        core, inside = split_delay(core)
+        samples += inside
+    if not 0 < len(core.A) <= _MAX_STATES or samples > _MAX_DELAY:
         raise ValueError(
-            f"G has {G.order} states, and design_tracking takes 1 to {_MAX_STATES}. "
-            "Use design with specs."
+            f"G has {len(core.A)} states and {samples} samples of dead time, and design_tracking "
+            f"takes 1 to {_MAX_STATES} and up to {_MAX_DELAY}. Pass any dead time that was missed "
+            "as delay, use a longer dt, or use design with specs."
         )
-    model = equilibrated(matrices_of(G))
+    return Delayed(_minimal(core), samples)
+
+
+def _minimal(G: Matrices) -> Matrices:
+    """G without its hidden modes, which must be stable."""
+    model = equilibrated(G)
     for status in (Status.NOT_STABILIZABLE, Status.NOT_DETECTABLE):
         blocks = reachable_blocks(model.A, model.B, accumulated_rounding())
         if not blocks:

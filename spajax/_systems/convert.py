@@ -60,6 +60,25 @@ def as_continuous(system: Any, name: str) -> StateSpace:
     return StateSpace(*matrices)
 
 
+def without_delay(system: Any) -> tuple[Any, int]:
+    """A discrete transfer function times zᵈ, and d. Anything else is returned with 0.
+
+    Its poles at zero are exact here, and would not be in a realization.
+    """
+    control, signal = sys.modules.get("control"), sys.modules.get("scipy.signal")
+    if control is not None and isinstance(system, control.TransferFunction) and system.issiso():
+        top, bottom, kind = system.num[0][0], system.den[0][0], control.tf
+    elif signal is not None and isinstance(system, signal.TransferFunction):
+        top, bottom, kind = np.atleast_2d(system.num).T, system.den, signal.dlti
+    else:
+        return system, 0
+    at_zero = len(bottom) - len(np.trim_zeros(bottom, "b"))
+    samples = min(at_zero, len(bottom) - len(top) - 1)
+    if samples <= 0 or not (system.dt or lacks_sample_time(system)):
+        return system, 0
+    return kind(top.T, bottom[:-samples], dt=system.dt), samples
+
+
 def _realize(system: Any, name: str) -> tuple[tuple[Any, Any, Any, Any], Any]:
     """The matrices and sample time of another library's system."""
     control, signal = sys.modules.get("control"), sys.modules.get("scipy.signal")

@@ -1,0 +1,58 @@
+"""A known system's response at thousands of frequencies. On the host, in float64."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from .._tracing.programs import compiled
+from .arguments import on_device
+from .norms import frequency_grid
+from .realization import Matrices, equilibrated
+
+# The most numbers in one pass over frequencies.
+_PIECE = 2**22
+
+
+class Spectrum:
+    """In Schur form a frequency takes one triangular solve, and no factorization."""
+
+    def __init__(self, system: Matrices) -> None:
+        A, B, C, self._D = equilibrated(system)
+        self._T, Z = scipy.linalg.rsf2csf(*scipy.linalg.schur(A)[:2])
+        self._B, self._C = Z.conj().T @ B, C @ Z
+
+    @property
+    def poles(self) -> np.ndarray:
+        return np.diag(self._T)
+
+    def grid(self, count: int) -> np.ndarray:
+        """Angles from 0 to π, which are dense where a stable system can change fast."""
+        angles = compiled(frequency_grid)(on_device(self.poles), count)
+        return np.unique(np.minimum(np.asarray(angles, float), np.pi))
+
+    def at(self, angles: np.ndarray | float) -> np.ndarray:
+        """The response at z = exp(i·angles), with shape (angles, outputs, inputs)."""
+        return self.mapped(lambda responses: responses, angles)
+
+    def mapped(
+        self, measure: Callable[[np.ndarray], np.ndarray], angles: np.ndarray | float
+    ) -> np.ndarray:
+        """`measure` of those responses, without holding them all at once."""
+        points = np.exp(1j * np.atleast_1d(angles))
+        pieces = 1 + len(points) * (self._B.size + self._D.size) // _PIECE
+        parts = np.array_split(points, min(pieces, len(points)))
+        return np.concatenate([measure(self._respond(part)) for part in parts])
+
+    def _respond(self, points: np.ndarray) -> np.ndarray:
+        T, (n, inputs) = self._T, self._B.shape
+        states = np.zeros((n, len(points), inputs), complex)
+        for k in reversed(range(n)):
+            driven = self._B[k] + np.tensordot(T[k, k + 1 :], states[k + 1 :], 1)
+            states[k] = driven / (points - T[k, k])[:, None]
+        return np.moveaxis(np.tensordot(self._C, states, 1), 1, 0) + self._D
+
+
+def singular_values(responses: np.ndarray) -> np.ndarray:
+    """For each frequency, from the largest down."""
+    return np.linalg.svd(responses, compute_uv=False)

@@ -1,6 +1,8 @@
 """Differentiable control design in JAX, by system level synthesis with simple poles."""
 
+from . import _interrupts  # noqa: F401 (first, so that Ctrl-C ends the command while JAX loads)
 from ._analysis.evaluation import evaluate
+from ._analysis.margins import stability_margins
 from ._analysis.reduction import reduce_controller
 from ._cache import cache_on_disk
 from ._design.design import design
@@ -16,7 +18,9 @@ from ._objectives.envelopes import ImpulseBounds, Overshoot, SettlingTime, StepB
 from ._objectives.specs import DCGain, FrequencyGain, HinfBound, PeakToPeak, StepMatching
 from ._plots.networks import plot_radius, plot_spacetime
 from ._plots.overview import plot_convergence, plot_poles
-from ._plots.responses import plot_impulse, plot_singular_values, plot_step
+from ._plots.responses import plot_impulse, plot_step
+from ._plots.sensitivity import plot_sensitivity
+from ._plots.singular_values import plot_singular_values
 from ._poles.selection import covering_radius, paper_poles, spiral
 from ._recipes.robust import design_robust
 from ._recipes.tracking import design_tracking
@@ -67,6 +71,7 @@ __all__ = [
     "plot_impulse",
     "plot_poles",
     "plot_radius",
+    "plot_sensitivity",
     "plot_singular_values",
     "plot_spacetime",
     "plot_step",
@@ -76,6 +81,7 @@ __all__ = [
     "solve_lyapunov",
     "solve_riccati",
     "spiral",
+    "stability_margins",
     "tustin",
     "zoh",
 ]

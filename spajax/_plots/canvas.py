@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 
 MAX_LINES = 6
+FREQUENCY_LABEL = "frequency (radians per unit of time)"
 
 
 class Plotted(Protocol):
@@ -30,9 +31,15 @@ class Plotted(Protocol):
     @property
     def closed_loop(self) -> StateSpace: ...
     @property
+    def controller(self) -> StateSpace: ...
+    @property
+    def cost(self) -> Array: ...
+    @property
     def lower_bound(self) -> Array: ...
     @property
     def stats(self) -> Any: ...
+    @property
+    def _loop(self) -> Any: ...
     @property
     def _error(self) -> StateSpace: ...
     def _require_single(self, name: str) -> None: ...
@@ -72,6 +79,21 @@ def axes_for(design: Plotted, ax: "Axes | None") -> "Axes":
 
 def given_or_new(ax: "Axes | None") -> "Axes":
     return pyplot().subplots(layout="constrained")[1] if ax is None else ax
+
+
+def add_legend(ax: "Axes") -> None:
+    """Beside the axes, where it covers nothing, if the figure makes room for it."""
+    if ax.figure.figure.get_layout_engine() is not None:
+        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    else:
+        ax.legend(fontsize="small")
+
+
+def plotted_angles(system: StateSpace) -> np.ndarray:
+    """From below its slowest mode to π, with its resonances."""
+    angles = np.geomspace(min(0.1 / slowest(system), 0.01), np.pi, 400)
+    resonances = np.angle(np.linalg.eigvals(np.nan_to_num(system.A)))
+    return np.union1d(angles, resonances[resonances > angles[0]])
 
 
 def slowest(*systems: StateSpace | None) -> float:

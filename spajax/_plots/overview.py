@@ -5,12 +5,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .canvas import Plotted, axes_for, pyplot
-from .responses import plot_impulse, plot_singular_values, plot_step
+from .canvas import Plotted, add_legend, axes_for, pyplot
+from .responses import draw_response
+from .sensitivity import has_weights, plot_sensitivity
+from .singular_values import plot_singular_values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# A smaller gap is drawn as none.
+_LEAST_GAP = 1e-7
 
 
 def plot_poles(design: Plotted, ax: "Axes | None" = None) -> "Axes":
@@ -42,17 +47,18 @@ def plot_poles(design: Plotted, ax: "Axes | None" = None) -> "Axes":
         groups.append((path[0], "s", "0.5", "start"))
     for poles, marker, colour, label in groups:
         if len(poles):
-            fill = "full" if marker == "." else "none"
-            ax.plot(
-                np.real(poles), np.imag(poles), marker, color=colour, fillstyle=fill, label=label
-            )
+            # The others are open and larger, so that they show around a closed-loop pole.
+            style = {} if marker == "." else {"fillstyle": "none", "markersize": 9}
+            ax.plot(np.real(poles), np.imag(poles), marker, color=colour, label=label, **style)
     ax.set(aspect="equal", xlabel="real part", ylabel="imaginary part", title="Poles")
-    ax.legend(fontsize="small", loc="upper left")
+    add_legend(ax)
     return ax
 
 
 def plot_convergence(design: Plotted, ax: "Axes | None" = None) -> "Axes":
     """The cost and its lower bound over the solver's rounds, or over the steps of pole learning.
+
+    The scale is logarithmic in the distance from the design's cost.
 
     Args:
         design: One design.
@@ -80,19 +86,45 @@ def plot_convergence(design: Plotted, ax: "Axes | None" = None) -> "Axes":
     ax.set(xlabel=label, title="Convergence")
     if not steps.any():
         ax.set_xticks([])
-    ax.legend(fontsize="small")
+    if 0 < (final := float(design.cost)) < np.inf:
+        _scale_around(ax, final, np.concatenate([cost, bound]))
+    add_legend(ax)
     return ax
 
 
-def plot_overview(design: Plotted) -> "Figure":
-    figure, axes = pyplot().subplots(2, 3, figsize=(15, 8), layout="constrained")
-    plots = (plot_step, plot_impulse, plot_singular_values, plot_poles, plot_convergence)
-    for plot, ax in zip(plots, axes.flat, strict=False):
-        plot(design, ax)
-    summary = "\n".join(
-        textwrap.fill(" ".join(line.split()), 62, subsequent_indent="  ")
-        for line in str(design).split("\n")
+def _scale_around(ax: "Axes", final: float, values: np.ndarray) -> None:
+    """On a linear scale, the first round would hide how the gap closes."""
+    shares = values[np.isfinite(values)] / final - 1
+    powers = np.log10(np.abs(shares[np.abs(shares) > _LEAST_GAP]))
+    low, high = (
+        (int(np.floor(powers.min())), int(np.ceil(powers.max()))) if len(powers) else (-4, -4)
     )
+    unit = final * 10.0**low / 5
+    ax.set_yscale(
+        "function",
+        functions=(lambda y: np.arcsinh((y - final) / unit), lambda y: final + unit * np.sinh(y)),
+    )
+    marks = [10.0**power for power in range(high, low - 1, -1 - (high - low) // 5)]
+    ticks = [-mark for mark in marks] + [0] + marks[::-1]
+    labels = [f"{tick:+.0e}".replace("e-0", "e-") if tick else f"{final:.5g}" for tick in ticks]
+    ax.set_yticks(final * (1 + np.array(ticks)), labels)
+    reach = 2 * max(np.abs(shares).max(initial=0), 10.0**low)
+    ax.set(ylim=(final * (1 - reach), final * (1 + reach)), ylabel="share above or below the cost")
+    ax.grid(axis="y", color="0.9")
+
+
+def plot_overview(design: Plotted) -> "Figure":
+    figure, axes = pyplot().subplots(2, 3, figsize=(17, 8), layout="constrained")
+    draw_response(design, axes[0, 0], None, None, None, step=True, magnify=True)
+    if has_weights(design) and not design.specs and np.isfinite(design.cost):
+        plot_sensitivity(design, axes[0, 1])
+    else:
+        draw_response(design, axes[0, 1], None, None, None, step=False, magnify=True)
+    plots = (plot_singular_values, plot_poles, plot_convergence)
+    for plot, ax in zip(plots, axes.flat[2:], strict=False):
+        plot(design, ax)
+    lines = str(design).split("\n")
+    summary = "\n".join(textwrap.fill(line, 66, subsequent_indent=" " * 18) for line in lines)
     axes[1, 2].axis("off")
     axes[1, 2].text(0, 1, summary, family="monospace", fontsize=8.5, va="top", in_layout=False)
     return figure

@@ -1,17 +1,22 @@
-"""Impulse, step and frequency responses."""
+"""Impulse and step responses."""
 
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from .._objectives.envelopes import ImpulseBounds
-from .._objectives.specs import HinfBound, StepMatching
+from .._objectives.specs import StepMatching
 from .._systems.arguments import as_count
 from .._systems.statespace import StateSpace
-from .canvas import MAX_LINES, Plotted, axes_for, slowest
+from .canvas import MAX_LINES, Plotted, add_legend, axes_for, slowest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# On a linear axis, what happens in this first share of the time is one vertical line.
+_SPIKE_WIDTH = 0.01
+# A channel this far below the largest is rounding, and is not magnified.
+_NOISE = 1e-9
 
 
 def plot_impulse(
@@ -40,7 +45,7 @@ def plot_impulse(
         >>> spajax.plot_impulse(design).get_title()
         'Impulse response'
     """
-    return _plot_response(design, axes_for(design, ax), outputs, inputs, steps, step=False)
+    return draw_response(design, axes_for(design, ax), outputs, inputs, steps, step=False)
 
 
 def plot_step(
@@ -67,12 +72,20 @@ def plot_step(
         >>> spajax.plot_step(design).get_title()
         'Step response'
     """
-    return _plot_response(design, axes_for(design, ax), outputs, inputs, steps, step=True)
+    return draw_response(design, axes_for(design, ax), outputs, inputs, steps, step=True)
 
 
-def _plot_response(
-    design: Plotted, ax: "Axes", outputs: Any, inputs: Any, steps: int | None, *, step: bool
+def draw_response(
+    design: Plotted,
+    ax: "Axes",
+    outputs: Any,
+    inputs: Any,
+    steps: int | None,
+    *,
+    step: bool,
+    magnify: bool = False,
 ) -> "Axes":
+    """With `magnify`, a small channel is drawn times a power of ten, which its label gives."""
     plant, closed = design.plant, design.closed_loop
     chosen = ImpulseBounds(0, outputs=outputs, inputs=inputs)._channels(plant)
     if steps is None:
@@ -99,9 +112,13 @@ def _plot_response(
     sizes, limits = np.abs(values).max(axis=0), np.isfinite(bounds).sum(axis=(0, 1))
     pairs = [(i, j) for i in chosen.outputs for j in chosen.inputs]
     pairs = sorted(sorted(pairs, key=lambda pair: (limits[pair] == 0, -sizes[pair]))[:MAX_LINES])
+    sizes = np.fmax(sizes, np.abs(np.nan_to_num(goals)).max(axis=0))
+    factors = _magnifications(sizes, max(sizes[pair] for pair in pairs)) if magnify else sizes**0
+    values, goals, bounds = factors * values, factors * goals, factors * bounds
     colours = []
     for i, j in pairs:
-        (line,) = ax.plot(times, values[:, i, j], label=f"w{j} → z{i}")
+        scale = "" if factors[i, j] == 1 else f" ×{factors[i, j]:g}"
+        (line,) = ax.plot(times, values[:, i, j], label=f"w{j} → z{i}{scale}")
         colours.append(line.get_color())
         if np.nan_to_num(goals[:, i, j]).any():
             ax.plot(times, goals[:, i, j], "--", color=colours[-1], linewidth=1)
@@ -115,50 +132,21 @@ def _plot_response(
     if any(np.nan_to_num(goals[:, i, j]).any() for i, j in pairs):
         ax.plot([], [], "k--", linewidth=1, label="target")
     ax.set(ylim=edges, xlabel="time", title="Step response" if step else "Impulse response")
-    ax.legend(fontsize="small")
+    if any(_has_spike(values[:, i, j]) for i, j in pairs):
+        ax.set_xscale("asinh", linear_width=plant.dt, subs=(1,))
+        ax.set(xlim=(0, times[-1]), xlabel="time, on a logarithmic scale")
+    add_legend(ax)
     return ax
 
 
-def plot_singular_values(design: Plotted, ax: "Axes | None" = None) -> "Axes":
-    """The singular values of the system that the cost measures, and any H∞ bounds.
+def _magnifications(sizes: np.ndarray, largest: float) -> np.ndarray:
+    """Powers of ten that bring each flattened channel to about the size of the largest."""
+    flattened = (sizes > _NOISE * largest) & (sizes < largest / 10)
+    ratios = np.divide(largest, sizes, out=np.ones_like(sizes), where=flattened)
+    return 10.0 ** np.floor(np.log10(2 * ratios))
 
-    Args:
-        design: One design.
-        ax: The axes to draw on; new ones by default.
 
-    Returns:
-        The axes.
-
-    Example:
-        >>> design = spajax.design(spajax.Plant(0.5, 1), [0.1, 0.2])
-        >>> spajax.plot_singular_values(design).get_title()
-        'Singular values'
-    """
-    ax, dt = axes_for(design, ax), design.plant.dt
-    error = design._error
-    angles = np.geomspace(min(0.1 / slowest(error), 0.01), np.pi, 400)
-    resonances = np.angle(np.linalg.eigvals(np.nan_to_num(error.A)))
-    frequencies = np.union1d(angles, resonances[resonances > angles[0]]) / dt
-
-    def gains(
-        system: StateSpace, rows: Any = slice(None), columns: Any = slice(None)
-    ) -> np.ndarray:
-        response = np.asarray(system.frequency_response(frequencies))[:, rows][:, :, columns]
-        return np.linalg.svd(np.nan_to_num(response), compute_uv=False)
-
-    values = gains(error)[:, :MAX_LINES]
-    ax.plot(frequencies, values[:, 0], label="largest")
-    ax.plot(frequencies, values[:, 1:], color="C0", alpha=0.35)
-    ax.axhline(values.max(), color="k", linestyle=":", label=f"peak {values.max():.4g}")
-    for spec in design.specs:
-        if isinstance(spec, HinfBound):
-            bounded = gains(design.closed_loop, *map(list, spec._channels(design.plant)[:2]))
-            (line,) = ax.plot(frequencies, bounded[:, 0], label=spec._label())
-            ax.axhline(float(spec.bound), color=line.get_color(), linestyle=":")
-    ax.set(xscale="log", xlabel="frequency (radians per unit of time)", title="Singular values")
-    if values.max() > 0:
-        ax.set_yscale("log")
-        top = max(np.asarray(line.get_ydata()).max() for line in ax.lines)
-        ax.set_ylim(max(ax.get_ylim()[0], 1e-5 * values.max()), 1.5 * top)
-    ax.legend(fontsize="small")
-    return ax
+def _has_spike(response: np.ndarray) -> bool:
+    """Whether it crosses half of its range in the first few samples of many."""
+    early = np.trim_zeros(response[: int(_SPIKE_WIDTH * len(response))], "f")
+    return len(early) > 1 and np.ptp(early) > np.ptp(response) / 2

@@ -1,0 +1,86 @@
+"""S, T and KS, beside the weights that shaped them."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._systems.connect import control_path, disturbance_path
+from .._systems.feedback import sensed_path, sensitivities, states_behind, takes_error
+from .._systems.realization import matrices_of
+from .._systems.spectra import Spectrum, singular_values
+from .canvas import FREQUENCY_LABEL, Plotted, add_legend, axes_for, plotted_angles
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The decades shown around 1. A weight's integrator or a roll-off would fill any number of them.
+_DECADES = 4
+
+
+def plot_sensitivity(design: Plotted, ax: "Axes | None" = None) -> "Axes":
+    """The largest singular values of S, KS and T = I − S, at the measurements.
+
+    For a `Plant.mixed_sensitivity`, dashes show 1/W1, 1/W2 and 1/W3. Each response stays below
+    its dashes times the design's `hinf_norm`.
+
+    Args:
+        design: One design with a working controller.
+        ax: The axes to draw on; new ones by default.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> design = spajax.design(spajax.Plant(0.5, 1), [0.1, 0.2])
+        >>> [line.get_label() for line in spajax.plot_sensitivity(design).lines]
+        ['S', 'KS', 'T']
+    """
+    ax = axes_for(design, ax)
+    if not np.isfinite(design.cost):
+        raise ValueError("design has no working controller, so there is no loop to draw.")
+    _, S, KS = sensitivities(sensed_path(design.plant), matrices_of(design.controller))
+    T = S._replace(D=S.D - np.eye(len(S.D)))
+    angles = plotted_angles(design.closed_loop)
+    frequencies = angles / design.plant.dt
+    weights = _weights(design, angles) if has_weights(design) else {}
+    top = 1.0
+    for index, (name, system) in enumerate((("S", S), ("KS", KS), ("T", T)), 1):
+        gains = Spectrum(system).mapped(singular_values, angles)[:, 0]
+        (line,) = ax.plot(frequencies, gains, label=name)
+        top = max(top, gains.max())
+        if name in weights:
+            least = singular_values(weights[name])[:, -1]
+            ceiling = 1 / np.where(least > 0, least, np.nan)
+            ax.plot(frequencies, ceiling, "--", color=line.get_color(), label=f"1/W{index}")
+    ax.set(xscale="log", yscale="log", xlabel=FREQUENCY_LABEL, title="Sensitivities")
+    low, high = ax.get_ylim()
+    ax.set_ylim(max(low, 10.0**-_DECADES), min(high, 30 * top))
+    add_legend(ax)
+    return ax
+
+
+def has_weights(design: Plotted) -> bool:
+    """Whether w is a reference, and z is the whole cost."""
+    return design.target is None and design._loop.weight is None and takes_error(design.plant)
+
+
+def _weights(design: Plotted, angles: np.ndarray) -> dict[str, np.ndarray]:
+    """Read from the plant, so that a saved design has them too.
+
+    The reference reaches only the rows W1·e. Of the others, W3·Gu are those behind G's states.
+    """
+    plant = design.plant
+    G = Spectrum(sensed_path(plant)).at(angles)
+    from_w, from_u = (
+        Spectrum(matrices_of(path(plant))).at(angles) for path in (disturbance_path, control_path)
+    )
+    process, driven = states_behind(plant.A, plant.Cy), np.asarray(plant.Bw).any(axis=1)
+    behind = np.array([states_behind(plant.A, row[None]) for row in np.asarray(plant.C)])
+    on_error = (behind & driven).any(axis=1) | np.asarray(plant.Dzw).any(axis=1)
+    on_output = ~on_error & (behind & process).any(axis=1)
+    weights = {
+        "S": from_w[:, on_error],
+        "KS": from_u[:, ~on_error & ~on_output],
+        "T": from_u[:, on_output] @ np.linalg.pinv(G),
+    }
+    return {name: weight for name, weight in weights.items() if weight.size}

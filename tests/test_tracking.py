@@ -154,3 +154,21 @@ def test_dead_time_as_an_argument_with_integral_action():
 def test_the_longest_dead_time():
     G, limits = register(200) * sampled([2], [1.2, 1]), {"overshoot": 0.05, "settling_time": 22.5}
     check_with_dead_time(G, spajax.design_tracking(G, **limits), **limits)
+
+
+@pytest.mark.slow
+def test_a_response_much_faster_than_the_plant_keeps_its_mode():
+    G, limits = register(26) * sampled([2], [1.2, 1]), {"overshoot": 0.01, "settling_time": 2.8}
+    check_with_dead_time(G, spajax.design_tracking(G, **limits), **limits)
+
+
+def test_a_short_delay_is_also_tried_as_states(monkeypatch):
+    tried, failed = [], spajax.evaluate(spajax.Plant(2, 1), 0)
+
+    def place_poles(G, dt, limits, order, *, patience):
+        tried.append((len(G.core.A), G.samples, order + G.samples, patience))
+        return failed
+
+    monkeypatch.setattr("spajax._recipes.tracking.place_poles", place_poles)
+    spajax.design_tracking(sampled([2], [1, 1]), delay=3, max_order=12, throw=False)
+    assert tried == [(1, 3, 8, 1), (4, 0, 8, 1), (4, 0, 12, 4), (1, 3, 12, 4)]

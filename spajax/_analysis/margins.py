@@ -87,7 +87,7 @@ def margins_of(design: Any, work: float) -> StabilityMargins:
         figures += [peak_gain(spectrum, angles), 1 / size if size else math.inf]
         if len(S.D) == 1 and single[0] is None:
             single = _single_loop(spectrum, angles, plant.dt)
-    return StabilityMargins(*figures, *single)
+    return StabilityMargins._make([*figures, *single])
 
 
 def robustness_of(design: Design) -> Robustness:
@@ -150,7 +150,7 @@ def _single_loop(spectrum: Spectrum, angles: np.ndarray, dt: float) -> tuple[flo
     gain = min(real / (real - 1), key=lambda factor: abs(np.log(factor)), default=np.inf)
 
     # |L| = 1 where Re S = ½. A lag of this many radians then takes L to −1.
-    crossings = where_zero(lambda values: values.real - 0.5)
+    crossings = where_zero(lambda values: np.real(values) - 0.5)
     crossings = crossings[crossings > 0]
     lags = np.angle(1 - 1 / S(crossings)) % (2 * np.pi) if len(crossings) else crossings
     phase = np.degrees(np.minimum(lags, 2 * np.pi - lags)).min(initial=np.inf)

@@ -48,8 +48,9 @@ class Delayed(NamedTuple):
     def predicting(self, loop: Loop) -> "PredictingLoop":
         """From the same loop around the core with no delay."""
         A, n = self.core.A, len(self.core.A)
-        summed = sum(np.linalg.matrix_power(A, k) for k in range(self.samples))
-        return PredictingLoop(**vars(loop), carried=self.prediction()[:, :n], summed=summed)
+        summed = np.sum([np.linalg.matrix_power(A, k) for k in range(self.samples)], axis=0)
+        carried, summed = on_device(self.prediction()[:, :n]), on_device(summed)
+        return PredictingLoop(**vars(loop), carried=carried, summed=summed)
 
 
 def split_delay(G: Matrices) -> Delayed:

@@ -109,7 +109,13 @@ def place_poles(G: Delayed, dt: float, limits: Limits, order: int, *, patience: 
     model, early = G.core, limits.earlier_by(G.samples * dt)
     # The time constant that the loop should have, in samples, and the longest that it may.
     wanted = 300 if early.settling_time is None else max(early.settling_time / dt / 1.5, 1)
-    slowest = max(patience * wanted, _time_constant_of_zeros(model))
+    # A slow zero needs a pole beside it.
+    slowest = max(patience * wanted, _time_constant_beside(zeros_of(model)))
+    # Behind dead time, a response much faster than the plant has to cancel its stable modes.
+    cancels = G.samples > 0 and patience > 1
+    if cancels:
+        modes = np.linalg.eigvals(model.A)
+        slowest = max(slowest, _time_constant_beside(modes[abs(modes) < 1 - 1 / MAX_HORIZON]))
     asked, goal = _goal_of(limits, dt, G.samples + 12 * slowest)
     charge = _charge_on_input(model, wanted)
     whole = _loop_of(G.whole(), charge)
@@ -123,9 +129,8 @@ def place_poles(G: Delayed, dt: float, limits: Limits, order: int, *, patience: 
     placement = _AllPoles(_early_loop(G, charge) if G.samples else whole, formulas, radius, haste)
     effort = Effort(np.float64(_TOLERANCE), np.int_(_MAX_STEPS))
     landscape = PlantLandscape(placement, _goal_of(early, dt, 12 * slowest)[1], effort)
-    starts = [
-        placement.parameters_of(on_device(poles + 0j)) for poles in _starts(model, order, slowest)
-    ]
+    guesses = _starts(model, order, slowest, cancels=cancels)
+    starts = [placement.parameters_of(on_device(poles + 0j)) for poles in guesses]
     best, poles = placement.pose(_search(landscape, starts))
     gain, observer = np.asarray(best.gain), np.asarray(best.observer)
     gain, observer = gain @ G.prediction(), np.pad(observer, ((0, G.samples), (0, 0)))
@@ -156,10 +161,10 @@ def _best_parameters(trail: Trail) -> Parameters:
     return trail.parameters[best_step(trail.scores)]
 
 
-def _time_constant_of_zeros(model: Matrices) -> float:
-    """A slow zero needs a pole beside it."""
-    zeros = [abs(zero) for zero in zeros_of(model) if zero.real > 0 and abs(zero) < 1]
-    return min(-1.2 / math.log(max(zeros, default=0.1)), MAX_HORIZON / 12)
+def _time_constant_beside(roots: np.ndarray) -> float:
+    """That which admits a pole beside each slow, stable root."""
+    radii = [abs(root) for root in roots if root.real > 0 and abs(root) < 1]
+    return min(-1.2 / math.log(max(radii, default=0.1)), MAX_HORIZON / 12)
 
 
 def _charge_on_input(model: Matrices, time_constant: float) -> float:
@@ -189,7 +194,7 @@ def _early_loop(G: Delayed, charge: float) -> Loop:
     return jax.tree.map(on_device, G.predicting(loop))
 
 
-def _starts(model: Matrices, order: int, slowest: float) -> list[np.ndarray]:
+def _starts(model: Matrices, order: int, slowest: float, *, cancels: bool) -> list[np.ndarray]:
     """One repeated pole or pair at each speed, and the same around the plant's stable modes."""
     modes, n, starts = np.linalg.eigvals(model.A), len(model.A), []
     for time_constant in np.geomspace(0.4, 0.9 * slowest, 10):
@@ -203,4 +208,10 @@ def _starts(model: Matrices, order: int, slowest: float) -> list[np.ndarray]:
             if (fast := np.abs(modes) < abs(pole)).any():
                 kept = np.where(fast, modes, abs(pole))
                 starts.append(np.concatenate([kept, kept, groups[2]]))
+    if cancels:
+        # An observer that leaves those modes alone is Smith's predictor.
+        stays = np.abs(modes) < math.exp(-1 / slowest)
+        for radius in np.exp(-1 / np.geomspace(0.4, 0.9 * slowest, 10)):
+            observer = np.where(stays, modes, radius)
+            starts.append(np.concatenate([[radius] * n, observer, [radius] * (order - n)]))
     return starts

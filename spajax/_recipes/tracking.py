@@ -20,7 +20,7 @@ from .._systems.statespace import StateSpace
 from .._tracing.known import is_concrete
 from .dead_time import Delayed, split_delay
 from .placement import place_poles
-from .step_limits import as_limits
+from .step_limits import Limits, as_limits
 
 _MAX_STATES, _MAX_DELAY = 20, 200
 # A larger G is refused without a look for its dead time.
@@ -73,21 +73,12 @@ def design_tracking(
     warn_of_float32()
     process = _as_delayed(G, factored + _as_samples(delay))
     limits = as_limits(step, max_input, overshoot, settling_time, band, integral_action)
-    n, held = len(process.core.A), process.samples
-    if limits.settling_time is not None and limits.settling_time <= held * G.dt and band < 1:
-        raise DesignError(
-            f"settling_time is {settling_time}, but the output cannot move until the dead time of "
-            f"{held * G.dt:g} is over. Count settling_time from the step, with the dead time.",
-            Status.INFEASIBLE,
-        )
-    usual = n + 4 + 2 * limits.integral_action
-    most = usual
+    if throw:
+        _check_settling_time(limits, process.samples * G.dt)
     if max_order is not None:
-        most = as_count(max_order, "max_order", n + held, 10 * _MAX_STATES + held) - held
-    result = place_poles(process, G.dt, limits, min(usual, most), patience=1)
-    if int(result.status) != Status.SUCCESS:
-        # Slower poles and more of them make a less tidy design, so they are the second choice.
-        result = place_poles(process, G.dt, limits, min(3 * usual, most), patience=4)
+        least = len(process.core.A) + process.samples
+        as_count(max_order, "max_order", least, 10 * _MAX_STATES + process.samples)
+    result = _search(process, G.dt, limits, max_order)
     if np.isfinite(result.cost):
         result = dataclasses.replace(result, robustness=robustness_of(result))
     if int(result.status) in (Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET):
@@ -104,6 +95,33 @@ def design_tracking(
                 result,
             )
     return raise_on_failure(result) if throw else result
+
+
+def _search(process: Delayed, dt: float, limits: Limits, max_order: int | None) -> Design:
+    """The first design that succeeds, or else the last."""
+    views = [process]
+    if process.samples and len(process.core.A) + process.samples <= _MAX_STATES:
+        # The poles of a short delay can move too, which gains a few percent in a harder search.
+        views.append(Delayed(_minimal(process.whole()), 0))
+
+    def attempt(view: Delayed, growth: int, patience: int) -> Design:
+        usual = len(view.core.A) + 4 + 2 * limits.integral_action
+        most = usual if max_order is None else max_order - view.samples
+        return place_poles(view, dt, limits, min(growth * usual, most), patience=patience)
+
+    # Slower poles and more of them make a less tidy design, so they are the second choice.
+    *earlier, last = [(view, 1, 1) for view in views] + [(view, 3, 4) for view in views[::-1]]
+    results = (attempt(*settings) for settings in earlier)
+    return next((own for own in results if own.success), None) or attempt(*last)
+
+
+def _check_settling_time(limits: Limits, dead_time: float) -> None:
+    if limits.settling_time is not None and limits.settling_time <= dead_time and limits.band < 1:
+        raise DesignError(
+            f"settling_time is {limits.settling_time:g}, but the output cannot move until the "
+            f"dead time of {dead_time:g} is over. Count it from the step, with the dead time.",
+            Status.INFEASIBLE,
+        )
 
 
 def _as_samples(delay: Any) -> int:

@@ -44,14 +44,14 @@ def sensitivities(G: Matrices, K: Matrices) -> Sensitivities:
 
 def takes_error(plant: Plant) -> bool:
     """Whether the controller sees w less the output, so that w is a reference."""
-    if plant.Cy is None or not np.array_equal(plant.Dyw, np.eye(len(plant.Cy))):
+    if plant.Cy is None or not np.array_equal(np.asarray(plant.Dyw), np.eye(len(plant.Cy))):
         return False
     return not np.asarray(plant.Bw)[states_behind(plant.A, plant.Cy)].any()
 
 
 def states_behind(A: object, C: object) -> np.ndarray:
     """Which states have a path to these outputs."""
-    links, behind = np.asarray(A) != 0, np.asarray(C).any(axis=0)
+    links, behind = np.asarray(A) != 0, np.count_nonzero(np.asarray(C), axis=0) > 0
     while (more := links[behind].any(axis=0) & ~behind).any():
         behind |= more
     return behind

@@ -1,7 +1,10 @@
 import doctest
 import inspect
+import operator
 import pathlib
 import re
+import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -11,10 +14,19 @@ import spajax
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 DESIGNS = (spajax.Design, spajax.LocalDesign)
+NUMBER = r"-?\d+\.?\d*(?:e[-+]\d+)?"
 
 
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+    """Each with the output that the page shows for it, if any."""
+    pattern = r"^```python\n(.*?)^```(?:\n\n```text\n(.*?)^```)?"
+    return re.findall(pattern, page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def assert_prints(printed, shown):
+    assert re.sub(NUMBER, "", printed).split() == re.sub(NUMBER, "", shown).split()
+    values = (np.array(re.findall(NUMBER, text), float) for text in (printed, shown))
+    np.testing.assert_allclose(*values, rtol=0.01, atol=1e-4)
 
 
 def case(page):
@@ -23,23 +35,31 @@ def case(page):
 
 
 @pytest.mark.parametrize("page", [case(page) for page in PAGES if examples(page)])
-def test_examples_run_and_their_designs_succeed(page, tmp_path, monkeypatch):
+def test_examples_run_and_their_designs_succeed(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for example in examples(page):
+    for example, shown in examples(page):
         exec(compile(example, page.name, "exec"), names)
+        printed = capsys.readouterr().out
+        if shown:
+            assert_prints(printed, shown)
+    if page.name == "getting-started.md" and shutil.which("gcc"):
+        source = re.findall(r"^```c\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)[0]
+        compiler = ["gcc", "-std=c99", "-Wall", "-Werror", "-I.", "-fsyntax-only", "-xc", "-"]
+        subprocess.run(compiler, input=source, text=True, check=True)
     designs = [value for value in names.values() if isinstance(value, DESIGNS)]
     assert designs and all(design.success.all() for design in designs)
 
 
 FUNCTIONS = [name for name in spajax.__all__ if inspect.isfunction(getattr(spajax, name))]
+OTHERS = ["Network", "Plant", "Plant.mixed_sensitivity", "Response", "StateSpace"]
 
 
-@pytest.mark.parametrize("name", [*FUNCTIONS, "Network", "Plant", "Response", "StateSpace"])
+@pytest.mark.parametrize("name", FUNCTIONS + OTHERS)
 def test_docstrings_name_each_argument_and_their_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = (
-        inspect.getdoc(getattr(spajax, name)),
+        inspect.getdoc(operator.attrgetter(name)(spajax)),
         {"spajax": spajax, "np": np, "pathlib": pathlib},
     )
     if name in FUNCTIONS:

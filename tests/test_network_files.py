@@ -94,6 +94,7 @@ SAMPLED = {"Ad": GRID.A, "Bd": GRID.B, "dt": 0.2}
     "content",
     [
         SAMPLED,
+        parts("coo", "data", "row", "col", "shape") | {"dt": 0.2, "ts": 4, "b": 1},
         SAMPLED | {"A": -GRID.A, "B": 5 * GRID.B},
         PLAIN | {"E": MASSES, "A": MASSES @ GRID.A, "B": MASSES @ GRID.B},
         PLAIN | {"E": 2e11, "r": 3, "ts": 4, "InputDelay": 0, "Bw": np.eye(18)},

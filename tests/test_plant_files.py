@@ -105,6 +105,11 @@ K, P, POLES = control.dlqr(A, B, Q, 0.5)
         "Ad with its own sample": (BOTH | {"Ts": np.float32(0.1)}, {}, "Ad and Bd", SAMPLE),
         "Ad sampled anew": (CONTINUOUS | {"Ad": W, "Bd": B}, {"Bw": HELD}, "ignoring Ad", SAMPLE),
         "Ac": (PLANT | {"Ac": FLOW, "Bc": DRIVE}, {}, "ignoring Ac, Bc"),
+        "Ad with Ac and E": (
+            {"E": E, "Ac": E @ FLOW, "Bc": E @ DRIVE, "Ad": A, "Bd": B, "Ts": 0.1},
+            {},
+            "Ad and Bd",
+        ),
         "E": (PLANT | {"E": E, "A": E @ A, "B": E @ B, "Bw": E @ W}, {"Bw": W}, ""),
         "E sampled": ({"E": E, "A": E @ FLOW, "B": E @ DRIVE}, {"Bw": HELD}, "", SAMPLE),
         "E in units": (
@@ -145,6 +150,7 @@ K, P, POLES = control.dlqr(A, B, Q, 0.5)
         ),
         "names that agree": (PLANT | Z | Y | {"B2": B.T, "Bu": B, "C2": C}, Z | Y, ""),
         "stray numbers": (PLANT | {"c": 0.3, "d": 2, "ts": 4, "q": 1, "r": 2}, {}, "c, d, ts, q"),
+        "friction": ({"A": A, "Bu": B, "b": 0.3, "dt": 0.1, "ts": 4}, {}, "ignoring b, ts"),
         "a settling time": ({"A": A, "B": B, "ts": 4}, {"dt": 1}, "ignoring ts"),
         "a circuit": (PLANT | {"C1": 1, "C2": 2, "R": 3, "Cd": 4, "D": 5}, {}, "C1, C2, R, Cd, D"),
         "lower case": ({"a": A, "b": B, "c": Z["C"], "d": Z["D"], "ts": 0.1}, Z, "ts as Ts"),
@@ -155,6 +161,11 @@ K, P, POLES = control.dlqr(A, B, Q, 0.5)
         "own noise": (PLANT | {"C": C, "Dyw": Y["Dyw"]}, Y, "", SENSE),
         "own sensors": (PLANT | Z | {"Cy": C}, Z | NOISY, "", SENSE),
         "B beside a struct": ({"sys": {"A": A, "Ts": 0.1}, "B": B, "m": 2}, {}, "ignoring m"),
+        "bw beside a struct": (
+            {"sys": {"a": A, "b": B, "ts": 0.1}, "bw": W, "m": 2},
+            {"Bw": W},
+            "bw as Bw",
+        ),
         "two structs": (
             {"p": PLANT, "noise": {"w": {"Bw": W}}},
             {"Bw": W},
@@ -193,6 +204,7 @@ CROSS = np.array([[0.2], [0.1]])
     {
         "matrices": (PLANT | {"Q": Q, "R": 0.5}, (Q, 0 * B), ""),
         "a number": (PLANT | {"Q": 3, "R": 0.5}, (3 * np.eye(2), 0 * B), ""),
+        "q and r": (PLANT | {"cost": {"q": 3, "r": 0.5}}, (3 * np.eye(2), 0 * B), "cost.r as R"),
         "a diagonal": (PLANT | {"Q": [3, 0], "R": 0.5}, (np.diag([3, 0]), 0 * B), ""),
         "N": (PLANT | {"Q": Q, "R": 0.5, "N": CROSS}, (Q, CROSS), "N is the cost's cross term"),
         "S": (PLANT | {"Q": Q, "R": 0.5, "S": CROSS.T}, (Q, CROSS), "S is the cost's cross term"),
@@ -284,7 +296,7 @@ REFUSALS = {
     "or nearly so": PLANT | {"E": [[1, 1], [1, 1 + 1e-13]]},
     "Name it Bw": PLANT | {"E": B},
     "E may be that of": {"A": 0.5, "B": 1, "E": 2e11, "m": 1},
-    "Q is given without R": PLANT | {"Q": Q, "r": 1},
+    "Q is given without R": PLANT | {"Q": Q, "r": 1, "m": 2},
     "R is given without Q": PLANT | {"R": 0.1},
     "as an LQR weight": PLANT | {"Q": Q, "R": np.eye(3)},
     "indefinite": PLANT | {"Q": -Q, "R": 1},
@@ -374,10 +386,14 @@ def test_the_advice_for_an_ss_object_keeps_its_meaning(read):
         ("d.toml", "A = \u22121".encode(), "minus sign (U+2212)"),
         ("e.json", '{"A": 1,\n\xa0"B": 1}'.encode(), "line 2 has a no-break space"),
         ("f.json", '{"A":\u200b 1}'.encode(), "zero width space"),
+        ("h.toml", b"```toml\nA = 1\n```", "line 1 is a Markdown fence"),
+        ("i.json", b'{\n// plant\n"A": 1}', "line 2 has a comment"),
+        ("j.json", b'{"A": [1, 2,]}', "ends a list with a comma"),
+        ("k.json", '{"name": "表示"}'.encode("cp932"), "save the file as UTF-8"),
         ("g.toml", "A = [1 2] # a\xa0b".encode(), "Write matrices as in"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_characters_that_look_plain_are_named(name, content, message, read):
+def test_faults_in_text_are_named(name, content, message, read):
     with pytest.raises(ValueError, match=re.escape(message)):
         read(content, name)

@@ -5,7 +5,8 @@ import numpy as np
 from .._problem.limits import MAX_SIGNALS
 from .dynamics import Dynamics, Model
 from .equations import refuse_delays
-from .fields import DELAYS, Fields
+from .fields import Fields
+from .names import DELAYS
 from .options import SAMPLE
 from .outputs import Output
 from .variables import SAME

@@ -7,8 +7,9 @@ import numpy as np
 
 from .._systems.arguments import as_square
 from .._systems.discretize import zoh
-from .equations import INPUTS, Pair, has_two_pairs, refuse_delays, take_descriptor, take_pair
-from .fields import DELAYS, Fields, Variable
+from .equations import Pair, has_two_pairs, refuse_delays, take_descriptor, take_pair
+from .fields import Fields
+from .names import DELAYS, INPUTS, Variable
 from .options import SAMPLE
 from .timing import assume_discrete, sign_of_continuous_time, take_sample_time
 from .variables import SAME, agree
@@ -54,7 +55,7 @@ def take_model(fields: Fields, sample: float | None) -> Model:
     _take_stacked_inputs(fields)
     dt, two_pairs = take_sample_time(fields, sample), has_two_pairs(fields)
     if sample and dt and not math.isclose(sample, dt, rel_tol=SAME):
-        raise ValueError(f"the plant is already discrete, with dt = {dt:g}. Drop {SAMPLE}.")
+        raise _already_discrete(dt)
     if two_pairs and (dt or (dt is None and not sample)):
         return _sampled_already(fields, dt)
     if two_pairs:
@@ -69,10 +70,7 @@ def take_model(fields: Fields, sample: float | None) -> Model:
     given = _matrices(pair, fields.take(*DISTURBANCES, "Bwd"))
     given = _divided(given, take_descriptor(fields, len(given.A))).disturbed()
     if sample and dt and not discrete and not sign_of_continuous_time(given.A):
-        raise ValueError(
-            f"the plant is already discrete, with dt = {dt:g}. Drop {SAMPLE}, or if A is "
-            "continuous, remove the file's sample time."
-        )
+        raise _already_discrete(dt)
     if sample and not discrete:
         return Model(given.held(sample), sample, given)
     if dt == 0:
@@ -88,6 +86,13 @@ def take_model(fields: Fields, sample: float | None) -> Model:
             f"the plant is taken as discrete, with dt = {dt:g}, but {sign}. If so, use {SAMPLE}"
         )
     return Model(given, dt or 1.0)
+
+
+def _already_discrete(dt: float) -> ValueError:
+    return ValueError(
+        f"the plant is already discrete, with dt = {dt:g}. Drop {SAMPLE}, or if A is continuous, "
+        "remove the file's sample time."
+    )
 
 
 def _take_stacked_inputs(fields: Fields) -> None:

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .fields import DELAYS, Fields, Variable, listed
+from .fields import Fields, listed
+from .names import DELAYS, INPUTS, Variable
 
-INPUTS = ("B", "B2", "Bu")
-NAMES = ("A", *INPUTS, "Ad", "Bd", "E", *DELAYS)
+NAMES = ("A", *INPUTS, "Ac", "Bc", "Ad", "Bd", "E", *DELAYS)
 
 
 class Pair(NamedTuple):
@@ -31,7 +31,10 @@ def has_two_pairs(fields: Fields) -> bool:
             f"{Bd.label} is given without Ad. Add Ad if it is the sampled B, or name it Bw if it "
             "is the disturbance's."
         )
-    return bool(A and Ad)
+    if Ad and not A:
+        fields.rename("Ac", "A")
+        fields.rename("Bc", "B")
+    return bool(Ad and fields.peek("A"))
 
 
 def take_pair(fields: Fields, dynamics: tuple[str, ...], inputs: tuple[str, ...]) -> Pair:

@@ -8,8 +8,9 @@ import scipy.sparse
 
 from .._networks.network import Network
 from . import equations
-from .equations import INPUTS, has_two_pairs, refuse_delays, take_descriptor, take_pair
-from .fields import DELAYS, TIMES, Fields, Variable
+from .equations import has_two_pairs, refuse_delays, take_descriptor, take_pair
+from .fields import Fields
+from .names import DELAYS, INPUTS, TIMES, Variable
 from .timing import assume_discrete, take_sample_time
 from .variables import Note, agree, checked_sparse, read_variables
 

@@ -13,7 +13,8 @@ from .._systems.plant import Plant
 from . import equations, outputs, weights
 from .delays import delayed, take_delays
 from .dynamics import DISTURBANCES, take_model
-from .fields import TIMES, Fields
+from .fields import Fields
+from .names import TIMES
 from .outputs import take_outputs, with_sensor_noise
 from .variables import Note, read_variables
 

@@ -30,7 +30,7 @@ def read_text(path: Path, language: str) -> dict[str, Any]:
             return tomllib.loads(text)
         variables = json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
-        fault = _lookalike(text, error) or f"{error}. Write matrices as in [[1, 0.1], [0, 1]]."
+        fault = _cause(text, error) or f"{error}. Write matrices as in [[1, 0.1], [0, 1]]."
         raise ValueError(f"{path} is not valid {language}: {fault}") from None
     if not isinstance(variables, dict):
         raise ValueError(f'{path} must hold one object, as in {{"A": [[0.9]], "B": [[1]]}}.')
@@ -49,13 +49,25 @@ def _decode(data: bytes) -> str:
     return text.lstrip("\ufeff").rstrip("\x00\x1a")
 
 
-def _lookalike(text: str, error: Exception) -> str | None:
-    """Names the character at which the parser stopped, if it only looks like a plain one."""
+def _cause(text: str, error: Exception) -> str | None:
+    """What is at the place where the parser stopped, if its own message would not help."""
     if not (place := re.search(r"line (\d+),? column (\d+)", str(error))):
         return None
     line, column = map(int, place.groups())
+    lines = text.split("\n")
+    before = "".join([*lines[: line - 1], lines[line - 1][: column - 1]]).rstrip()
+    rest = lines[line - 1][column - 1 :]
+    if rest.startswith("```"):
+        return f"line {line} is a Markdown fence. Remove it."
+    if isinstance(error, json.JSONDecodeError):
+        if rest.startswith(("//", "/*", "#")):
+            return f"line {line} has a comment. Remove it, or use TOML."
+        if "trailing comma" in error.msg or (before[-1:] == "," and rest.startswith(("]", "}"))):
+            return f"line {line} ends a list with a comma. Remove the comma."
+        if "escape" in error.msg:
+            return f"line {line} has a stray backslash. Double it, and save the file as UTF-8."
     # A parser may point at the start of a value, and not at the fault within it.
-    for character in re.split("[#,]", text.split("\n")[line - 1][column - 1 :])[0]:
+    for character in re.split("[#,]", rest)[0]:
         remedy = _LOOKALIKES.get(unicodedata.category(character))
         if remedy and not character.isascii():
             name = unicodedata.name(character).lower()

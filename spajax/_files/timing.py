@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .fields import TIMES, Claim, Fields, Variable
+from .fields import Fields
+from .names import TIMES, Claim, Variable
 from .variables import SAME
 
 # A sampled mode in the left half plane turns by a quarter or more at each step. If it also grows by

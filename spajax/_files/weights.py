@@ -4,7 +4,8 @@ import numpy as np
 
 from .._systems.plant import Plant
 from .dynamics import Dynamics, Model
-from .fields import Fields, Variable
+from .fields import Fields
+from .names import Variable
 
 NAMES = ("Q", "R", "S", "N")
 # Far below what a cross term leaves, and far above what a solver does.
@@ -76,8 +77,8 @@ def _square(weight: Variable, size: int, signal: str) -> np.ndarray:
 def _take_cross_term(fields: Fields, model: Model, Q: np.ndarray, R: np.ndarray) -> Variable | None:
     """N is often a horizon, and S the solution in [K, S, E] = dlqr(A, B, Q, R, N)."""
     n, p = model.discrete.B.shape
-    shape = tuple(size for size in (n, p) if size != 1)
-    N, S = (v if (v := fields.peek(name)) and v.shape == shape else None for name in "NS")
+    shape = sorted(size for size in (n, p) if size != 1)
+    N, S = (v if (v := fields.peek(name)) and sorted(v.shape) == shape else None for name in "NS")
     if N and N.claim and not shape:
         N = None
     if S and n == p and np.allclose(P := S.matrix(n, n, ""), P.T) and P.any():

@@ -12,6 +12,7 @@ from typing import Any, NoReturn, cast
 import jax
 import jax.version
 
+from ._analysis.margins import QUICK_WORK, StabilityMargins, margins_of
 from ._cache import cache_on_disk
 from ._design.design import design
 from ._design.result import Design, as_design
@@ -162,7 +163,11 @@ def _design(options: argparse.Namespace) -> None:
     result = _design_plant(options) if options.radius is None else _design_network(options)
     if options.output is not None:
         save(result, options.output)
-    print(as_json(result) if options.json else result)
+    margins = _margins(result)
+    if options.json:
+        print(as_json(result, margins))
+    else:
+        print(result if margins is None else f"{result}\n{margins}")
     if options.plot is not None:
         import matplotlib
 
@@ -170,6 +175,17 @@ def _design(options: argparse.Namespace) -> None:
         figure = result.plot()
         with replacing(options.plot) as file:
             figure.savefig(file, format=options.plot.suffix[1:].lower())
+
+
+def _margins(result: Design | LocalDesign) -> StabilityMargins | None:
+    """Those that are quick to compute. A design is worth reporting without them."""
+    if isinstance(result, LocalDesign):
+        return None
+    try:
+        return margins_of(result, QUICK_WORK)
+    except ValueError as error:
+        _say("warning", error)
+        return None
 
 
 def _design_plant(options: argparse.Namespace) -> Design:

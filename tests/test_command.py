@@ -42,7 +42,20 @@ def test_a_workspace_gets_its_lqr_gain(tmp_path, capsys):
     path, saved = write(tmp_path / "plant.mat", workspace), tmp_path / "design.npz"
     assert main(["design", path, "-o", str(saved)]) == 0
     assert_allclose(spajax.load(saved).controller.D, -control.dlqr(A, B, workspace["Q"], 0.1)[0])
-    assert all(line.startswith("spajax: note: ") for line in capsys.readouterr().err.splitlines())
+    out, err = capsys.readouterr()
+    assert all(line.startswith("spajax: note: ") for line in err.splitlines())
+    assert out.endswith(f"{spajax.stability_margins(spajax.load(saved))}\n")
+
+
+def test_margins_in_json(tmp_path, capsys):
+    """The loop's gain is below 1 at every frequency."""
+    path = write(tmp_path / "plant.npz", {"A": 0.5, "B": 1, "dt": 1})
+    assert main(["design", path, "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    margins, gain = result["stability_margins"], -result["controller"]["D"][0][0]
+    assert_allclose(margins["gain_margin"], 1.5 / gain)
+    assert_allclose(margins["sensitivity_peak"], 1.5 / (1.5 - gain))
+    assert margins["phase_margin"] == margins["delay_margin"] == "inf"
 
 
 def test_output_feedback_is_lqg_with_unit_weights(tmp_path, capsys):

@@ -44,6 +44,7 @@ def test_examples_run_and_their_designs_succeed(page, tmp_path, monkeypatch, cap
         if shown:
             assert_prints(printed, shown)
     if page.name == "getting-started.md" and shutil.which("gcc"):
+        assert "with the error r - y as its input" in (tmp_path / "speed.h").read_text()
         source = re.findall(r"^```c\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)[0]
         compiler = ["gcc", "-std=c99", "-Wall", "-Werror", "-I.", "-fsyntax-only", "-xc", "-"]
         subprocess.run(compiler, input=source, text=True, check=True)

@@ -91,7 +91,6 @@ def test_a_second_command_traces_nothing_and_survives_a_damaged_cache(tmp_path):
     assert run("first") == run("second") == plain
     for file in sorted(cache.glob("*.program"))[::2]:
         file.write_bytes(file.read_bytes()[:-100])
-    # JAX's own cache still has them, as it does after an upgrade of spajax.
     assert run("first") == run("second") == plain
 
 

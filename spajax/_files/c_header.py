@@ -12,6 +12,7 @@ import numpy as np
 
 from .._analysis.evaluation import remeasure
 from .._design.result import Design, as_design
+from .._systems.feedback import takes_error
 from .._systems.realization import Matrices, balanced
 from .._version import __version__
 from .writing import check_writable, replacing
@@ -127,7 +128,7 @@ def export_c(
     rows = (
         ", ".join(np.format_float_scientific(v, trim="0") + suffix for v in row) for row in matrix
     )
-    tracking, measured = design.robustness is not None, design.plant.Cy is not None
+    tracking, measured = takes_error(design.plant), design.plant.Cy is not None
     text = _HEADER.substitute(
         version=__version__,
         name=name,

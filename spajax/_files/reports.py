@@ -6,13 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.margins import StabilityMargins
 from .._design.result import Design
 from .._networks.result import LocalDesign
 from .._systems.realization import matrices_of
 
 
-def as_json(result: Design | LocalDesign) -> str:
+def as_json(result: Design | LocalDesign, margins: StabilityMargins | None) -> str:
     own = _of_design(result) if isinstance(result, Design) else _of_local_design(result)
+    if margins is not None:
+        # JSON has no infinity, and null is a margin that does not apply.
+        figures = margins._asdict().items()
+        own["stability_margins"] = {k: "inf" if v == math.inf else v for k, v in figures}
     return json.dumps({"status": result.message, "cost": float(result.cost)} | own)
 
 

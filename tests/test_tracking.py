@@ -160,6 +160,8 @@ def test_the_longest_dead_time():
 def test_a_response_much_faster_than_the_plant_keeps_its_mode():
     G, limits = register(26) * sampled([2], [1.2, 1]), {"overshoot": 0.01, "settling_time": 2.8}
     check_with_dead_time(G, spajax.design_tracking(G, **limits), **limits)
+    gentle = spajax.design_tracking(G, overshoot=0.05, settling_time=4.2)
+    assert spajax.stability_margins(gentle).delay_margin > 0.5
 
 
 def test_a_short_delay_is_also_tried_as_states(monkeypatch):

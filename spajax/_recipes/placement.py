@@ -35,7 +35,10 @@ from .step_limits import Limits
 
 # In each phase of the search, a quarter of these is spent at most.
 _EVALUATIONS = 80
-_H2_WEIGHT, _TOLERANCE, _MAX_STEPS = 0.05, 1e-3, 20_000
+_TOLERANCE, _MAX_STEPS = 1e-3, 20_000
+# Of the H2 norm, and as much again for each sample of dead time. The peak alone would prefer a
+# sudden first move, which gains 2% and leaves little margin for an error in the dead time.
+_H2_WEIGHT = 0.05
 
 
 class _Ackermann(NamedTuple):
@@ -116,19 +119,18 @@ def place_poles(G: Delayed, dt: float, limits: Limits, order: int, *, patience: 
     if cancels:
         modes = np.linalg.eigvals(model.A)
         slowest = max(slowest, _time_constant_beside(modes[abs(modes) < 1 - 1 / MAX_HORIZON]))
-    asked, goal = _goal_of(limits, dt, G.samples + 12 * slowest)
+    asked, goal = _goal_of(limits, dt, G.samples, G.samples + 12 * slowest)
     charge = _charge_on_input(model, wanted)
     whole = _loop_of(G.whole(), charge)
     check_size(whole.plant, 0, order - len(model.A), goal)
 
     formulas = _ackermann(model), _ackermann(model.transposed())
-    radius, haste = (
-        np.float64(math.exp(-1 / slowest)),
-        np.float64(0.1 if limits.settling_time is None else 0.02),
-    )
+    radius = np.float64(math.exp(-1 / slowest))
+    # A share of the cost, to which the dead time adds a part that no controller changes.
+    haste = np.float64(0.1 if limits.settling_time is None else 0.02) / (1 + _H2_WEIGHT * G.samples)
     placement = _AllPoles(_early_loop(G, charge) if G.samples else whole, formulas, radius, haste)
     effort = Effort(np.float64(_TOLERANCE), np.int_(_MAX_STEPS))
-    landscape = PlantLandscape(placement, _goal_of(early, dt, 12 * slowest)[1], effort)
+    landscape = PlantLandscape(placement, _goal_of(early, dt, G.samples, 12 * slowest)[1], effort)
     guesses = _starts(model, order, slowest, cancels=cancels)
     starts = [placement.parameters_of(on_device(poles + 0j)) for poles in guesses]
     best, poles = placement.pose(_search(landscape, starts))
@@ -139,12 +141,12 @@ def place_poles(G: Delayed, dt: float, limits: Limits, order: int, *, patience: 
     return design_of(solve_in(opened, poles, goal, effort), opened, asked, dt)
 
 
-def _goal_of(limits: Limits, dt: float, lasting: float) -> tuple[Goal, Goal]:
+def _goal_of(limits: Limits, dt: float, delay: int, lasting: float) -> tuple[Goal, Goal]:
     """As stated, and in samples with a horizon for responses that last so many."""
     specs = limits.specs()
     stated = max(spec._horizon(dt) for spec in specs)
     horizon = shared_length(max(min(lasting, MAX_HORIZON), stated + 1, 256))
-    asked = Goal(on_device(np.float64(_H2_WEIGHT)), on_device(np.float64(1)), specs)
+    asked = Goal(on_device(np.float64(_H2_WEIGHT * (1 + delay))), on_device(np.float64(1)), specs)
     return asked, with_fields(asked.in_samples(dt), horizon=horizon)
 
 

@@ -111,6 +111,7 @@ def weighted_loop(design):
     return control.append(weight, 0.3 * K) * np.ones((2, 1)) * control.feedback(one, process * K)
 
 
+@pytest.mark.filterwarnings("ignore:connect.. is deprecated")
 def test_the_peak_is_achieved_and_no_worse_than_slicots():
     design = spajax.design(spajax.Plant.mixed_sensitivity(G, W1, 0.3, dt=DT), h2=0, hinf=1)
     assert_allclose(design.cost, control.linfnorm(weighted_loop(design), 1e-10)[0], 1e-6)
@@ -120,8 +121,7 @@ def test_the_peak_is_achieved_and_no_worse_than_slicots():
     twin = control.ss(
         2 / DT * inverse @ (A - np.eye(2)), inverse @ B, 4 / DT * C @ inverse, D - C @ inverse @ B
     )
-    with pytest.warns(FutureWarning):
-        best = control.mixsyn(twin, W1, control.tf(0.3, 1))[2][0]
+    best = control.mixsyn(twin, W1, control.tf(0.3, 1))[2][0]
     assert_allclose(design.cost, best, 1e-3)
 
     lines = {line.get_label(): line for line in spajax.plot_sensitivity(design).lines}

@@ -101,6 +101,7 @@ def test_envelopes_match_cvxpy(seed):
     assert min(margins) >= -1e-9
 
 
+@pytest.mark.slow
 def test_norm_bounds_and_step_matching_match_cvxpy():
     plant = random_plant(0)
     free = spajax.design(plant, POLES)

@@ -145,7 +145,7 @@ def _single_loop(spectrum: Spectrum, angles: np.ndarray, dt: float) -> tuple[flo
 
     sampled = S(angles)
     # Wherever S is real, a gain of S / (S − 1) makes the loop marginal.
-    real = S(np.concatenate([where_zero(np.imag), [0, np.pi]])).real
+    real = np.real(S(np.concatenate([where_zero(np.imag), [0, np.pi]])))
     real = real[(real < -_NEGLIGIBLE) | (real > 1 + _NEGLIGIBLE)]
     gain = min(real / (real - 1), key=lambda factor: abs(np.log(factor)), default=np.inf)
 

@@ -134,7 +134,8 @@ def _sampled_already(fields: Fields, dt: float | None) -> Model:
 
 
 def _is_near(held: np.ndarray, given: np.ndarray) -> bool:
-    return held.shape == given.shape and abs(held - given).max() <= _SAME_HOLD * abs(held).max()
+    allowed = _SAME_HOLD * abs(held).max()
+    return held.shape == given.shape and bool(abs(held - given).max() <= allowed)
 
 
 def _matrices(pair: Pair, Bw: Variable | None) -> Dynamics:

@@ -51,7 +51,7 @@ def sign_of_continuous_time(A: Any) -> str | None:
         found = f"eigenvalues with a mean of {mean:.3g}" if mean <= -_GROWTH else None
     else:
         modes = np.linalg.eigvals(A.toarray() if scipy.sparse.issparse(A) else A)
-        modes = modes[(abs(modes) >= _GROWTH) & (modes.real <= _OFF_AXIS * abs(modes))]
+        modes = modes[(abs(modes) >= _GROWTH) & (np.real(modes) <= _OFF_AXIS * abs(modes))]
         fastest = np.real_if_close(max(modes, key=abs, default=0))
         found = f"an eigenvalue at {fastest:.3g}" if len(modes) else None
     return found and f"A looks continuous, with {found}"

@@ -138,12 +138,12 @@ def test_the_peak_is_achieved_and_no_worse_than_slicots():
 @pytest.mark.slow
 def test_mixed_costs_and_specifications():
     plant = spajax.Plant.mixed_sensitivity(G, W1, 0.3, dt=DT)
-    limit = spajax.StepBounds(-0.3 * 1.5, 0.3 * 1.5, outputs=1)
+    limit = spajax.StepBounds(-0.3 * 1.2, 0.3 * 1.2, outputs=1)
     design = spajax.design(plant, spajax.spiral(4), h2=1, hinf=1, specs=limit)
     loop = weighted_loop(design)
     assert_allclose(design.cost, control.norm(loop) + control.linfnorm(loop, 1e-10)[0], 1e-6)
     u = control.step_response(loop[1, 0], np.arange(3000)).outputs / 0.3
-    assert 1.49 < np.abs(u).max() <= 1.5 + 1e-7
+    assert 1.19 < np.abs(u).max() <= 1.2 + 1e-7
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Differentiable control design in JAX, by system level synthesis with simple poles."""
 
 from . import _interrupts  # noqa: F401 (first, so that Ctrl-C ends the command while JAX loads)
+from ._analysis.certificate import certify
 from ._analysis.evaluation import evaluate
 from ._analysis.margins import stability_margins
 from ._analysis.reduction import reduce_controller
@@ -55,6 +56,7 @@ __all__ = [
     "StepMatching",
     "__version__",
     "cache_on_disk",
+    "certify",
     "close_loop",
     "covering_radius",
     "design",

@@ -15,6 +15,7 @@ LAYERS = [
     "_response",
     "_objectives",
     "_solvers",
+    "_bounds",
     "_problem",
     "_plots",
     "_design",

@@ -22,7 +22,8 @@ from .._tracing.control import Count, Flag, Number, numbers, repeat, select, sta
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
 from .motion import moving_controller
-from .problem import Regulated
+from .problem import Regulated, regulated, sides
+from .regulator import MAX_STEPS
 from .start import Approach
 from .trials import Outcome, no_outcome, run_trials
 from .tuning import Weights
@@ -50,6 +51,7 @@ _PLANS = (
         for share in (0, 1e-3, 1)
     ),
 )
+_COLUMNS = _Plan(*(np.array(column) for column in zip(*_PLANS, strict=True)))
 
 
 class Synthesis(NamedTuple):
@@ -57,8 +59,10 @@ class Synthesis(NamedTuple):
     controller: StateSpace
     found: Flag
     regularized: Flag
-    # Zero if none was proven.
+    cost: Number
+    # Zero if none was proven. Otherwise `bounding_plan` is the plan that proved it.
     lower_bound: Number
+    bounding_plan: Count
 
 
 class _Search(NamedTuple):
@@ -66,6 +70,7 @@ class _Search(NamedTuple):
     plan: Count
     outcome: Outcome
     blunted: Flag
+    bounding_plan: Count
 
     def has_bound(self) -> Flag:
         """A bound above a cost that was attained shows a fault, and does not count."""
@@ -82,36 +87,36 @@ def synthesize(plant: Plant, weights: Weights, tol: Number, *, nominal: bool = F
     """
     varying, (plant, weights, tol) = (plant, weights), constant((plant, weights, tol))
     xp = numbers()
-    plans = _Plan(*(np.array(column) for column in zip(*_PLANS, strict=True)))
 
     def attempt(state: _Search) -> _Search:
-        through_sensors, bluntness, a, b = (xp.asarray(column)[state.plan] for column in plans)
-        approach, blunt = Approach(through_sensors, bluntness), bluntness > 0
-        posed = when(b > 0, lambda: _relaxed(plant, a, b), plant)
-        new = run_trials(posed, weights, tol, approach, b == 0, nominal=nominal)
+        posed, approach, as_given = _following(state.plan, plant)
+        new = run_trials(posed, weights, tol, approach, as_given, nominal=nominal)
+        blunt = approach.bluntness > 0
+        proves = ~blunt & ~xp.isnan(new.bound)
 
         old, cost = state.outcome, new.best.cost
         safer = (new.best.retreats > old.best.retreats) & (cost <= old.best.cost * (1 + tol / 2))
         better = (cost < old.best.cost * (1 - tol)) | safer | (state.plan == 0)
         outcome = Outcome(
             best=select(better, new.best, old.best),
-            regular=old.regular | (new.regular & ~blunt & (b == 0)),
+            regular=old.regular | (new.regular & ~blunt & as_given),
             stabilized=old.stabilized | new.stabilized,
-            bound=xp.where(blunt | xp.isnan(new.bound), old.bound, new.bound),
+            bound=xp.where(proves, new.bound, old.bound),
         )
-        state = _Search(state.plan, outcome, xp.where(better, blunt, state.blunted))
+        bounding_plan = xp.where(proves, state.plan, state.bounding_plan)
+        state = _Search(state.plan, outcome, xp.where(better, blunt, state.blunted), bounding_plan)
 
         found = xp.isfinite(outcome.best.cost)
-        needed = plans.through_sensors & ~(found & outcome.regular)
-        needed |= (plans.bluntness > 0) & ~found & outcome.stabilized
+        needed = _COLUMNS.through_sensors & ~(found & outcome.regular)
+        needed |= (_COLUMNS.bluntness > 0) & ~found & outcome.stabilized
         if not nominal:
-            needed |= (plans.b > 0) & found & ~state.has_bound()
+            needed |= (_COLUMNS.b > 0) & found & ~state.has_bound()
         order = xp.arange(len(_PLANS))
         return state._replace(
             plan=xp.min(xp.where(needed & (order > state.plan), order, len(order)))
         )
 
-    first = _Search(np.int_(0), no_outcome(plant), np.False_)
+    first = _Search(np.int_(0), no_outcome(plant), np.False_, np.int_(0))
     end = repeat(lambda state: state.plan < len(_PLANS), attempt, first)
     best = end.outcome.best
     return Synthesis(
@@ -119,8 +124,24 @@ def synthesize(plant: Plant, weights: Weights, tol: Number, *, nominal: bool = F
         controller=moving_controller(*varying, best),
         found=xp.isfinite(best.cost),
         regularized=end.blunted | (best.retreats > 0),
+        cost=best.cost,
         lower_bound=select(end.has_bound(), end.outcome.bound, np.float64(0)),
+        bounding_plan=end.bounding_plan,
     )
+
+
+@staged
+def bounding_problem(plant: Plant, synthesis: Synthesis) -> tuple[Plant, Regulated]:
+    """The plant, relaxed if its `lower_bound` needed that, and its exactly optimal regulators."""
+    posed, approach, _ = _following(synthesis.bounding_plan, plant)
+    return posed, regulated(posed, np.full(sides(plant), MAX_STEPS), approach)[0]
+
+
+def _following(plan: Count, plant: Plant) -> tuple[Plant, Approach, Flag]:
+    """What a plan solves and how, and whether that is the plant as given."""
+    through_sensors, bluntness, a, b = (numbers().asarray(column)[plan] for column in _COLUMNS)
+    posed = when(b > 0, lambda: _relaxed(plant, a, b), plant)
+    return posed, Approach(through_sensors, bluntness), b == 0
 
 
 @compiled

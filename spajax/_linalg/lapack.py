@@ -190,5 +190,5 @@ def eig(A: Float[Array, "n n"]) -> tuple[Complex[Array, " n"], Array, Array]:
 
 
 @compiled
-def eigh(G: Complex[Array, "k k"]) -> tuple[Float[Array, " k"], Complex[Array, "k k"]]:
+def eigh(G: Inexact[Array, "k k"]) -> tuple[Float[Array, " k"], Inexact[Array, "k k"]]:
     return _in_pieces(lambda G: tuple(jnp.linalg.eigh(G, symmetrize_input=False)), 40, G)

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from . import lapack
 from .safe import safe_sqrt
@@ -20,7 +20,7 @@ def product(a: Inexact[Array, "... m k"], b: Inexact[Array, "... k q"]) -> Array
     return sum(terms[1:], terms[0])
 
 
-def hermitian_eigenvalues(G: Complex[Array, "count k k"]) -> Float[Array, "count k"]:
+def hermitian_eigenvalues(G: Inexact[Array, "count k k"]) -> Float[Array, "count k"]:
     """In ascending order. For k ≤ 2 they are in closed form, with finite derivatives at ties."""
     if G.shape[-1] == 1:
         return G[:, 0].real

@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.safe import or_one, safe_max, safe_norm, safe_sqrt
+from .._linalg.safe import or_one, safe_max, safe_sqrt
 from .._linalg.tolerances import agreement, few_roundings, rough_agreement
 from .._response.basis import Run
 from .._response.family import Coordinates, Family, Member
@@ -21,6 +20,7 @@ from .._tracing.derivatives import constant
 from .envelopes import ImpulseBounds
 from .goal import Goal
 from .peak import PeakTerm
+from .plane import H2Term
 from .terms import Reading, Term
 from .traces import Views
 
@@ -94,7 +94,7 @@ class Objective(eqx.Module):
         """The smooth function. With `drop_tails`, its gradient and Lagrangian leave out the
         bounds on tails, which are stricter than the specifications."""
         return self.evaluate_member(
-            self.coefficients(x), self._h2_cost(x), stage, curved, drop_tails
+            self.coefficients(x), self._h2_term().at(x), stage, curved, drop_tails
         )
 
     def evaluate_member(
@@ -120,7 +120,7 @@ class Objective(eqx.Module):
         return jnp.array([weight * term.unit for weight, term in pairs]) / self.scale
 
     def cost(self, x: Coordinates, readings: Float[Array, " terms"]) -> Float[Array, ""]:
-        return self._h2_cost(x) + self.priced(readings)
+        return self._h2_term().at(x) + self.priced(readings)
 
     def priced(self, readings: Float[Array, " terms"]) -> Float[Array, ""]:
         return jnp.sum(self.prices * readings[: len(self.costs)])
@@ -180,31 +180,20 @@ class Objective(eqx.Module):
         return bound - cost > self.allowed_gap(cost, jnp.asarray(agreement()))
 
     def lower_bound(self, x: Coordinates, gradient: Coordinates, progress: Progress) -> Array:
-        """Keeps the H2 term exact, and replaces the rest by the plane that the gradient gives."""
-        h2_cost, h2_gradient = jax.value_and_grad(self._h2_cost)(x)
-        slope = gradient - h2_gradient
-        steepness, h2 = safe_norm(slope), self.h2 * self.length / self.scale
-        least = self.least_h2 / self.length
-        # No design that costs less than `ceiling` lies beyond `reach`: ‖T‖₂ ≤ √rank·‖T‖∞.
-        ceiling, price = jnp.maximum(progress.cost, progress.lagrangian), h2
+        h2, ceiling = self._h2_term(), jnp.maximum(progress.cost, progress.lagrangian)
+        price = h2.weight
         if self.costs and isinstance(self.costs[0], PeakTerm) and self.costs[0].bounds_h2:
+            # ‖T‖₂ ≤ √rank·‖T‖∞.
             rank = min(self.costs[0].path.nominal.Dzw.shape)
             price += self.weights[0] * self.length / self.scale / rank**0.5
-        reach = safe_sqrt((ceiling / price) ** 2 - least**2)
-        room = safe_sqrt(h2**2 - steepness**2)
-        distance = jnp.where(
-            least * steepness < reach * room, least * steepness / or_one(room), reach
-        )
-        plane = progress.lagrangian - h2_cost - jnp.sum(slope * x) - steepness * distance
-        # The plane covers the designs within reach, and the others cost at least `ceiling`.
-        return jnp.clip(plane + h2 * jnp.hypot(least, distance), 0, ceiling)
+        return h2.bound(x, progress.lagrangian, gradient, ceiling, price)
 
     def h2_floor(self) -> Float[Array, ""]:
         """A lower bound that needs no solve."""
         return self.h2 * self.least_h2 / self.scale
 
-    def _h2_cost(self, x: Coordinates) -> Array:
-        return self.h2 * safe_sqrt(self.least_h2**2 + self.length**2 * jnp.sum(x**2)) / self.scale
+    def _h2_term(self) -> H2Term:
+        return H2Term(self.h2 * self.length / self.scale, self.least_h2 / self.length)
 
 
 def _penalty(excess: Array, stage: Stage) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float, Inexact
 
 from .._linalg import lapack
 from .._linalg.small import hermitian_eigenvalues, product
@@ -17,7 +17,7 @@ from .._tracing.derivatives import constant
 
 
 def smooth_peak(
-    responses: Complex[Array, "count m q"], smoothing: Array, curved: bool
+    responses: Inexact[Array, "count m q"], smoothing: Array, curved: bool
 ) -> tuple[Array, Array, Array]:
     """The log-sum-exp of all singular values, their mean under its weights, and the largest."""
     G = gram(responses)

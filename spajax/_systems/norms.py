@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from .._linalg import lapack
 from .._linalg.factors import gramian_factor, moving_gramian_factor
@@ -108,12 +108,12 @@ def gain_at(system: StateSpace, angle: Array) -> Float[Array, ""]:
     return (U[:, 0].conj() @ response @ Vh[0].conj()).real
 
 
-def upright(responses: Complex[Array, "count m q"]) -> Complex[Array, "count rows k"]:
+def upright(responses: Inexact[Array, "count m q"]) -> Inexact[Array, "count rows k"]:
     """Transposed if they are wider than tall."""
     return responses if responses.shape[1] >= responses.shape[2] else responses.mT
 
 
-def gram(responses: Complex[Array, "count m q"]) -> Complex[Array, "count k k"]:
+def gram(responses: Inexact[Array, "count m q"]) -> Inexact[Array, "count k k"]:
     """The smaller of EᴴE and its counterpart for Eᵀ."""
     tall = upright(responses)
     return product(tall.conj().mT, tall)

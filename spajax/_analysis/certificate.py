@@ -1,0 +1,91 @@
+"""How much any other controller could gain on a design."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+from jaxtyping import Array, Complex
+
+from .._bounds.relaxation import Question
+from .._bounds.tightening import FIRST_POLES, MAX_CHANNELS, channels_of, is_open, tighten
+from .._classical.inner import inner_form
+from .._classical.synthesis import Synthesis, synthesize
+from .._classical.tuning import Weights
+from .._design.choice import candidate_poles, choose_poles
+from .._design.result import Design, as_design
+from .._linalg.tolerances import agreement
+from .._problem.arguments import DEFAULT_TOL, weights_of
+from .._systems.arguments import on_device
+from .._systems.connect import shape_error
+from .._systems.plant import Plant
+from .._tracing.control import Number, numbers, over_batch, select, staged, when
+from .._tracing.derivatives import constant
+from .._tracing.known import is_concrete
+
+
+def certify(design: Design) -> Design:
+    """Tightens `global_lower_bound`, the cost below which no stabilizing controller can go.
+
+    It matters for a mixed cost, since the bound for H2 or H∞ alone is tight already. The bound is
+    that of the problem without its `specs`, and so holds with them too. If outputs times
+    disturbances exceed 12,000, it warns and leaves the bound as it was.
+
+    Args:
+        design: A `Design` with a working controller, or a batch of designs.
+
+    Returns:
+        The same design, with that bound in `global_lower_bound` and in its summary.
+
+    Example:
+        >>> design = spajax.design(spajax.Plant([[1, 1], [0, 1]], [0, 1]), hinf=1)
+        >>> for own in (design, spajax.certify(design)):
+        ...     print(f"{1 - own.global_lower_bound / own.cost:.1%}")
+        5.5%
+        0.0%
+    """
+    if not isinstance(design, Design) or (is_concrete(design) and not design.cost.ndim):
+        as_design(design)
+    bound = over_batch(_bound_of, design.cost.ndim)(constant(design))
+    return dataclasses.replace(design, _global_lower_bound=bound)
+
+
+def _bound_of(design: Design) -> Array:
+    loop, weights = design._loop, weights_of(design._goal)
+    shaped = shape_error(loop.plant, loop.target, loop.weight)
+    if weights.h2 is None or weights.hinf is None:
+        return design.global_lower_bound
+    if (channels := channels_of(shaped)) > MAX_CHANNELS:
+        warnings.warn(
+            f"design has {channels:,} channels (outputs × disturbances), past certify's limit of "
+            f"{MAX_CHANNELS:,}. Its global_lower_bound stays the sum of the two least norms, which "
+            "is often 10% low. Use fewer channels for a tight one.",
+            stacklevel=3,
+        )
+        return design.global_lower_bound
+    known = np.float64(0) if design._global_lower_bound is None else design.global_lower_bound
+    return on_device(_tight_bound(shaped, weights, design.cost, known))
+
+
+@staged
+def _tight_bound(plant: Plant, weights: Weights, cost: Number, known: Number) -> Number:
+    xp, central = numbers(), synthesize(plant, weights, np.float64(DEFAULT_TOL))
+    separate, attained = central.lower_bound, xp.minimum(cost, central.cost)
+    plain = xp.maximum(separate, known)
+
+    def relaxed() -> Number:
+        question, poles = question_of(plant, weights, central)
+        bound = tighten(question, poles, attained, channels_of(plant))
+        # A bound above a cost that was attained shows a fault, and does not count.
+        return select(bound <= attained * (1 + agreement()), xp.maximum(bound, plain), plain)
+
+    is_mixed = (weights.h2 > 0) & (weights.hinf > 0)
+    wanted = is_mixed & (separate > 0) & (cost < np.inf) & is_open(plain, attained)
+    return when(wanted, relaxed, plain, usual=True)
+
+
+def question_of(
+    plant: Plant, weights: Weights, central: Synthesis
+) -> tuple[Question, Complex[Array, " first"]]:
+    """With the first poles to try."""
+    poles = choose_poles(candidate_poles(plant, central), FIRST_POLES, np.int_(FIRST_POLES))
+    return Question(inner_form(plant, central), weights, central.lower_bound), poles

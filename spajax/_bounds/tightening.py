@@ -1,0 +1,90 @@
+"""Chooses the poles of the bound over all controllers, and how many."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex
+
+from .._poles.sections import Sections, largest_radius, sections_of
+from .._systems.arguments import on_host
+from .._systems.norms import frequency_grid
+from .._systems.plant import Plant
+from .._tracing.control import Flag, Number, numbers, staged, when
+from .._tracing.programs import compiled
+from .relaxation import Answer, Question, relax
+
+FIRST_POLES, _MOST_POLES = 8, 64
+# One evaluation of a matrix T(F) with this many entries takes about half a second on a CPU.
+_MAX_ENTRIES = 1_000_000
+# What the first poles leave room for, rounded down.
+MAX_CHANNELS = 12_000
+# A bound within this share of an attained cost needs no more poles.
+_CLOSED = 2e-4
+# Past this many, poles are doubled only if the last doubling raised the bound by this share.
+_ALWAYS_TRIED, _WORTHWHILE = 32, 5e-4
+# Grid points for each pole, on which the worst signals are looked at.
+_POINTS = 16
+# A new pole is this many times as far from the circle as from its neighbours.
+_DEPTH = 1.5
+
+
+def channels_of(plant: Plant) -> int:
+    """Of the largest system in its closed loop."""
+    (m, q), p = plant.Dzw.shape[-2:], plant.B.shape[-1]
+    return max(m * q, m * p, q * (q if plant.Cy is None else plant.Cy.shape[-2]))
+
+
+class _Stage(NamedTuple):
+    sections: Sections
+    answer: Answer
+    # The best so far, and whether more poles may raise it.
+    bound: Number
+    promising: Flag
+
+
+@staged
+def tighten(
+    question: Question, poles: Complex[Array, " first"], attained: Number, channels: int
+) -> Number:
+    """Doubles `poles` while that pays. `attained` is the cost of some controller."""
+
+    def solved(sections: Sections, start: Array | None, before: Number) -> _Stage:
+        answer = relax(question, sections, start)
+        bound = numbers().fmax(before, on_host(answer.bound))
+        rises = sections.count < _ALWAYS_TRIED or bound > before * (1 + _WORTHWHILE)
+        return _Stage(sections, answer, bound, rises & is_open(bound, attained))
+
+    def onward(last: _Stage) -> Number:
+        count = 2 * last.sections.count
+        if count > _MOST_POLES or channels * (count + 1) ** 2 > _MAX_ENTRIES:
+            return last.bound
+
+        def further() -> Number:
+            return onward(solved(doubled(last.sections, last.answer), last.answer.Q, last.bound))
+
+        return when(last.promising, further, last.bound, usual=count <= _ALWAYS_TRIED)
+
+    return onward(solved(compiled(sections_of)(poles), None, question.separate))
+
+
+def is_open(bound: Number, attained: Number) -> Flag:
+    return bound < attained * (1 - _CLOSED)
+
+
+@compiled
+def doubled(sections: Sections, answer: Answer) -> Sections:
+    """With as many poles again, after its own. They go where the worst signals have their energy.
+
+    The square root of that energy spreads them to its flanks, where the peak ends.
+    """
+    angles = frequency_grid(sections.poles, _POINTS * sections.count)
+    basis = jnp.hstack([jnp.ones((len(angles), 1)), sections.at(angles)])
+    energy = jnp.sum((basis @ answer.worst * basis.conj()).real, axis=1)
+    # The grid is as dense as the basis has energy already.
+    density = jnp.sqrt(jnp.maximum(energy, 0) / jnp.sum(jnp.abs(basis) ** 2, axis=1))
+    mass = jnp.cumsum(density) - (density + density[0]) / 2
+    marks = jnp.interp(jnp.linspace(0, mass[-1], sections.count + 1), mass, angles)
+    low, centre, high = marks[:-1:2], marks[1::2], marks[2::2]
+    spacing = 2 * jnp.minimum(centre - low, high - centre)
+    upper = jnp.minimum(jnp.exp(-_DEPTH * spacing), largest_radius()) * jnp.exp(1j * centre)
+    return sections + sections_of(jnp.concatenate([upper, upper.conj()]))

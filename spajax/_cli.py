@@ -12,6 +12,7 @@ from typing import Any, NoReturn, cast
 import jax
 import jax.version
 
+from ._analysis.certificate import certify
 from ._analysis.margins import QUICK_WORK, StabilityMargins, margins_of
 from ._cache import cache_on_disk
 from ._design.design import design
@@ -62,6 +63,12 @@ def _parser() -> argparse.ArgumentParser:
         "(default: automatic)",
     )
     make.add_argument("--learn-poles", action="store_true", help="optimize the poles too")
+    make.add_argument(
+        "--max-order", type=int, metavar="N", help="most states of an automatic controller"
+    )
+    make.add_argument(
+        "--certify", action="store_true", help="bound what any other controller could gain"
+    )
     make.add_argument("--tol", type=float, default=1e-4, help="gap to certify (default 1e-4)")
     make.add_argument("--sample", type=float, metavar="DT", help="sample a continuous plant")
     feedback = make.add_mutually_exclusive_group()
@@ -193,24 +200,30 @@ def _design_plant(options: argparse.Namespace) -> Design:
         raise _UsageError("--input-radius and --speed are for a network. Give --radius too.")
     if options.sample is not None and not 0 < options.sample < math.inf:
         raise _UsageError(f"--sample is {options.sample}. Give a positive sample time.")
+    if options.max_order is not None and (options.max_order < 0 or options.poles is not None):
+        raise _UsageError("--max-order limits an automatic design. Give 0 or more, and no --poles.")
     poles = _poles(options.poles)
     plant = plant_in(
         options.source, _note, options.sample, options.state_feedback, options.output_feedback
     )
-    return design(
+    result = design(
         plant,
         poles,
         h2=options.h2,
         hinf=options.hinf,
         learn_poles=options.learn_poles,
+        max_order=options.max_order,
         tol=options.tol,
         progress=sys.stderr.isatty(),
     )
+    return certify(result) if options.certify else result
 
 
 def _design_network(options: argparse.Namespace) -> LocalDesign:
     if options.h2 != 1 or options.hinf != 0:
         raise _UsageError("--radius minimizes the H2 norm alone. Drop --h2 and --hinf.")
+    if options.certify or options.max_order is not None:
+        raise _UsageError("--certify and --max-order do not go with --radius. Drop them.")
     if options.output_feedback:
         raise _UsageError("--radius designs state feedback. Drop --output-feedback.")
     if options.sample is not None:

@@ -16,7 +16,6 @@ from .._design.result import Design, as_design
 from .._linalg.tolerances import agreement
 from .._problem.arguments import DEFAULT_TOL, weights_of
 from .._systems.arguments import on_device
-from .._systems.connect import shape_error
 from .._systems.plant import Plant
 from .._tracing.control import Number, numbers, over_batch, select, staged, when
 from .._tracing.derivatives import constant
@@ -50,9 +49,8 @@ def certify(design: Design) -> Design:
 
 
 def _bound_of(design: Design) -> Array:
-    loop, weights = design._loop, weights_of(design._goal)
-    shaped = shape_error(loop.plant, loop.target, loop.weight)
-    if weights.h2 is None or weights.hinf is None:
+    shaped = design._shaped()
+    if not design._is_mixed():
         return design.global_lower_bound
     if (channels := channels_of(shaped)) > MAX_CHANNELS:
         warnings.warn(
@@ -63,21 +61,23 @@ def _bound_of(design: Design) -> Array:
         )
         return design.global_lower_bound
     known = np.float64(0) if design._global_lower_bound is None else design.global_lower_bound
-    return on_device(_tight_bound(shaped, weights, design.cost, known))
+    return on_device(_tight_bound(shaped, weights_of(design._goal), design.cost, known))
 
 
 @staged
 def _tight_bound(plant: Plant, weights: Weights, cost: Number, known: Number) -> Number:
     xp, central = numbers(), synthesize(plant, weights, np.float64(DEFAULT_TOL))
     separate, attained = central.lower_bound, xp.minimum(cost, central.cost)
-    plain = xp.maximum(separate, known)
+
+    def believed(bound: Number) -> Number:
+        """A bound above a cost that was attained shows a fault, and does not count."""
+        return select(bound <= attained * (1 + agreement()), xp.maximum(bound, separate), separate)
 
     def relaxed() -> Number:
         question, poles = question_of(plant, weights, central)
-        bound = tighten(question, poles, attained, channels_of(plant))
-        # A bound above a cost that was attained shows a fault, and does not count.
-        return select(bound <= attained * (1 + agreement()), xp.maximum(bound, plain), plain)
+        return xp.maximum(believed(tighten(question, poles, attained, channels_of(plant))), plain)
 
+    plain = believed(known)
     is_mixed = (weights.h2 > 0) & (weights.hinf > 0)
     wanted = is_mixed & (separate > 0) & (cost < np.inf) & is_open(plain, attained)
     return when(wanted, relaxed, plain, usual=True)

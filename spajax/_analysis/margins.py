@@ -99,7 +99,7 @@ def robustness_of(design: Design) -> Robustness:
 def _loop_of(design: Any, work: float) -> tuple[Any, Matrices | None]:
     """The plant and the controller, or no controller if it is too large to assemble."""
     if not hasattr(design, "node_costs"):
-        plant, order = as_design(design).plant, design._loop.controller_order(design._poles.count)
+        plant, order = as_design(design).plant, design._order
         channels = min(plant.B.shape[1], len(plant.A if plant.Cy is None else plant.Cy))
         fits = _work(len(plant.A) + order, channels) <= work
         return plant, matrices_of(design.controller) if fits else None

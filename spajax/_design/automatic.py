@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from .._poles.selection import spiral
 from .._problem.problem import Request
+from .._response.nominal import Opened
 from .._status import Status
 from .._systems.arguments import on_device, on_host
 from .._systems.connect import shape_error
@@ -18,7 +19,10 @@ from .choice import Choice, candidate_poles, choose_controller, choose_poles
 from .result import Design
 from .steps import open_request, solve_request
 
-_MAX_AUTOMATIC_POLES = 16
+# A mixed cost gets at most so many poles, and past the first two, at most so many states from them.
+_MAX_POLES, _MAX_ADDED_STATES = 16, 160
+# So many states of the controller must lower the cost by `tol`: 50 of them by 0.1%, by default.
+_STATES_PER_TOL = 5
 # With specifications, a spiral of each of these sizes and of this radius is tried in turn.
 _SPIRALS, _SPIRAL_RADIUS = (6, 12, 24), 0.9
 
@@ -26,18 +30,35 @@ _SPIRALS, _SPIRAL_RADIUS = (6, 12, 24), 0.9
 def design_automatically(request: Request) -> Design:
     plant, target, weight, nominal, _, goal, weights, effort, _ = request.problem
     choice = choose_controller(plant, target, weight, weights, effort.tol)
+    _check_order(request, choice)
     if goal.specs:
         result = _grow(request, choice)
     elif weights.h2 is not None and weights.hinf is not None:
         result = _prune(request, choice)
     elif any(part is not None for part in nominal):
-        # The optimum's closed-loop poles are all that another gain lacks.
-        candidates = on_host(_candidates(request, choice))
-        poles = on_device(candidates[: len(candidates) // 2])
-        result = solve_request(request, open_request(request, choice, bare=False), poles)
+        result = _complete(request, choice)
     else:
         result = _bare(request, choice)
     return dataclasses.replace(result, _global_lower_bound=choice.synthesis.lower_bound)
+
+
+def _check_order(request: Request, choice: Choice) -> None:
+    if request.max_order is None:
+        return
+    least = open_request(request, choice, bare=True).loop.controller_order(0)
+    if least > request.max_order:
+        raise ValueError(
+            f"max_order is {request.max_order}, but the controller has {least} states before it "
+            f"gets any poles. Pass at least {least}, and go lower with spajax.reduce_controller."
+        )
+
+
+def _room(request: Request, opened: Opened) -> float:
+    """How many poles `max_order` allows."""
+    if request.max_order is None:
+        return math.inf
+    spare = request.max_order - opened.loop.controller_order(1)
+    return max(spare // request.problem.plant.B.shape[1] + 1, 0)
 
 
 def _bare(request: Request, choice: Choice) -> Design:
@@ -50,52 +71,84 @@ def _candidates(request: Request, choice: Choice) -> Array:
     return candidate_poles(shape_error(*request.problem[:3]), choice.synthesis)
 
 
+def _complete(request: Request, choice: Choice) -> Design:
+    """The optimum's closed-loop poles are all that another gain lacks."""
+    candidates, opened = _candidates(request, choice), open_request(request, choice, bare=False)
+    poles, room = on_device(on_host(candidates)[: len(candidates) // 2]), _room(request, opened)
+    if room == 0:
+        return _bare(request, choice)
+    if room < len(poles):
+        poles = choose_poles(poles, int(room), np.int_(room))
+    return solve_request(request, opened, poles)
+
+
 def _grow(request: Request, choice: Choice) -> Design:
     """Adds poles while the specifications are not met."""
-    candidates, opened = _candidates(request, choice), open_request(request, choice, bare=False)
+    plant, candidates = request.problem.plant, _candidates(request, choice)
+    # LQG on the observer that Q needs anyway has half the states of LQG beside it.
+    is_lqg = request.problem.goal.hinf is None and choice.synthesis.controller.order == len(plant.A)
+    opened = _open_around_lqg(request, choice, is_lqg)
+    if (room := _room(request, opened)) == 0:
+        return _bare(request, choice)
 
     def attempt(spread: int) -> Design:
-        count = min(len(candidates), spread)
-        parts = (choose_poles(candidates, count, np.int_(count)), spiral(spread, _SPIRAL_RADIUS))
+        count = int(min(len(candidates), spread, np.ceil(room / 2)))
+        others = spiral(int(min(spread, room - count)), _SPIRAL_RADIUS)
+        parts = (choose_poles(candidates, count, np.int_(count)), others)
         return solve_request(request, opened, compiled(jnp.concatenate)(parts))
 
     result = attempt(_SPIRALS[0])
     for spread in _SPIRALS[1:]:
         unmet = (Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET)
-        if not is_concrete(result.status) or int(result.status) not in unmet:
+        is_full = result._poles.count >= room
+        if is_full or not is_concrete(result.status) or int(result.status) not in unmet:
             break
         result = attempt(spread)
     return result
 
 
 def _prune(request: Request, choice: Choice) -> Design:
-    """The fewest poles, by halving, that keep the cost. All counts share one solver."""
+    """Halves the poles, and keeps the count whose states pay best. All counts share one solver."""
     tol = request.problem.effort.tol
     bare = _bare(request, choice) if is_concrete((choice, request.problem)) else None
-    if bare is not None and is_concrete(bare):
+    bare = bare if is_concrete(bare) else None
+    if bare is not None:
         closes_gap = float(bare.cost) <= float(choice.synthesis.lower_bound) * (1 + float(tol))
         if closes_gap or not _succeeded(bare):
             return bare
-    candidates, opened = _candidates(request, choice), open_request(request, choice, bare=False)
-    places = min(len(candidates), _MAX_AUTOMATIC_POLES)
+    candidates = _candidates(request, choice)
+    most = min(_MAX_POLES, max(_MAX_ADDED_STATES // request.problem.plant.B.shape[1], 2))
+    # Q reaches less through a central controller that is unstable, and less accurately. But only
+    # a comparison, or having all its poles, keeps a design on LQG from costing more than that.
+    opened = _open_around_lqg(request, choice, bare is not None or len(candidates) <= most)
+    # A pole that is taken twice still adds much, and a third time little.
+    places = int(min(most, 2 * len(candidates), _room(request, opened))) // 2 * 2
+    if places == 0:
+        return _bare(request, choice) if bare is None else bare
 
     def attempt(count: int | None) -> Design:
         poles = choose_poles(candidates, places, np.int_(count or places))
         return solve_request(request, opened, poles, count)
 
-    if bare is None or not is_concrete(bare):
+    def price(design: Design) -> float:
+        return float(design.cost) * (1 + float(tol) * design._order / _STATES_PER_TOL)
+
+    if bare is None:
         return attempt(None)
-    best, count = attempt(places), places
-    enough = float(best.cost) * (1 + 2 * float(tol))
-    if float(bare.cost) <= enough or not _succeeded(best):
-        return bare
-    while count > 2:
-        count = 2 * math.ceil(count / 4)
-        fewer = attempt(count)
-        if not (_succeeded(fewer) and float(fewer.cost) <= enough):
+    best, count = bare, places
+    while _succeeded(trial := attempt(count)) and float(trial.cost) < price(best):
+        best = min(best, trial, key=price)
+        if count == 2:
             break
-        best = fewer
+        count = 2 * math.ceil(count / 4)
     return best
+
+
+def _open_around_lqg(request: Request, choice: Choice, wanted: bool) -> Opened:
+    """If that is `wanted` and the plant has a measurement. Otherwise, around `choice`."""
+    if wanted and request.problem.plant.Cy is not None:
+        choice = choice._replace(base=None)
+    return open_request(request, choice, bare=False)
 
 
 def _succeeded(design: Design) -> bool:

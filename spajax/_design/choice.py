@@ -31,8 +31,8 @@ class Choice(NamedTuple):
 
     # For the plant whose output is the weighted error, with the states of target and weight.
     synthesis: Synthesis
-    # The same, as a controller of the plant itself.
-    base: StateSpace
+    # The same, as a controller of the plant itself. None builds on the plant's LQG instead.
+    base: StateSpace | None
 
 
 @staged

@@ -25,6 +25,7 @@ def design(
     weight: Any = None,
     gain: Any = None,
     specs: Any = (),
+    max_order: int | None = None,
     learn_poles: bool | Learning = False,
     optimizer: optax.GradientTransformation | None = None,
     tol: Any = DEFAULT_TOL,
@@ -43,6 +44,7 @@ def design(
         weight: A stable filter on z, or a scalar one for all of z.
         gain: A stabilizing matrix (u = gain·x) or controller to build on.
         specs: Specifications such as `DCGain` and `StepBounds`.
+        max_order: The most states that the controller may have, if `poles` is None.
         learn_poles: True or a `Learning` moves the poles, starting from `poles`.
         optimizer: An optax optimizer for the coefficients, in place of the default.
         tol: The relative gap between `cost` and `lower_bound` at which to stop.
@@ -75,6 +77,7 @@ def design(
         tol=tol,
         max_steps=max_steps,
         horizon=horizon,
+        max_order=max_order,
         progress=progress,
         throw=throw,
     )

@@ -31,7 +31,7 @@ def open_problem(
     get no poles.
     """
     chosen = choice is not None and all(part is None for part in problem.nominal)
-    nominal = _nominal_of(problem, choice) if chosen and choice is not None else problem.nominal
+    nominal = Nominal(choice.base) if chosen and choice is not None else problem.nominal
     opened = _open(problem, nominal, choice, stable_for, bare)
     # A bad argument spoils what was chosen from it, so it comes first.
     given = value_status(problem)
@@ -45,13 +45,6 @@ def open_problem(
         checks.append((failed, Status.NO_STABILIZING_SOLUTION))
     status = with_cause(first_failure(*checks, (True, opened.status)), opened.memory, problem.plant)
     return opened._replace(status=status, regularized=regularized)
-
-
-def _nominal_of(problem: Problem, choice: Choice) -> Nominal:
-    plant, goal = problem.plant, problem.goal
-    # LQG on the observer that Q needs anyway has half the states of LQG beside it.
-    is_lqg = plant.Cy is not None and goal.hinf is None and choice.base.order == len(plant.A)
-    return Nominal() if is_lqg and goal.specs else Nominal(choice.base)
 
 
 def _open(

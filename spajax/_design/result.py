@@ -1,5 +1,6 @@
 """What a design returns."""
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from .._bounds.tightening import MAX_CHANNELS, channels_of
 from .._classical.synthesis import synthesize
 from .._linalg.tolerances import agreement
 from .._objectives.goal import Goal
@@ -136,6 +138,11 @@ class Design(eqx.Module):
         return self._system(error_of)
 
     @property
+    def _order(self) -> int:
+        """The controller's, without assembling it."""
+        return self._loop.controller_order(self._poles.count)
+
+    @property
     def hinf_norm(self) -> Float[Array, ""]:
         if self._hinf_norm is not None:
             return self._hinf_norm
@@ -143,17 +150,15 @@ class Design(eqx.Module):
 
     @property
     def global_lower_bound(self) -> Float[Array, ""]:
-        """A bound over all stabilizing controllers: h2·(least H2 norm) + hinf·(least H∞ norm).
+        """A bound over all stabilizing controllers, whether or not they meet `specs`.
 
-        It is zero where none was proven, as for a design with no working controller.
+        It is h2·(least H2 norm) + hinf·(least H∞ norm), until `certify` tightens it. It is zero
+        where none was proven, as for a design with no working controller.
         """
 
         def bound(design: Design) -> Array:
             # The tolerance shapes only the controller, which is not wanted here.
-            loop, weights, tol = design._loop, weights_of(design._goal), np.float64(0)
-            return synthesize(
-                shape_error(loop.plant, loop.target, loop.weight), weights, tol
-            ).lower_bound
+            return synthesize(design._shaped(), weights_of(design._goal), np.float64(0)).lower_bound
 
         known = self._global_lower_bound
         if known is None:
@@ -235,7 +240,7 @@ class Design(eqx.Module):
                 ("lower bound", f"{self.lower_bound:.8g}  (gap {gap:.1e}, for these poles)")
             )
         if self._global_lower_bound is not None:
-            rows.append(("global bound", f"{self.global_lower_bound:.8g}  (for any controller)"))
+            rows.append(("global bound", self._global_bound_in_words()))
         if self._regularized:
             rows.append(("regularized", _REGULARIZED))
         rows.append(("H2 norm", f"{self.h2_norm:.8g}"))
@@ -243,12 +248,7 @@ class Design(eqx.Module):
             rows.append(("Hinf norm", f"{peak:.8g}"))
         radii = np.abs(np.asarray(self.poles))
         rows.append(("poles", f"{len(radii)}, radius {radii.max():.6g}" if len(radii) else "none"))
-        rows.append(
-            (
-                "controller",
-                f"order {self._loop.controller_order(self._poles.count)}, dt {self._dt:g}",
-            )
-        )
+        rows.append(("controller", f"order {self._order}, dt {self._dt:g}"))
         if self.robustness is not None:
             peak, gain, phase = self.robustness
             rows.append(("sensitivity", f"peak {peak:.3g}"))
@@ -257,6 +257,24 @@ class Design(eqx.Module):
         return rows + [
             ("spec", f"{spec._label()}, margin {margin + 0:.3g}") for spec, margin in pairs
         ]
+
+    def _global_bound_in_words(self) -> str:
+        bound, cost = float(self.global_lower_bound), float(self.cost)
+        # Rounded up, so that the claim holds as printed.
+        gain = math.ceil(1e4 * (1 - bound / cost)) / 100 if cost else 0
+        notes = [f"no controller gains more than {gain:.2f}%"]
+        if self.specs:
+            notes.append("even without specs")
+        if channels_of(self._shaped()) > MAX_CHANNELS and self._is_mixed():
+            notes.append("past the size limit of certify")
+        return f"{bound:.8g}  ({', '.join(notes)})"
+
+    def _shaped(self) -> Plant:
+        """The plant whose output is the error."""
+        return shape_error(self._loop.plant, self._loop.target, self._loop.weight)
+
+    def _is_mixed(self) -> bool:
+        return all(weight is not None for weight in weights_of(self._goal))
 
     def _misses(self) -> str:
         margins = np.asarray(self.margins)

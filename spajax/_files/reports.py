@@ -22,9 +22,10 @@ def as_json(result: Design | LocalDesign, margins: StabilityMargins | None) -> s
 
 
 def _of_design(result: Design) -> dict[str, Any]:
-    controller = result.controller
+    controller, is_bounded = result.controller, result._global_lower_bound is not None
     return {
         "lower_bound": float(result.lower_bound),
+        "global_lower_bound": float(result.global_lower_bound) if is_bounded else None,
         "h2_norm": float(result.h2_norm),
         "regularized": bool(result._regularized),
         "hinf_norm": result._cheap_hinf_norm(),

@@ -47,6 +47,7 @@ def as_request(
     tol: Any = DEFAULT_TOL,
     max_steps: Any = DEFAULT_MAX_STEPS,
     horizon: Any = None,
+    max_order: Any = None,
     progress: Any = False,
     throw: Any = True,
 ) -> Request:
@@ -67,7 +68,8 @@ def as_request(
         learning=as_learning(learn_poles, poles),
     )
     horizon = None if horizon is None else as_count(horizon, "horizon", 1)
-    return Request(problem, plant.dt, goal, horizon, bool(progress), bool(throw))
+    max_order = _as_max_order(max_order, poles)
+    return Request(problem, plant.dt, goal, horizon, max_order, bool(progress), bool(throw))
 
 
 def warn_of_float32() -> None:
@@ -147,6 +149,14 @@ def _as_nominal(gain: Any, plant: Plant) -> Nominal:
     n, p = plant.B.shape
     matrix = as_matrix(gain, "gain", p, n, "a row per input and a column per state")
     return Nominal(static_gain(matrix)) if plant.Cy is None else Nominal(gain=matrix)
+
+
+def _as_max_order(max_order: Any, poles: Array | None) -> int | None:
+    if max_order is not None and poles is not None:
+        raise ValueError(
+            "max_order limits an automatic design, but poles fixes the order. Pass only one."
+        )
+    return None if max_order is None else as_count(max_order, "max_order")
 
 
 def _as_effort(tol: Any, max_steps: Any, optimizer: Any) -> Effort:

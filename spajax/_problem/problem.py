@@ -37,5 +37,6 @@ class Request(NamedTuple):
     # As the user stated it.
     goal: Goal
     horizon: int | None
+    max_order: int | None
     progress: bool
     throw: bool

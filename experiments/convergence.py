@@ -8,7 +8,7 @@ import numpy as np
 
 import spajax
 
-from . import command, fir, peers
+from . import command, fir, mixed_convergence, peers
 from .problems import converter, oscillators
 
 ROUNDING = 1e-15
@@ -59,6 +59,7 @@ def main(folder: Path, small: bool = False) -> dict[str, Any]:
         by_radius.set(xlabel="covering radius D(P)", xscale="linear", title=name)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(folder / "convergence.png")
+    figures["mixed"] = mixed_convergence.main(folder, small)
     return command.record(figures, folder / "convergence.json")
 
 

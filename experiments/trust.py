@@ -48,6 +48,7 @@ def automatic(plant: spajax.Plant, cost: str, same: spajax.Plant | None = None) 
     """`same` is the problem in units that suit the witnesses."""
     h2, hinf = COSTS[cost]
     design = spajax.design(plant, h2=h2, hinf=hinf, throw=False)
+    design = spajax.certify(design) if design.success else design
 
     def attained() -> float:
         return witnesses.attained(same or plant, h2, hinf, float(design.hinf_norm) if hinf else 0)

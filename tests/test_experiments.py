@@ -24,8 +24,13 @@ def test_least_slack_matches_a_direct_search():
     assert fir.least_slack(plant, 30) == pytest.approx(optimum, 1e-6)
 
 
+@pytest.mark.slow
 def test_convergence(tmp_path):
-    methods = convergence.main(tmp_path, small=True)["converter"]
+    figures = convergence.main(tmp_path, small=True)
+    methods, mixed = figures["converter"], figures["mixed"]["two resonances"]
+    costs = [own[8] for name, own in mixed.items() if name.startswith("cost")]
+    bounds = [own[8] for name, own in mixed.items() if name.startswith("bound")]
+    assert mixed["sum of the least norms"] < max(bounds) < min(costs) < 1.03 * max(bounds)
     assert methods["paper's recipe"][0]["excess"] < 1e-9 < methods["spiral"][0]["excess"]
     assert (tmp_path / "convergence.png").exists()
 

@@ -1,6 +1,5 @@
 """How much any other controller could gain on a design."""
 
-import dataclasses
 import warnings
 
 import numpy as np
@@ -17,6 +16,7 @@ from .._linalg.tolerances import agreement
 from .._problem.arguments import DEFAULT_TOL, weights_of
 from .._systems.arguments import on_device
 from .._systems.plant import Plant
+from .._systems.sampling import with_fields
 from .._tracing.control import Number, numbers, over_batch, select, staged, when
 from .._tracing.derivatives import constant
 from .._tracing.known import is_concrete
@@ -25,7 +25,7 @@ from .._tracing.known import is_concrete
 def certify(design: Design) -> Design:
     """Tightens `global_lower_bound`, the cost below which no stabilizing controller can go.
 
-    It matters for a mixed cost, since the bound for H2 or H∞ alone is tight already. The bound is
+    It works on a mixed cost; for H2 or H∞ alone the bound is the Riccati optimum. The bound is
     that of the problem without its `specs`, and so holds with them too. If outputs times
     disturbances exceed 12,000, it warns and leaves the bound as it was.
 
@@ -44,24 +44,24 @@ def certify(design: Design) -> Design:
     """
     if not isinstance(design, Design) or (is_concrete(design) and not design.cost.ndim):
         as_design(design)
-    bound = over_batch(_bound_of, design.cost.ndim)(constant(design))
-    return dataclasses.replace(design, _global_lower_bound=bound)
+    is_too_large = design._is_mixed() and design._channels() > MAX_CHANNELS
+    if is_too_large:
+        warnings.warn(
+            f"design has {design._channels():,} channels (outputs × disturbances), past certify's "
+            f"limit of {MAX_CHANNELS:,}. Its global_lower_bound stays the sum of the two least "
+            "norms, which is often 10% low. Use fewer channels for a tight one.",
+            stacklevel=2,
+        )
+    if is_too_large or not design._is_mixed():
+        bound = design.global_lower_bound
+    else:
+        bound = over_batch(_bound_of, design.cost.ndim)(constant(design))
+    return with_fields(design, _global_lower_bound=bound)
 
 
 def _bound_of(design: Design) -> Array:
-    shaped = design._shaped()
-    if not design._is_mixed():
-        return design.global_lower_bound
-    if (channels := channels_of(shaped)) > MAX_CHANNELS:
-        warnings.warn(
-            f"design has {channels:,} channels (outputs × disturbances), past certify's limit of "
-            f"{MAX_CHANNELS:,}. Its global_lower_bound stays the sum of the two least norms, which "
-            "is often 10% low. Use fewer channels for a tight one.",
-            stacklevel=3,
-        )
-        return design.global_lower_bound
-    known = np.float64(0) if design._global_lower_bound is None else design.global_lower_bound
-    return on_device(_tight_bound(shaped, weights_of(design._goal), design.cost, known))
+    known = np.float64(0) if design._global_lower_bound is None else design._global_lower_bound
+    return on_device(_tight_bound(design._shaped(), weights_of(design._goal), design.cost, known))
 
 
 @staged

@@ -20,14 +20,14 @@ from .._poles.sections import Sections
 from .._solvers.descent import Descent, Point, advance, begin
 from .._solvers.methods import quasi_newton
 from .._systems.norms import gram
-from .._tracing.control import Number, repeat
+from .._tracing.control import Count, Number, repeat
 from .._tracing.programs import compiled
 from .compression import Compression, Parameter, compress
 
 # Of each round, as a share of the cost. The bound loses about a tenth of the last.
 _SMOOTHINGS = (1e-2, 2e-3, 5e-4)
 # A round takes a few dozen evaluations on ordinary plants.
-MAX_STEPS = 150
+_MAX_STEPS = np.int_(150)
 # A round ends once its descent could add only this share of what its smoothing hides.
 _SETTLED = 0.05
 
@@ -70,7 +70,7 @@ class _Relaxation(NamedTuple):
 
 @compiled
 def relax(
-    question: Question, sections: Sections, start: Parameter | None, steps: int = MAX_STEPS
+    question: Question, sections: Sections, start: Parameter | None, steps: Count = _MAX_STEPS
 ) -> Answer:
     """`start` is an answer for the first of these sections. The bound holds after any `steps`."""
     (nominal, left, right, least), (h2, hinf), separate = question
@@ -100,7 +100,7 @@ def _round(
     factor: Float[Array, "functions functions"],
     price: Number,
     smoothing: Array,
-    steps: int,
+    steps: Count,
     Q: Parameter,
     bound: Array,
 ) -> tuple[Parameter, Array]:

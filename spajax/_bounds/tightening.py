@@ -9,6 +9,7 @@ from .._poles.sections import Sections, largest_radius, sections_of
 from .._systems.arguments import on_host
 from .._systems.norms import frequency_grid
 from .._systems.plant import Plant
+from .._systems.statespace import StateSpace
 from .._tracing.control import Flag, Number, numbers, staged, when
 from .._tracing.programs import compiled
 from .relaxation import Answer, Question, relax
@@ -28,9 +29,10 @@ _POINTS = 16
 _DEPTH = 1.5
 
 
-def channels_of(plant: Plant) -> int:
+def channels_of(plant: Plant, weight: StateSpace | None = None) -> int:
     """Of the largest system in its closed loop."""
     (m, q), p = plant.Dzw.shape[-2:], plant.B.shape[-1]
+    m = m if weight is None else weight.D.shape[-2]
     return max(m * q, m * p, q * (q if plant.Cy is None else plant.Cy.shape[-2]))
 
 

@@ -13,6 +13,7 @@ from .._response.nominal import Opened
 from .._status import Status
 from .._systems.arguments import on_device, on_host
 from .._systems.connect import shape_error
+from .._tracing.control import Number
 from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
 from .choice import Choice, candidate_poles, choose_controller, choose_poles
@@ -21,8 +22,9 @@ from .steps import open_request, solve_request
 
 # A mixed cost gets at most so many poles, and past the first two, at most so many states from them.
 _MAX_POLES, _MAX_ADDED_STATES = 16, 160
-# So many states of the controller must lower the cost by `tol`: 50 of them by 0.1%, by default.
-_STATES_PER_TOL = 5
+# Added states must pay `tol` times the square of their number over this, since a controller's work
+# grows with that square. By default 25 must lower the cost by 0.01%, and 160 by 0.4%.
+_STATES_FOR_TOL = 25
 # With specifications, a spiral of each of these sizes and of this radius is tried in turn.
 _SPIRALS, _SPIRAL_RADIUS = (6, 12, 24), 0.9
 
@@ -130,18 +132,26 @@ def _prune(request: Request, choice: Choice) -> Design:
         poles = choose_poles(candidates, places, np.int_(count or places))
         return solve_request(request, opened, poles, count)
 
-    def price(design: Design) -> float:
-        return float(design.cost) * (1 + float(tol) * design._order / _STATES_PER_TOL)
-
     if bare is None:
         return attempt(None)
-    best, count = bare, places
-    while _succeeded(trial := attempt(count)) and float(trial.cost) < price(best):
-        best = min(best, trial, key=price)
+    tried, count = [bare], places
+    while _succeeded(trial := attempt(count)) and float(trial.cost) <= _acceptable(tried, tol):
+        tried.append(trial)
         if count == 2:
             break
         count = 2 * math.ceil(count / 4)
-    return best
+    fair = [own for own in tried if _price(own, tol) <= _acceptable(tried, tol)]
+    return min(fair, key=lambda own: own._poles.count)
+
+
+def _price(design: Design, tol: Number) -> float:
+    states = design._poles.count * design.plant.B.shape[1]
+    return float(design.cost) * (1 + float(tol) * (states / _STATES_FOR_TOL) ** 2)
+
+
+def _acceptable(tried: list[Design], tol: Number) -> float:
+    """Each cost is known only to `tol`."""
+    return min(_price(own, tol) for own in tried) * (1 + float(tol))
 
 
 def _open_around_lqg(request: Request, choice: Choice, wanted: bool) -> Opened:

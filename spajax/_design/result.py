@@ -265,7 +265,7 @@ class Design(eqx.Module):
         notes = [f"no controller gains more than {gain:.2f}%"]
         if self.specs:
             notes.append("even without specs")
-        if channels_of(self._shaped()) > MAX_CHANNELS and self._is_mixed():
+        if self._is_mixed() and self._channels() > MAX_CHANNELS:
             notes.append("past the size limit of certify")
         return f"{bound:.8g}  ({', '.join(notes)})"
 
@@ -273,8 +273,13 @@ class Design(eqx.Module):
         """The plant whose output is the error."""
         return shape_error(self._loop.plant, self._loop.target, self._loop.weight)
 
+    def _channels(self) -> int:
+        return channels_of(self._loop.plant, self._loop.weight)
+
     def _is_mixed(self) -> bool:
-        return all(weight is not None for weight in weights_of(self._goal))
+        """Unless one weight is known to be zero."""
+        h2, hinf = self._goal.h2, self._goal.hinf
+        return hinf is not None and (not is_concrete(h2) or bool(np.any(h2)))
 
     def _misses(self) -> str:
         margins = np.asarray(self.margins)

@@ -70,11 +70,13 @@ def draw(name: str, figures: dict[str, Any], values: Axes, distances: Axes) -> N
     counts, costs = np.array(list(figures["cost, spiral"].items())).T
     radii = np.array([spajax.covering_radius(spajax.spiral(int(count))) for count in counts])
     first = costs[0] / best_bound - 1
-    distances.plot(counts, first * radii / radii[0], "k-.", label="covering radius")
+    distances.plot(counts, first * radii / radii[0], "k-.", label="rate: covering radius")
     rate = np.sqrt((counts[0] + 2) / (counts + 2))
-    distances.plot(counts, first * rate, "k:", label="inverse root of the count")
-    values.set(xlabel="poles", ylabel="H2 + H∞", title=name)
-    distances.set(xlabel="poles", ylabel="share from the other side's best", title=name)
+    distances.plot(counts, first * rate, "k:", label="rate: 1/√poles")
+    for ax, label in ((values, "H2 + H∞"), (distances, "share from the other side's best")):
+        ax.set(xlabel="poles", ylabel=label, title=name)
+        ax.set_xticks(counts, [f"{count:g}" for count in counts])
+        ax.set_xticks([], minor=True)
 
 
 def main(folder: Path, small: bool = False) -> dict[str, Any]:

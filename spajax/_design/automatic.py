@@ -134,14 +134,19 @@ def _prune(request: Request, choice: Choice) -> Design:
 
     if bare is None:
         return attempt(None)
-    tried, count = [bare], places
-    while _succeeded(trial := attempt(count)) and float(trial.cost) <= _acceptable(tried, tol):
-        tried.append(trial)
-        if count == 2:
-            break
-        count = 2 * math.ceil(count / 4)
+    tried = [bare]
+    for count in _halvings(places):
+        if _succeeded(trial := attempt(count)):
+            if float(trial.cost) > _acceptable(tried, tol):
+                break
+            tried.append(trial)
     fair = [own for own in tried if _price(own, tol) <= _acceptable(tried, tol)]
     return min(fair, key=lambda own: own._poles.count)
+
+
+def _halvings(count: int) -> list[int]:
+    """Even counts, down to two."""
+    return [count] if count == 2 else [count, *_halvings(2 * math.ceil(count / 4))]
 
 
 def _price(design: Design, tol: Number) -> float:

@@ -149,7 +149,7 @@ def test_one_norm_keeps_the_riccati_bound():
 def test_past_the_size_limit_it_says_so(automatic, monkeypatch):
     for module in (certificate, result):
         monkeypatch.setattr(module, "MAX_CHANNELS", 14)
-    with pytest.warns(UserWarning, match="15 channels.*limit of 14"):
+    with pytest.warns(UserWarning, match="over 14 channels"):
         same = spajax.certify(automatic)
     assert same.global_lower_bound == automatic.global_lower_bound
     assert "past the size limit of certify" in str(same)

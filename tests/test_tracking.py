@@ -102,6 +102,13 @@ def test_bad_requests(G, options, message):
         spajax.design_tracking(G, **options)
 
 
+@pytest.mark.slow
+def test_settling_within_a_short_delay_ends_with_the_closest_design():
+    with pytest.raises(spajax.DesignError, match="closest misses") as raised:
+        spajax.design_tracking(control.tf(1, [1, -0.5, 0, 0], 1), settling_time=1, max_order=3)
+    assert raised.value.design.status == spajax.Status.SPECIFICATIONS_NOT_MET
+
+
 def register(samples):
     return control.ss(np.eye(samples, k=-1), np.eye(samples, 1), np.eye(samples)[-1:], 0, 0.1)
 

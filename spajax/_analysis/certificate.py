@@ -39,20 +39,19 @@ def certify(design: Design) -> Design:
         >>> design = spajax.design(spajax.Plant([[1, 1], [0, 1]], [0, 1]), hinf=1)
         >>> for own in (design, spajax.certify(design)):
         ...     print(f"{1 - own.global_lower_bound / own.cost:.1%}")
-        5.5%
+        4.6%
         0.0%
     """
     if not isinstance(design, Design) or (is_concrete(design) and not design.cost.ndim):
         as_design(design)
-    is_too_large = design._is_mixed() and design._channels() > MAX_CHANNELS
-    if is_too_large:
+    if design._is_mixed and design._is_too_large_to_certify:
         warnings.warn(
-            f"design has {design._channels():,} channels (outputs × disturbances), past certify's "
-            f"limit of {MAX_CHANNELS:,}. Its global_lower_bound stays the sum of the two least "
-            "norms, which is often 10% low. Use fewer channels for a tight one.",
+            f"design has over {MAX_CHANNELS:,} channels (outputs × disturbances), past the size "
+            "limit of certify. Its global_lower_bound stays the sum of the two least norms, which "
+            "is often 10% low. Use fewer channels for a tight one.",
             stacklevel=2,
         )
-    if is_too_large or not design._is_mixed():
+    if design._is_too_large_to_certify or not design._is_mixed:
         bound = design.global_lower_bound
     else:
         bound = over_batch(_bound_of, design.cost.ndim)(constant(design))
@@ -78,7 +77,7 @@ def _tight_bound(plant: Plant, weights: Weights, cost: Number, known: Number) ->
         return xp.maximum(believed(tighten(question, poles, attained, channels_of(plant))), plain)
 
     plain = believed(known)
-    is_mixed = (weights.h2 > 0) & (weights.hinf > 0)
+    is_mixed = xp.minimum(*weights) > 0
     wanted = is_mixed & (separate > 0) & (cost < np.inf) & is_open(plain, attained)
     return when(wanted, relaxed, plain, usual=True)
 

@@ -75,7 +75,8 @@ def margins_of(design: Any, work: float) -> StabilityMargins:
     if controller is None:
         return StabilityMargins(*[None] * 7)
     figures, single = [], (None, None, None)
-    for S in sensitivities(sensed_path(plant), controller)[:2]:
+    loop = sensitivities(sensed_path(plant), controller)
+    for S in (loop.at_input, loop.at_output):
         if _work(len(S.A), len(S.D)) > work:
             figures += [None, None]
             continue

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._design.result import Design, as_design
+from .._design.summary import misses
 from .._status import DesignError, Status
 from .._systems.arguments import as_count, as_scalar
 from .._systems.realization import Matrices, balanced
@@ -81,7 +82,7 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
     elif int(reduced.status) == Status.NO_GUARANTEE:
         cause = "has no guarantee"
     elif not reduced.success:
-        cause = f"misses {reduced._misses()}"
+        cause = f"misses {misses(reduced)}"
     else:
         cause = f"costs {_price(reduced) / _price(design) - 1:.2%} more, which is past max_loss"
     status = Status.SPECIFICATIONS_NOT_MET if np.isfinite(reduced.cost) else Status.UNSTABLE_GAIN

@@ -134,7 +134,7 @@ def synthesize(plant: Plant, weights: Weights, tol: Number, *, nominal: bool = F
 def bounding_problem(plant: Plant, synthesis: Synthesis) -> tuple[Plant, Regulated]:
     """The plant, relaxed if its `lower_bound` needed that, and its exactly optimal regulators."""
     posed, approach, _ = _following(synthesis.bounding_plan, plant)
-    return posed, regulated(posed, np.full(sides(plant), MAX_STEPS), approach)[0]
+    return posed, regulated(posed, numbers().full(sides(plant), MAX_STEPS), approach)[0]
 
 
 def _following(plan: Count, plant: Plant) -> tuple[Plant, Approach, Flag]:

@@ -1,6 +1,5 @@
 """What a design returns."""
 
-import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -23,7 +22,6 @@ from .._response.loop import Coefficients, Loop
 from .._response.samples import error_of
 from .._response.systems import closed_loop_of, controller_of
 from .._solvers.learning import PoleHistory
-from .._solvers.verdicts import feasibility
 from .._status import Status, require_one_known, require_single
 from .._systems.connect import shape_error
 from .._systems.norms import hinf_norm
@@ -36,19 +34,13 @@ from .._tracing.derivatives import constant
 from .._tracing.failures import guarded
 from .._tracing.known import at_once, is_concrete
 from .._tracing.programs import compiled
-from .diagnosis import explain
 from .response import Response, response_of
+from .summary import message_of, rows_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 T = TypeVar("T")
-_MAX_REPORTED_HINF_ORDER = 200
-_REGULARIZED = "the optimum puts a pole on the unit circle; a little cost keeps it inside"
-_UNSTABLE_CONTROLLER = (
-    "the controller or gain does not stabilize the plant. The convention is u = Ky, so negate "
-    "one that was made for negative feedback."
-)
 
 
 class Stats(NamedTuple):
@@ -143,13 +135,13 @@ class Design(eqx.Module):
         return self._loop.controller_order(self._poles.count)
 
     @property
-    def hinf_norm(self) -> Float[Array, ""]:
+    def hinf_norm(self) -> Float[Array, "*batch"]:
         if self._hinf_norm is not None:
             return self._hinf_norm
         return self._each(lambda design: hinf_norm(design._error))
 
     @property
-    def global_lower_bound(self) -> Float[Array, ""]:
+    def global_lower_bound(self) -> Float[Array, "*batch"]:
         """A bound over all stabilizing controllers, whether or not they meet `specs`.
 
         It is h2·(least H2 norm) + hinf·(least H∞ norm), until `certify` tightens it. It is zero
@@ -184,25 +176,7 @@ class Design(eqx.Module):
     def message(self) -> str:
         """The status in words: the cause of a failure, and its remedy."""
         self._require_single("message")
-        status = Status(int(self.status))
-        message = explain(status, self._loop, self._poles.count)
-        is_given = not self._loop.has_functions(self._poles.sections())
-        if status == Status.UNSTABLE_GAIN and is_given:
-            return _UNSTABLE_CONTROLLER
-        if status in (Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET):
-            if is_given:
-                return f"the controller misses {self._misses()}. Relax specs, or design for them."
-            message += f" The closest design misses {self._misses()}."
-        if status == Status.NO_GUARANTEE and self._guarantee is not None:
-            gain = float(self._guarantee.loop_gain)
-            message += f" Both errors must shrink below about {1 / gain:.3g} times their size."
-        if status in (Status.MAX_STEPS, Status.STALLED, Status.SHORT_HORIZON):
-            gap = 1 - float(self.lower_bound) / (float(self.cost) or np.inf)
-            if self._guarantee is not None:
-                _, reached, bound = np.asarray(self.stats.history)[-1]
-                gap = 1 - bound / reached
-            message += f" The gap is {gap:.1e} after {self.stats.steps} steps."
-        return message
+        return message_of(self)
 
     def simulate(self, w: Any, x0: Any = None) -> Trajectory:
         """Runs the plant under the controller. `w` has a row per sample."""
@@ -222,79 +196,22 @@ class Design(eqx.Module):
             return f"Design(batch {self.cost.shape}, {tally})"
         lines = [f"Design: {self.message}"]
         if np.isfinite(self.cost):
-            lines += [f"  {name:<16}{text}" for name, text in self._summary()]
+            lines += [f"  {name:<16}{text}" for name, text in rows_of(self)]
         return "\n".join(lines)
 
-    def _summary(self) -> list[tuple[str, str]]:
-        goal, cost = self._goal, float(self.cost)
-        weights = (("H2", float(goal.h2)), ("Hinf", float(goal.hinf or 0)))
-        terms = " + ".join(f"{weight:g} {name}" for name, weight in weights if weight)
-        gap = 1 - float(self.lower_bound) / cost if cost else 0
-        rows = [("cost", f"{self.cost:.8g}  ({terms})")]
-        if self._guarantee is not None:
-            worst, _, error_A, error_B = self._guarantee
-            errors = f"for errors up to {error_A:g} in A and {error_B:g} in B"
-            rows.append(("guarantee", f"{worst:.8g}  ({errors})"))
-        elif np.isfinite(self.lower_bound):
-            rows.append(
-                ("lower bound", f"{self.lower_bound:.8g}  (gap {gap:.1e}, for these poles)")
-            )
-        if self._global_lower_bound is not None:
-            rows.append(("global bound", self._global_bound_in_words()))
-        if self._regularized:
-            rows.append(("regularized", _REGULARIZED))
-        rows.append(("H2 norm", f"{self.h2_norm:.8g}"))
-        if (peak := self._cheap_hinf_norm()) is not None:
-            rows.append(("Hinf norm", f"{peak:.8g}"))
-        radii = np.abs(np.asarray(self.poles))
-        rows.append(("poles", f"{len(radii)}, radius {radii.max():.6g}" if len(radii) else "none"))
-        rows.append(("controller", f"order {self._order}, dt {self._dt:g}"))
-        if self.robustness is not None:
-            peak, gain, phase = self.robustness
-            rows.append(("sensitivity", f"peak {peak:.3g}"))
-            rows.append(("margins", f"gain {gain:.3g}, phase {phase:.3g} degrees"))
-        pairs = zip(self.specs, np.asarray(self.margins), strict=True)
-        return rows + [
-            ("spec", f"{spec._label()}, margin {margin + 0:.3g}") for spec, margin in pairs
-        ]
-
-    def _global_bound_in_words(self) -> str:
-        bound, cost = float(self.global_lower_bound), float(self.cost)
-        # Rounded up, so that the claim holds as printed.
-        gain = math.ceil(1e4 * (1 - bound / cost)) / 100 if cost else 0
-        notes = [f"no controller gains more than {gain:.2f}%"]
-        if self.specs:
-            notes.append("even without specs")
-        if self._is_mixed() and self._channels() > MAX_CHANNELS:
-            notes.append("past the size limit of certify")
-        return f"{bound:.8g}  ({', '.join(notes)})"
-
-    def _shaped(self) -> Plant:
-        """The plant whose output is the error."""
-        return shape_error(self._loop.plant, self._loop.target, self._loop.weight)
-
-    def _channels(self) -> int:
-        return channels_of(self._loop.plant, self._loop.weight)
-
+    @property
     def _is_mixed(self) -> bool:
         """Unless one weight is known to be zero."""
         h2, hinf = self._goal.h2, self._goal.hinf
         return hinf is not None and (not is_concrete(h2) or bool(np.any(h2)))
 
-    def _misses(self) -> str:
-        margins = np.asarray(self.margins)
-        noise = min(feasibility(), -margins.min() / 2)
-        return "; ".join(
-            f"specs[{index}] {spec._label()} by {-margin:.3g}"
-            for index, (spec, margin) in enumerate(zip(self.specs, margins, strict=True))
-            if margin < -noise
-        )
+    @property
+    def _is_too_large_to_certify(self) -> bool:
+        return channels_of(self._loop.plant, self._loop.weight) > MAX_CHANNELS
 
-    def _cheap_hinf_norm(self) -> float | None:
-        """For reports, which should not take longer than the design."""
-        order = len(self.plant.A) + self._poles.count * self.plant.B.shape[1]
-        cheap = self._hinf_norm is not None or order <= _MAX_REPORTED_HINF_ORDER
-        return float(self.hinf_norm) if cheap else None
+    def _shaped(self) -> Plant:
+        """The plant whose output is the error."""
+        return shape_error(self._loop.plant, self._loop.target, self._loop.weight)
 
     def _context(self) -> Context:
         pins = self._goal.in_samples(self._dt).pins(self._loop.plant)

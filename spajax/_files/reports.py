@@ -8,6 +8,7 @@ import numpy as np
 
 from .._analysis.margins import StabilityMargins
 from .._design.result import Design
+from .._design.summary import cheap_hinf_norm
 from .._networks.result import LocalDesign
 from .._systems.realization import matrices_of
 
@@ -28,7 +29,7 @@ def _of_design(result: Design) -> dict[str, Any]:
         "global_lower_bound": float(result.global_lower_bound) if is_bounded else None,
         "h2_norm": float(result.h2_norm),
         "regularized": bool(result._regularized),
-        "hinf_norm": result._cheap_hinf_norm(),
+        "hinf_norm": cheap_hinf_norm(result),
         "poles": _pairs(result.poles),
         "controller": {k: v.tolist() for k, v in matrices_of(controller)._asdict().items()}
         | {"dt": controller.dt, "order": controller.order},

@@ -23,7 +23,7 @@ from .batches import as_mesh
 from .controller import DistributedController
 from .filters import Filter
 from .layout import check_size, layout_of
-from .learning import learn_network_poles
+from .learning import learn_network_poles, moving_cost
 from .neighbourhoods import as_locality
 from .network import Network
 from .responses import Responses, basis_of
@@ -107,13 +107,8 @@ def _solve(
         return _Solved(figures, filters, chosen)
     moving, held, history = learn_network_poles(problem, poles, learning, show=show)
     filters, figures = solve_network(problem, poles, moving.sections(), show=show)
-    cost = with_derivative(figures.cost, _cost, (problem, held))
+    cost = with_derivative(figures.cost, moving_cost, (problem, held))
     return _Solved(figures._replace(cost=cost), filters, moving, history)
-
-
-def _cost(moving: tuple[NetworkProblem, PoleSet], _: None) -> Array:
-    problem, poles = moving
-    return solve_network(problem, None, poles.sections(), show=False)[1].cost
 
 
 def _succeeded(solved: _Solved) -> Array:

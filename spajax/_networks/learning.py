@@ -75,14 +75,19 @@ class _NetworkLandscape(NamedTuple):
 
     def probe(self, parameters: Parameters) -> tuple[Array, Parameters]:
         visit, poles = constant(self).visit(parameters), self.poles.moved_to(parameters)
-        cost = solve_network(self.problem, None, poles.sections(), show=False)[1].cost
-        return jnp.log(cost), visit.rate * visit.held
+        return jnp.log(moving_cost((self.problem, poles), None)), visit.rate * visit.held
 
     def visit(self, parameters: Parameters) -> Visit:
         return _visit(self, constant(parameters))
 
     def moving_merit(self, parameters: Parameters, visit: Visit) -> Array:
         return visit.rate * visit.held @ parameters
+
+
+def moving_cost(moving: tuple[NetworkProblem, PoleSet], _: None) -> Array:
+    """With its derivative in the network and in the poles."""
+    problem, poles = moving
+    return solve_network(problem, None, poles.sections(), show=False)[1].cost
 
 
 @compiled

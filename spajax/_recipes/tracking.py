@@ -8,6 +8,7 @@ import numpy as np
 
 from .._analysis.margins import robustness_of
 from .._design.result import Design
+from .._design.summary import misses
 from .._linalg.modes import classify_modes
 from .._linalg.tolerances import accumulated_rounding, half_precision
 from .._problem.arguments import warn_of_float32
@@ -73,7 +74,8 @@ def design_tracking(
     warn_of_float32()
     process = _as_delayed(G, factored + _as_samples(delay))
     limits = as_limits(step, max_input, overshoot, settling_time, band, integral_action)
-    if throw:
+    # A G that is small even with its delays as states gets its closest design, as any other does.
+    if throw and (delay or len(process.core.A) + process.samples > _MAX_STATES):
         _check_settling_time(limits, process.samples * G.dt)
     if max_order is not None:
         least = len(process.core.A) + process.samples
@@ -89,7 +91,7 @@ def design_tracking(
         if throw:
             raise DesignError(
                 "no controller that meets the limits was found, though one may exist. The closest "
-                f"misses {result._misses()}, per unit of step. Relax max_input (StepBounds), "
+                f"misses {misses(result)}, per unit of step. Relax max_input (StepBounds), "
                 "overshoot or settling_time, or raise max_order.",
                 Status.SPECIFICATIONS_NOT_MET,
                 result,

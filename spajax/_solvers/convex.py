@@ -25,7 +25,7 @@ from .sensitivity import Posed, Stationary, differentiable
 from .solution import Solution, checked, solution_of, solved_at_once, strain_of
 
 
-class Solved(NamedTuple):
+class Attempt(NamedTuple):
     solution: Solution
     # What the derivatives need.
     held: Family | Stationary
@@ -46,14 +46,14 @@ def solve(
 
 
 @staged
-def solve_fixed(posed: Posed, effort: Effort, *, exact: bool, show: bool = False) -> Solved:
+def solve_fixed(posed: Posed, effort: Effort, *, exact: bool, show: bool = False) -> Attempt:
     """For constants. With `exact` off, the norms are only estimated, to compare poles."""
     if posed.goal.is_closed_form:
         return _in_closed_form(posed, effort.tol)
     arena, start, best = _set_up(posed, effort)
     found = search(arena, start, effort, exact=exact, show=show)
     solution = _conclude(arena, found, best, posed.goal, effort.tol, exact)
-    return Solved(solution, Stationary(arena, found), on_host(found.reached.value))
+    return Attempt(solution, Stationary(arena, found), on_host(found.reached.value))
 
 
 def least_h2(posed: Posed, effort: Effort) -> Number:
@@ -75,13 +75,13 @@ def _measure(posed: Posed) -> Solution:
 
 
 @compiled
-def _in_closed_form(posed: Posed, tol: Array) -> Solved:
+def _in_closed_form(posed: Posed, tol: Array) -> Attempt:
     family, goal = posed.family(spelled_out=False), posed.goal
     best = family.member()
     solution = solved_at_once(
         best.coefficients, goal.h2 * best.h2_norm, best.h2_norm, len(goal.specs)
     )
-    return Solved(checked(solution, family, best, goal, tol), family, jnp.ones(()))
+    return Attempt(checked(solution, family, best, goal, tol), family, jnp.ones(()))
 
 
 @compiled

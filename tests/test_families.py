@@ -3,6 +3,7 @@
 import dataclasses
 
 import control
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -210,5 +211,8 @@ def test_a_loop_with_huge_transients_still_decays_in_plain_arithmetic():
         Cy=unit[[0, 3, 1, 4]] - unit[[2, 5, 2, 5]],
         Dyw=[[0], [-0.01], [0], [-0.01]],
     )
-    loop = spajax.close_loop(plant, spajax.design(plant, hinf=1).controller)
-    assert np.abs(np.linalg.matrix_power(np.asarray(loop.A), 2**18)).max() < 1e-6
+    # Rounding alone decides how large the transients get, so one plant would prove little.
+    for size in (0, 1e-12, 2e-12, 3e-12):
+        close = eqx.tree_at(lambda own: own.B, plant, plant.B * (1 + size))
+        loop = spajax.close_loop(close, spajax.design(close, hinf=1).controller)
+        assert np.abs(np.linalg.matrix_power(np.asarray(loop.A), 2**18)).max() < 1e-6

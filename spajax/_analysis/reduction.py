@@ -76,7 +76,8 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
     reduced = measure(order, order)
     if acceptable(reduced):
         robustness = None if design.robustness is None else robustness_of(reduced)
-        return dataclasses.replace(reduced, robustness=robustness)
+        bound = design._global_lower_bound
+        return dataclasses.replace(reduced, robustness=robustness, _global_lower_bound=bound)
     if not np.isfinite(reduced.cost):
         cause = "does not stabilize the plant"
     elif int(reduced.status) == Status.NO_GUARANTEE:

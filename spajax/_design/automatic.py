@@ -110,38 +110,46 @@ def _grow(request: Request, choice: Choice) -> Design:
 
 
 def _prune(request: Request, choice: Choice) -> Design:
-    """Halves the poles, and keeps the count whose states pay best. All counts share one solver."""
+    """The count of poles whose states pay best, if values are known, and otherwise the most."""
     tol = request.problem.effort.tol
     bare = _bare(request, choice) if is_concrete((choice, request.problem)) else None
-    bare = bare if is_concrete(bare) else None
-    if bare is not None:
-        closes_gap = float(bare.cost) <= float(choice.synthesis.lower_bound) * (1 + float(tol))
-        if closes_gap or not _succeeded(bare):
-            return bare
+    if bare is None or not is_concrete(bare):
+        return _mixed(request, choice, None)[0]
+    if not _succeeded(bare) or float(bare.cost) <= float(choice.synthesis.lower_bound * (1 + tol)):
+        return bare
+    # A cautious observer avoids huge transients, so it comes first, though its solves may stall.
+    tried = _mixed(request, choice._replace(cautious=True), bare)
+    if len(tried) == 1 and choice.synthesis.regularized and request.problem.plant.Cy is not None:
+        tried = _mixed(request, choice, bare)
+    fair = [own for own in tried if _price(own, tol) <= _acceptable(tried, tol)]
+    return min(fair, key=lambda own: own._poles.count)
+
+
+def _mixed(request: Request, choice: Choice, bare: Design | None) -> list[Design]:
+    """`bare`, and the designs from halving the poles while that may pay. They share one solver.
+
+    With no `bare` to compare with, only the design with the most poles.
+    """
+    plant, tol = request.problem.plant, request.problem.effort.tol
     candidates = _candidates(request, choice)
-    most = min(_MAX_POLES, max(_MAX_ADDED_STATES // request.problem.plant.B.shape[1], 2))
+    most = min(_MAX_POLES, max(_MAX_ADDED_STATES // plant.B.shape[1], 2))
     # Q reaches less through a central controller that is unstable, and less accurately. But only
     # a comparison, or having all its poles, keeps a design on LQG from costing more than that.
     opened = _open_around_lqg(request, choice, bare is not None or len(candidates) <= most)
     # A pole that is taken twice still adds much, and a third time little.
     places = int(min(most, 2 * len(candidates), _room(request, opened))) // 2 * 2
     if places == 0:
-        return _bare(request, choice) if bare is None else bare
-
-    def attempt(count: int | None) -> Design:
-        poles = choose_poles(candidates, places, np.int_(count or places))
-        return solve_request(request, opened, poles, count)
-
+        return [_bare(request, choice) if bare is None else bare]
     if bare is None:
-        return attempt(None)
+        return [solve_request(request, opened, choose_poles(candidates, places, np.int_(places)))]
     tried = [bare]
     for count in _halvings(places):
-        if _succeeded(trial := attempt(count)):
+        poles = choose_poles(candidates, places, np.int_(count))
+        if _succeeded(trial := solve_request(request, opened, poles, count)):
             if float(trial.cost) > _acceptable(tried, tol):
                 break
             tried.append(trial)
-    fair = [own for own in tried if _price(own, tol) <= _acceptable(tried, tol)]
-    return min(fair, key=lambda own: own._poles.count)
+    return tried
 
 
 def _halvings(count: int) -> list[int]:

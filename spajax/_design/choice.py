@@ -33,6 +33,8 @@ class Choice(NamedTuple):
     synthesis: Synthesis
     # The same, as a controller of the plant itself. None builds on the plant's LQG instead.
     base: StateSpace | None
+    # Whether an observer keeps all the regularization of `synthesis`.
+    cautious: bool = False
 
 
 @staged

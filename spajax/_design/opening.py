@@ -56,7 +56,9 @@ def _open(
         if bare and nominal.base is not None:
             return around_observer(loop, nominal, any_observer(plant, known))
         known = known if target is None and weight is None else None
-        return around_observer(loop, nominal, kalman_observer(plant, problem.effort.tol, known))
+        cautious = choice is not None and choice.cautious
+        observer = kalman_observer(plant, problem.effort.tol, known, cautious=cautious)
+        return around_observer(loop, nominal, observer)
     if nominal.base is not None:
         return around_base(loop, nominal.base)
     assert problem.poles is not None

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._systems.arguments import as_typed
 from .fields import Fields
 from .names import TIMES, Claim, Variable
 from .variables import SAME
@@ -25,7 +26,7 @@ def take_sample_time(fields: Fields, sample: float | None = None) -> float | Non
     if not stated or (sample is not None and stated[0].claim == Claim.AMONG_OTHERS):
         return None
     fields.use(*stated)
-    times = [time for variable in stated for time in _as_typed(variable)]
+    times = [time for variable in stated for time in _times_in(variable)]
     dt = min(times, key=lambda time: len(repr(time)))
     if not all(math.isclose(time, dt, rel_tol=SAME) for time in times):
         labels = " and ".join(variable.label for variable in stated)
@@ -36,11 +37,10 @@ def take_sample_time(fields: Fields, sample: float | None = None) -> float | Non
     return 1.0 if dt == -1 else dt
 
 
-def _as_typed(variable: Variable) -> list[float]:
-    """The shortest decimals that round to it: 0.1 in single precision is not 0.10000000149."""
+def _times_in(variable: Variable) -> list[float]:
     times = np.unique(variable.dense())
     dtype = getattr(variable.value, "dtype", times.dtype)
-    return [float(str(time)) for time in times.astype(dtype if dtype.kind == "f" else float)]
+    return [as_typed(time) for time in times.astype(dtype if dtype.kind == "f" else float)]
 
 
 def sign_of_continuous_time(A: Any) -> str | None:

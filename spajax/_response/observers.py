@@ -30,8 +30,14 @@ class Observer(NamedTuple):
 
 
 @staged
-def kalman_observer(plant: Plant, tol: Number, known: Synthesis | None = None) -> Observer:
-    """`known` is a design for the same plant, whose regulators serve if they are optimal."""
+def kalman_observer(
+    plant: Plant, tol: Number, known: Synthesis | None = None, *, cautious: bool = False
+) -> Observer:
+    """`known` is a design for the same plant, whose regulators serve if they are optimal.
+
+    A `cautious` observer takes them regardless. Its poles are then further from the circle, but
+    its innovation may be too far from white for a solve to close its gap.
+    """
 
     def afresh() -> tuple[Regulated, Flag, Flag]:
         best = synthesize(plant, Weights(np.float64(1), None), tol, nominal=True)
@@ -39,9 +45,8 @@ def kalman_observer(plant: Plant, tol: Number, known: Synthesis | None = None) -
 
     if known is None:
         return _observer_of(plant, *afresh())
-    return _observer_of(
-        plant, *when(known.regularized, afresh, (known.start, known.found, np.False_))
-    )
+    given = known.start, known.found, known.regularized
+    return _observer_of(plant, *(given if cautious else when(known.regularized, afresh, given)))
 
 
 @compiled

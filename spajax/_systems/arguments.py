@@ -124,5 +124,9 @@ def as_sample_time(dt: Any) -> float:
     array = np.asarray(dt)
     if array.size != 1 or array.dtype.kind not in "biuf" or not 0 < array.item() < math.inf:
         raise ValueError(f"dt is {dt!r}. Pass the sample time as one positive number.")
-    # A float32 stands for the shortest decimal that rounds to it, so that 0.1 stays 0.1.
-    return float(str(array.ravel()[0])) if array.dtype.kind == "f" else float(array.item())
+    return as_typed(array.ravel()[0])
+
+
+def as_typed(number: Any) -> float:
+    """The shortest decimal that rounds to it: 0.1 in single precision is not 0.10000000149."""
+    return float(str(number)) if number.dtype.kind == "f" else float(number)

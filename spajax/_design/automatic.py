@@ -110,34 +110,41 @@ def _grow(request: Request, choice: Choice) -> Design:
 
 
 def _prune(request: Request, choice: Choice) -> Design:
-    """The count of poles whose states pay best, if values are known, and otherwise the most."""
-    tol = request.problem.effort.tol
+    """The count of poles whose states pay best, if values are known, and otherwise the most.
+
+    In output feedback, Q reaches less through a central controller that is unstable, and less
+    accurately. So it acts on LQG wherever that cannot end up dearer than the central controller.
+    """
+    plant, tol = request.problem.plant, request.problem.effort.tol
     bare = _bare(request, choice) if is_concrete((choice, request.problem)) else None
     if bare is None or not is_concrete(bare):
-        return _mixed(request, choice, None)[0]
+        # The closed loops of the central controller and of LQG have 2n poles each.
+        has_all_poles = 4 * choice.synthesis.controller.order <= _most_poles(request)
+        return _mixed(request, choice, has_all_poles, None)[0]
     if not _succeeded(bare) or float(bare.cost) <= float(choice.synthesis.lower_bound * (1 + tol)):
         return bare
-    # A cautious observer avoids huge transients, so it comes first, though its solves may stall.
-    tried = _mixed(request, choice._replace(cautious=True), bare)
-    if len(tried) == 1 and choice.synthesis.regularized and request.problem.plant.Cy is not None:
-        tried = _mixed(request, choice, bare)
+    tried = _mixed(request, choice._replace(cautious=True), True, bare)
+    if plant.Cy is not None and choice.synthesis.regularized:
+        # A cautious observer can stall every solve, but the other risks huge transients.
+        for cautious, on_lqg in ((True, False), (False, True)):
+            if len(tried) == 1:
+                tried = _mixed(request, choice._replace(cautious=cautious), on_lqg, bare)
     fair = [own for own in tried if _price(own, tol) <= _acceptable(tried, tol)]
     return min(fair, key=lambda own: own._poles.count)
 
 
-def _mixed(request: Request, choice: Choice, bare: Design | None) -> list[Design]:
+def _most_poles(request: Request) -> int:
+    return min(_MAX_POLES, max(_MAX_ADDED_STATES // request.problem.plant.B.shape[1], 2))
+
+
+def _mixed(request: Request, choice: Choice, on_lqg: bool, bare: Design | None) -> list[Design]:
     """`bare`, and the designs from halving the poles while that may pay. They share one solver.
 
     With no `bare` to compare with, only the design with the most poles.
     """
-    plant, tol = request.problem.plant, request.problem.effort.tol
-    candidates = _candidates(request, choice)
-    most = min(_MAX_POLES, max(_MAX_ADDED_STATES // plant.B.shape[1], 2))
-    # Q reaches less through a central controller that is unstable, and less accurately. But only
-    # a comparison, or having all its poles, keeps a design on LQG from costing more than that.
-    opened = _open_around_lqg(request, choice, bare is not None or len(candidates) <= most)
+    candidates, opened = _candidates(request, choice), _open_around_lqg(request, choice, on_lqg)
     # A pole that is taken twice still adds much, and a third time little.
-    places = int(min(most, 2 * len(candidates), _room(request, opened))) // 2 * 2
+    places = int(min(_most_poles(request), 2 * len(candidates), _room(request, opened))) // 2 * 2
     if places == 0:
         return [_bare(request, choice) if bare is None else bare]
     if bare is None:
@@ -146,7 +153,7 @@ def _mixed(request: Request, choice: Choice, bare: Design | None) -> list[Design
     for count in _halvings(places):
         poles = choose_poles(candidates, places, np.int_(count))
         if _succeeded(trial := solve_request(request, opened, poles, count)):
-            if float(trial.cost) > _acceptable(tried, tol):
+            if float(trial.cost) > _acceptable(tried, request.problem.effort.tol):
                 break
             tried.append(trial)
     return tried

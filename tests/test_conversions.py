@@ -4,12 +4,14 @@ import control
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.signal
 from numpy.testing import assert_allclose
 from support import at, random_matrices
 
 import spajax
 from experiments import peers
+from spajax._systems.convert import as_continuous, as_system
 
 ORDER = 6
 
@@ -101,3 +103,62 @@ def test_small_entries_of_a_transfer_matrix_survive():
     dc = spajax.zoh(G, 100).frequency_response(0)
     assert_allclose(dc * np.array([[1], [2e17]]), [[1, 1], [0, 1]], atol=1e-8)
     assert_allclose(spajax.hinf_norm(control.tf(1e-20, [1, -0.5], 1)), 2e-20, 1e-9)
+
+
+def assert_realized_minimally(system, dt=0):
+    """`system` is minimal, and goes through its transfer matrix."""
+    G = control.tf(system)
+    own = as_system(G, "G") if dt else as_continuous(G, "G")
+    assert own.order == system.nstates
+    for point in bool(dt) + (dt or 1) * np.array([0.03j, 0.7j, 20j]):
+        assert_allclose(at(own, point), system(point), atol=1e-6 * np.abs(system(point)).max())
+
+
+@pytest.mark.parametrize("dt", [0, 0.2])
+@pytest.mark.parametrize("shape", [(2, 2), (3, 2), (1, 3), (3, 1)])
+def test_a_transfer_matrix_gets_each_of_its_modes_once(shape, dt):
+    for seed in range(10):
+        rng, (outputs, inputs) = np.random.default_rng(seed), shape
+        A, B, C, D = (rng.normal(size=size) for size in ((5, 5), (5, inputs), (outputs, 5), shape))
+        system = control.ss(A, B, C, D * (seed % 2))
+        assert_realized_minimally(system.sample(dt) if dt else system, dt)
+
+
+@pytest.mark.parametrize(
+    "modes",
+    [
+        np.diag([0.0, 0, 1, 1, -3]),
+        np.diag([0.0, 0, 0, -1, 2]) + np.diag([1, 1, 0, 0], 1),
+        np.diag([2.0, 2, 2, -1, -1]) + np.diag([1, 0, 0, 1], 1),
+        np.diag([0.01, 0.011, 1, -30, 300]),
+        scipy.linalg.block_diag(*2 * [[[0, 1], [-1, 0]]], 0),
+    ],
+    ids=["twins", "triple integrator", "Jordan blocks", "stiff", "twin oscillators"],
+)
+def test_a_transfer_matrix_keeps_the_repeated_modes_that_it_has(modes):
+    for seed in range(5):
+        turn, B, C = np.split(np.random.default_rng(seed).normal(size=(9, 5)), [5, 7])
+        turn = np.linalg.qr(turn)[0]
+        assert_realized_minimally(control.ss(turn @ modes @ turn.T, B.T, C, 0))
+
+
+def test_an_unstable_transfer_matrix_gets_the_design_of_its_state_space_form():
+    rng = np.random.default_rng(1)
+    G = control.ss(*(rng.normal(size=size) for size in ((4, 4), (4, 2), (2, 4))), 0)
+    weights = control.ss(-0.01, 1, 1, 0.5), 0.1, control.ss(-100, 1, -1000, 10.5)
+    plants = (spajax.Plant.mixed_sensitivity(own, *weights, dt=0.01) for own in (G, control.tf(G)))
+    assert G.poles().real.max() > 0
+    assert_allclose(*(spajax.design(plant, h2=0, hinf=1).cost for plant in plants), 1e-4)
+
+
+@pytest.mark.parametrize(
+    "factors",
+    [([-10.0], [-0.1], 0.5), ([], [-1, -2], 3), [[-1], -2, 3], scipy.signal.tf2zpk([1, 1], [1, 2])],
+)
+def test_a_tuple_that_may_hold_zeros_poles_and_gain_is_refused(factors):
+    for sample in (spajax.zoh, spajax.tustin):
+        with pytest.raises(ValueError, match=r"ZerosPolesGain\(\*system\)"):
+            sample(factors, 0.1)
+    with pytest.raises(ValueError, match=r"ZerosPolesGain\(\*W1\)"):
+        spajax.Plant.mixed_sensitivity((-1, 1, 1), tuple(factors), dt=0.1)
+    assert_allclose(spajax.zoh(([[-10.0]], [-0.1], 0.5), 0.1).A, np.exp(-1))

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -53,11 +54,27 @@ def as_continuous(system: Any, name: str) -> StateSpace:
     if isinstance(system, tuple | list):
         if len(system) not in (3, 4):
             raise ValueError(f"{name} has {len(system)} matrices. Pass (A, B, C) or (A, B, C, D).")
+        if _looks_factored(system):
+            raise ValueError(
+                f"{name} could be (A, B, C) or SciPy's (zeros, poles, gain). For the first, give A "
+                f"two axes. For the second, pass scipy.signal.ZerosPolesGain(*{name})."
+            )
         return StateSpace(*system)
     matrices, own = _realize(system, name)
     if own:
         raise ValueError(f"{name} is already discrete. Use it as it is, without sampling.")
     return StateSpace(*matrices)
+
+
+def _looks_factored(parts: Sequence[Any]) -> bool:
+    """A flat list, another or a number, and a number."""
+
+    def axes(part: Any) -> int:
+        if isinstance(part, tuple | list):
+            return 1 + max(map(axes, part), default=0)
+        return np.ndim(part)
+
+    return len(parts) == 3 and tuple(map(axes, parts)) in ((1, 1, 0), (1, 0, 0))
 
 
 def without_delay(system: Any) -> tuple[Any, int]:

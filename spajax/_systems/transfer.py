@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from .minimal import minimal_realization
+from .polynomials import MISMATCH, TransferMatrix, channel_sizes
 from .realization import Matrices, equilibrated
 
 _ROUNDING = float(np.finfo(float).eps)
-# A realization that misses its transfer function by this share has lost part of it.
-_MISMATCH = 1e-6
 # Roots that a root finder returned are conjugate to about this share of their size.
 _CONJUGATE = 1e-9
 
@@ -67,9 +67,9 @@ def _section(zeros: list[complex], poles: list[complex]) -> Matrices:
 
 
 def from_polynomials(control: Any, system: Any, name: str) -> Matrices:
-    """python-control's realization, once it is seen to match.
+    """python-control's realization, unless that gives a pole which entries share too many states.
 
-    That drops small coefficients and states, so a second try is in units that make them large.
+    The surplus would be hidden from the inputs or the outputs, and no controller could move it.
     """
     entries = [
         [(np.asarray(num, float), np.asarray(den, float)) for num, den in zip(*row, strict=True)]
@@ -77,41 +77,36 @@ def from_polynomials(control: Any, system: Any, name: str) -> Matrices:
     ]
     if not all(np.isfinite(part).all() for row in entries for entry in row for part in entry):
         raise ValueError(f"{name} holds NaN or infinity. Its coefficients must be finite.")
-    points, pace = _probes([den for row in entries for _, den in row], bool(system.dt))
-    evaluated = np.array([[_evaluated(*entry, points) for entry in row] for row in entries])
-    values, errors = np.moveaxis(evaluated, 2, 0)
-    sizes = np.abs(values).max(axis=2)
-    rows = _or_one(sizes.max(axis=1, keepdims=True))
-    columns = _or_one((sizes / rows).max(axis=0, keepdims=True))
-    allowed = np.real(errors) + _MISMATCH * (sizes + _MISMATCH * rows * columns)[:, :, None]
+    G = TransferMatrix(entries, float(bool(system.dt)))
+    given = _checked_realization(control, G, name)
+    is_matrix = len(entries) * len(entries[0]) > 1
+    minimal = minimal_realization(G) if is_matrix and G.poles().size else None
+    if minimal is not None and (given is None or len(minimal.A) < len(given.A)):
+        return minimal
+    if given is None:
+        raise ValueError(
+            f"{name} has coefficients so far apart in size that its state-space form does not "
+            "match it. Pass a state-space system, or scipy.signal's ZerosPolesGain."
+        )
+    return given
+
+
+def _checked_realization(control: Any, G: TransferMatrix, name: str) -> Matrices | None:
+    """python-control drops small coefficients, so a second try is in units that make them large."""
+    points = G.probes()
+    values, errors = G.at(points)
+    sizes = np.abs(values).max(axis=0)
+    rows, columns = channel_sizes(sizes)
+    allowed = errors + MISMATCH * (sizes + MISMATCH * rows * columns)
+    pace = 1.0 if G.zero_frequency else float(np.exp(np.log(G.frequencies()).mean()))
 
     for scales in ((1.0, rows**0, columns**0), (pace, rows, columns)):
-        realization = _realized(control, entries, *scales, name)
+        realization = _realized(control, G.entries, *scales, name)
         A, B, C, D = equilibrated(realization)
         own = [C @ np.linalg.solve(point * np.eye(len(A)) - A, B) + D for point in points]
-        if (np.abs(np.stack(own, axis=2) - values) <= allowed).all():
+        if (np.abs(np.stack(own) - values) <= allowed).all():
             return realization
-    raise ValueError(
-        f"{name} has coefficients so far apart in size that its state-space form does not match "
-        "it. Pass a state-space system, or scipy.signal's ZerosPolesGain."
-    )
-
-
-def _probes(denominators: list[np.ndarray], discrete: bool) -> tuple[np.ndarray, float]:
-    """Points at each pole's frequency, away from the stable ones, and a typical frequency."""
-    poles = np.concatenate([np.roots(denominator) for denominator in denominators])
-    rates = np.abs(poles - 1 if discrete else poles)
-    rates = rates[rates > 0] if rates.any() else np.ones(1)
-    points = np.unique(rates) * np.exp(1j)
-    return (1 + points, 1.0) if discrete else (points, float(np.exp(np.log(rates).mean())))
-
-
-def _evaluated(num: np.ndarray, den: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The values, and how far a thousand roundings of the coefficients could move them."""
-    top, bottom = np.polyval(num, points), np.polyval(den, points)
-    terms = [np.polyval(np.abs(part), np.abs(points)) for part in (num, den)]
-    error = 1e3 * _ROUNDING * (terms[0] + terms[1] * np.abs(top / bottom)) / np.abs(bottom)
-    return np.stack([top / bottom, error])
+    return None
 
 
 def _realized(
@@ -141,7 +136,3 @@ def _realized(
     except ValueError as error:
         raise ValueError(f"{name} has no state-space form ({error}). Make it proper.") from None
     return Matrices(pace * own.A, pace * own.B * columns, rows * own.C, gains * own.D)
-
-
-def _or_one(sizes: np.ndarray) -> np.ndarray:
-    return np.where(sizes > 0, sizes, 1)

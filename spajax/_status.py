@@ -10,6 +10,7 @@ from jaxtyping import Array, Int
 from ._tracing.control import select
 from ._tracing.derivatives import constant
 from ._tracing.known import is_concrete
+from ._tracing.settings import is_float64
 
 
 class Status(enum.IntEnum):
@@ -40,7 +41,17 @@ class Status(enum.IntEnum):
     @property
     def message(self) -> str:
         """The cause and the remedy."""
-        return _MESSAGES[self]
+        text = _MESSAGES[self]
+        return with_float64_advice(text) if self in CAUSED_BY_ROUNDING else text
+
+
+CAUSED_BY_ROUNDING = (Status.NO_STABILIZING_SOLUTION, Status.STALLED, Status.INACCURATE)
+FOR_FLOAT64 = 'For float64, start with jax.config.update("jax_enable_x64", True).'
+
+
+def with_float64_advice(message: str) -> str:
+    """For a failure that rounding may have caused. In float64 there is none to give."""
+    return message if is_float64() else f"{message} This ran in float32. {FOR_FLOAT64}"
 
 
 _MESSAGES = {
@@ -81,7 +92,7 @@ _MESSAGES = {
     ),
     Status.NO_STABILIZING_SOLUTION: (
         "no stabilizing solution of a Riccati equation was found, though one may exist. Check "
-        "that inputs and sensors reach every slow or unstable mode well, and use float64."
+        "that inputs and sensors reach every slow or unstable mode well."
     ),
     Status.INFEASIBLE: (
         "specs cannot be met with these poles (proven). Relax them, add poles, "
@@ -95,7 +106,7 @@ _MESSAGES = {
         "max_steps was reached before the gap to the lower bound closed. Raise max_steps or tol."
     ),
     Status.STALLED: (
-        "progress stalled before the gap to the lower bound closed. Raise tol, use float64, "
+        "progress stalled before the gap to the lower bound closed. Raise tol, "
         "or give h2 and every input a small positive weight."
     ),
     Status.SHORT_HORIZON: (
@@ -104,7 +115,8 @@ _MESSAGES = {
     ),
     Status.INACCURATE: (
         "rounding spoils this controller: the loop it closes is unstable or misses the computed "
-        "cost. Use float64, pass a stabilizing gain, or use poles nearer the plant's time scale."
+        "cost. Give every input a small weight in z, pass a stabilizing gain, or use poles nearer "
+        "the plant's time scale."
     ),
     Status.NOT_LOCAL: (
         "no local controller exists: a disturbance outruns the inputs, or excites an unstable "

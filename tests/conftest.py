@@ -15,6 +15,9 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
 # Idle BLAS threads spin, and would starve the other worker.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "agg"
+os.environ["JAX_NUM_CPU_DEVICES"] = "2"
+# JAX 0.10 logs a false mismatch of processors for each program that it loads.
+os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
 
 import jax  # noqa: E402
 import jaxtyping  # noqa: E402
@@ -34,12 +37,11 @@ gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(autouse=True, scope="session")
-def share_programs(tmp_path_factory, worker_id):
-    """What one worker has compiled in this run, the other can load."""
-    own = tmp_path_factory.getbasetemp()
-    shared = own if worker_id == "master" else own.parent
-    jax.config.update("jax_compilation_cache_dir", str(shared / "programs"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+def keep_programs(request):
+    """JAX names each by its operations, so an edit to the library discards only what it changes."""
+    folder = request.config.cache.mkdir(f"programs-{jax.__version__}")
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     compilation_cache.reset_cache()
 
 

@@ -20,6 +20,7 @@ import scipy.sparse
 import spajax
 from experiments import peers
 from experiments.fir import impulse_response as impulse
+from spajax._tracing.programs import compiled
 
 ROOT = Path(__file__).parent.parent
 POLES = np.array([0.5 + 0.4j, 0.5 - 0.4j, 0.7, -0.2])
@@ -61,6 +62,15 @@ def assert_fit_for_a_gpu(traced):
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
     assert "callback" not in text and "orgqr" not in text
+
+
+def assert_compiles_nothing(run, caplog):
+    """A new function of the library's kind shows that the log would have told."""
+    with jax.log_compiles():
+        run()
+        assert "Compiling" not in caplog.text
+        compiled(lambda x: x + 1)(np.zeros(2))
+        assert "Compiling" in caplog.text
 
 
 def measured(design, h2=1, hinf=0):

@@ -5,6 +5,7 @@ from support import ROOT
 LAYERS = [
     "_version",
     "_interrupts",
+    "_warnings",
     "_tracing",
     "_status",
     "_linalg",

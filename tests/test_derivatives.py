@@ -135,6 +135,21 @@ def test_second_derivatives_of_searches_are_refused(options):
         jax.eval_shape(jax.hessian(cost), 0.0)
 
 
+@pytest.mark.slow
+def test_the_motion_of_poles_that_were_learned_for_hinf_warns():
+    def trace(part):
+        def used(s):
+            options = {"hinf": 1, "learn_poles": True, "throw": False}
+            return part(spajax.design(nudged(UNSTABLE, s), POLES, **options))
+
+        jax.eval_shape(jax.grad(used), 0.0)
+
+    trace(lambda design: design.cost)
+    with pytest.warns(UserWarning, match="can be 80% off") as caught:
+        trace(lambda design: design.controller.D.sum())
+    assert caught[0].filename == __file__
+
+
 def outline(design):
     return jnp.concatenate([design.cost[None], design.controller.D.ravel(), abs(design.poles)])
 

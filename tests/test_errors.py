@@ -122,7 +122,7 @@ def test_a_controller_that_rounding_spoils_is_refused():
     A, B = np.eye(5) + 1e-3 * np.eye(5, k=1), 1e-3 * np.eye(5)[-1]
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(5, 5)))[0]
     design = spajax.design(spajax.Plant(turn @ A @ turn.T, turn @ B), np.zeros(5), throw=False)
-    assert not design.success and "float64" in design.message
+    assert not design.success and "float64" not in design.message
     assert design.lower_bound == 0
 
 
@@ -136,6 +136,35 @@ def test_large_gains_that_are_only_units_are_accepted(dt):
     outputs = np.diag(units) @ np.vstack([np.eye(5), gain])
     taps = [outputs @ np.linalg.matrix_power(closed, k) / units[:5] for k in range(5)]
     assert spajax.design(plant, np.zeros(5)).cost == pytest.approx(np.linalg.norm(taps), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:spajax is computing in float32")
+@pytest.mark.parametrize(
+    ("pole", "status", "words"),
+    [
+        (
+            0.99999,
+            Status.NO_STABILIZING_SOLUTION,
+            "mode at 0.99998.* whether it is stable.*float64",
+        ),
+        (0.999999, Status.NO_STABILIZING_SOLUTION, "whether it is stable.*float64"),
+        (1 - 1e-9, Status.NOT_DETECTABLE, "mode is at 1\\..*float64"),
+        (1.5, Status.NOT_DETECTABLE, "mode is at 1.5.$"),
+    ],
+)
+def test_float32_calls_no_stable_weight_unstable(pole, status, words):
+    """The second state is a weight's, on a plant that is stable or integrates."""
+    for own in (0.5, 1):
+        with jax.enable_x64(False), pytest.raises(spajax.DesignError, match=words) as raised:
+            spajax.design(spajax.Plant([[own, 0], [0.1, pole]], [1, 0], Cy=[1, 0], Dyw=[0, 1]))
+        assert raised.value.status == status
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_float64_is_advised_only_where_it_is_off(x64):
+    with jax.enable_x64(x64):
+        advised = {status.name for status in Status if "float64" in status.message}
+    assert advised == (set() if x64 else {"NO_STABILIZING_SOLUTION", "STALLED", "INACCURATE"})
 
 
 def test_import_is_quiet_and_float32_warns_once():

@@ -10,7 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import POLES, random_matrices, random_plant, run_python, sensed_plant
+from support import (
+    POLES,
+    assert_compiles_nothing,
+    random_matrices,
+    random_plant,
+    run_python,
+    sensed_plant,
+)
 
 import spajax
 from spajax._cli import main
@@ -39,9 +46,7 @@ def test_a_new_sample_time_compiles_nothing(caplog):
         return spajax.h2_norm(loop), spajax.hinf_norm(loop)
 
     use(0.1)
-    with jax.log_compiles():
-        use(0.25)
-    assert "Compiling" not in caplog.text
+    assert_compiles_nothing(lambda: use(0.25), caplog)
 
 
 def test_an_automatic_design_compiles_one_solver_and_none_without_poles(fresh_programs):
@@ -106,6 +111,33 @@ def test_the_disk_keeps_to_its_limit(fresh_programs, tmp_path):
     store(3)
     kept = store(4)
     assert kept and oldest not in kept and sum(kept.values()) <= 2.5 * size
+
+
+@pytest.mark.parametrize("fault", [KeyError, AttributeError, EOFError])
+def test_an_entry_that_does_not_load_is_a_miss(fault, fresh_programs, tmp_path, monkeypatch):
+    def fail(*_, **__):
+        failures.append(fault)
+        raise fault
+
+    failures = []
+    spajax.cache_on_disk(tmp_path)
+    spajax.solve_lyapunov(0.5, 1)
+    programs._programs.clear()
+    monkeypatch.setattr(disk.serialize_executable, "deserialize_and_load", fail)
+    assert_allclose(spajax.solve_lyapunov(0.5, 1), 4 / 3)
+    assert failures
+
+
+def test_a_failed_write_leaves_no_draft(fresh_programs, tmp_path, monkeypatch):
+    def fail(draft, _):
+        drafts.append(os.path.dirname(draft))
+        raise OSError("disk full")
+
+    drafts = []
+    spajax.cache_on_disk(tmp_path)
+    monkeypatch.setattr(disk.os, "replace", fail)
+    assert_allclose(spajax.solve_lyapunov(0.5, 1), 4 / 3)
+    assert str(tmp_path) in drafts and not list(tmp_path.iterdir())
 
 
 def test_a_folder_that_cannot_hold_the_cache(tmp_path, monkeypatch, capsys):

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import (
     POLES,
+    assert_compiles_nothing,
     assert_fit_for_a_gpu,
     class_optimum,
     nudged,
@@ -137,9 +138,7 @@ def test_new_values_compile_nothing(caplog):
         return spajax.design(plant, poles, target=random_target(seed), **options).controller
 
     design(0)
-    with jax.log_compiles():
-        design(1)
-    assert "Compiling" not in caplog.text
+    assert_compiles_nothing(lambda: design(1), caplog)
 
 
 def test_large_batches_of_factorizations_do_not_deadlock():

@@ -1,7 +1,5 @@
 """How much any other controller could gain on a design."""
 
-import warnings
-
 import numpy as np
 from jaxtyping import Array, Complex
 
@@ -20,8 +18,11 @@ from .._systems.sampling import with_fields
 from .._tracing.control import Number, numbers, over_batch, select, staged, when
 from .._tracing.derivatives import constant
 from .._tracing.known import is_concrete
+from .._tracing.settings import entry_point
+from .._warnings import warn
 
 
+@entry_point
 def certify(design: Design) -> Design:
     """Tightens `global_lower_bound`, the cost below which no stabilizing controller can go.
 
@@ -45,11 +46,10 @@ def certify(design: Design) -> Design:
     if not isinstance(design, Design) or (is_concrete(design) and not design.cost.ndim):
         as_design(design)
     if design._is_mixed and design._is_too_large_to_certify:
-        warnings.warn(
+        warn(
             f"design has over {MAX_CHANNELS:,} channels (outputs × disturbances), past the size "
             "limit of certify. Its global_lower_bound stays the sum of the two least norms, which "
-            "is often 10% low. Use fewer channels for a tight one.",
-            stacklevel=2,
+            "is often 10% low. Use fewer channels for a tight one."
         )
     if design._is_too_large_to_certify or not design._is_mixed:
         bound = design.global_lower_bound

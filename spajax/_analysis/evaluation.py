@@ -12,11 +12,13 @@ from .._systems.plant import Plant
 from .._systems.realization import Matrices
 from .._systems.sampling import with_sample_time
 from .._tracing.known import is_concrete
+from .._tracing.settings import entry_point
 
 # These are faults of the arguments, and not findings about the controller.
 _BAD_ARGUMENTS = (Status.UNSTABLE_TARGET, Status.BAD_SPECIFICATION)
 
 
+@entry_point
 def evaluate(
     plant: Plant,
     controller: Any,

@@ -7,12 +7,13 @@ import numpy as np
 import scipy.optimize
 
 from .._design.result import Design, Robustness, as_design
-from .._status import require_one_known
+from .._status import require_one_known, with_float64_advice
 from .._systems.arguments import on_device
 from .._systems.feedback import sensed_path, sensitivities
 from .._systems.plant import Plant
 from .._systems.realization import Matrices, matrices_of
 from .._systems.spectra import Spectrum
+from .._tracing.settings import entry_point
 from .peaks import peak_gain, structured_peak
 
 # Complex multiplications for one end of the loop: a minute or two, and a second or two.
@@ -50,6 +51,7 @@ def _in_words(peak: float, disk: float | None) -> str:
     return f"sensitivity peak {peak:.3g}, disk margin {disk:.3g}"
 
 
+@entry_point
 def stability_margins(design: Any) -> StabilityMargins:
     """How much error in gain, phase and delay the loop tolerates. Not for use under jit.
 
@@ -127,8 +129,10 @@ def _work(order: int, channels: int) -> float:
 def _require_stable(spectrum: Spectrum) -> None:
     if not (np.abs(spectrum.poles) < 1).all():
         raise ValueError(
-            "design has a closed-loop pole that rounding puts on the unit circle, so its margins "
-            "cannot be computed. Design it again in float64, or with a larger tol."
+            with_float64_advice(
+                "design has a closed-loop pole that rounding puts on the unit circle, so its "
+                "margins cannot be computed. Design it again with a larger tol."
+            )
         )
 
 

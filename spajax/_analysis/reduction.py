@@ -11,11 +11,13 @@ from .._status import DesignError, Status
 from .._systems.arguments import as_count, as_scalar
 from .._systems.realization import Matrices, balanced
 from .._tracing.known import is_concrete
+from .._tracing.settings import entry_point
 from .evaluation import remeasure
 from .guarantee import with_guarantee
 from .margins import robustness_of
 
 
+@entry_point
 def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any = None) -> Design:
     """The design with its controller cut down by balanced truncation. Not for use under jit.
 

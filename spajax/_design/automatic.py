@@ -123,10 +123,10 @@ def _prune(request: Request, choice: Choice) -> Design:
         return _mixed(request, choice, has_all_poles, None)[0]
     if not _succeeded(bare) or float(bare.cost) <= float(choice.synthesis.lower_bound * (1 + tol)):
         return bare
-    tried = _mixed(request, choice._replace(cautious=True), True, bare)
+    tried = _mixed(request, choice._replace(cautious=np.True_), True, bare)
     if plant.Cy is not None and choice.synthesis.regularized:
         # A cautious observer can stall every solve, but the other risks huge transients.
-        for cautious, on_lqg in ((True, False), (False, True)):
+        for cautious, on_lqg in ((np.True_, False), (np.False_, True)):
             if len(tried) == 1:
                 tried = _mixed(request, choice._replace(cautious=cautious), on_lqg, bare)
     fair = [own for own in tried if _price(own, tol) <= _acceptable(tried, tol)]

@@ -28,11 +28,14 @@ def with_cause(status: Count, memory: Number, plant: Plant) -> Count:
 
 @compiled
 def hidden_cause(plant: Plant) -> tuple[Int[Array, ""], Complex[Array, ""]]:
-    """NOT_STABILIZABLE or NOT_DETECTABLE with the mode at fault, or else SUCCESS."""
-    unreached, mode = hidden_mode(plant.A, plant.B)
-    checks = [(unreached, Status.NOT_STABILIZABLE)]
+    """NOT_STABILIZABLE or NOT_DETECTABLE with the mode at fault, or else SUCCESS.
+
+    NO_STABILIZING_SOLUTION is for a hidden mode that may be stable.
+    """
+    tests = [(hidden_mode(plant.A, plant.B), Status.NOT_STABILIZABLE)]
     if plant.Cy is not None:
-        unseen, other = hidden_mode(plant.A.T, plant.Cy.T)
-        checks.append((unseen, Status.NOT_DETECTABLE))
-        mode = jnp.where(unreached, mode, other)
-    return first_failure(*checks), mode
+        tests.append((hidden_mode(plant.A.T, plant.Cy.T), Status.NOT_DETECTABLE))
+    checks = [(test.is_unstable, cause) for test, cause in tests]
+    checks += [(test.found, Status.NO_STABILIZING_SOLUTION) for test, _ in tests]
+    modes = [test.mode for test, _ in tests]
+    return first_failure(*checks), jnp.select([failed for failed, _ in checks], 2 * modes)

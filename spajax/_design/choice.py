@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Complex, Float
 
@@ -18,7 +19,7 @@ from .._response.loop import add_disturbance_feedback
 from .._systems.connect import inject, sensors, shape_error
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace, static_gain, system_of
-from .._tracing.control import Count, Number, staged
+from .._tracing.control import Count, Flag, Number, staged
 from .._tracing.derivatives import with_derivative
 from .._tracing.programs import compiled
 
@@ -34,7 +35,7 @@ class Choice(NamedTuple):
     # The same, as a controller of the plant itself. None builds on the plant's LQG instead.
     base: StateSpace | None
     # Whether an observer keeps all the regularization of `synthesis`.
-    cautious: bool = False
+    cautious: Flag = np.False_
 
 
 @staged

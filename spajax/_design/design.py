@@ -10,11 +10,13 @@ from .._solvers.learning import Learning
 from .._status import raise_on_failure
 from .._systems.plant import Plant
 from .._tracing.failures import guarded
+from .._tracing.settings import entry_point
 from .automatic import design_automatically
 from .result import Design
 from .steps import check_request_size, open_request, solve_request
 
 
+@entry_point
 def design(
     plant: Plant,
     poles: Any = None,

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._linalg.stein import decay_steps
 from .._problem.problem import Problem
 from .._problem.values import value_status
@@ -56,7 +58,7 @@ def _open(
         if bare and nominal.base is not None:
             return around_observer(loop, nominal, any_observer(plant, known))
         known = known if target is None and weight is None else None
-        cautious = choice is not None and choice.cautious
+        cautious = np.False_ if choice is None else choice.cautious
         observer = kalman_observer(plant, problem.effort.tol, known, cautious=cautious)
         return around_observer(loop, nominal, observer)
     if nominal.base is not None:

@@ -29,11 +29,13 @@ from .._tracing.control import over_batch
 from .._tracing.failures import guarded
 from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
+from .._tracing.settings import with_entry_points
 
 T = TypeVar("T")
 Assemble = Callable[[Loop, Sections, Coefficients], StateSpace]
 
 
+@with_entry_points
 class Response(eqx.Module):
     """A stable closed loop that meets the SLS constraint, for every value of its trainable leaves.
 

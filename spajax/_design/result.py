@@ -34,6 +34,7 @@ from .._tracing.derivatives import constant
 from .._tracing.failures import guarded
 from .._tracing.known import at_once, is_concrete
 from .._tracing.programs import compiled
+from .._tracing.settings import Finished, with_entry_points
 from .response import Response, response_of
 from .summary import message_of, rows_of
 
@@ -68,7 +69,8 @@ class Guarantee(NamedTuple):
     error_B: Float[Array, ""]
 
 
-class Design(eqx.Module):
+@with_entry_points
+class Design(eqx.Module, Finished):
     """A controller and what it achieves. A pytree, so it passes through jit, vmap and grad.
 
     The norms are those of weight·(closed_loop − target). Systems are assembled when asked for,

@@ -9,6 +9,7 @@ import numpy as np
 from .._design.result import Design, as_design
 from .._networks.result import LocalDesign
 from .._problem.arguments import warn_of_float32
+from .._tracing.settings import entry_point
 from .._version import __version__
 from .design_arrays import arrays_of_design, design_of
 from .local_arrays import arrays_of_local_design, local_design_of
@@ -20,6 +21,7 @@ FORMAT, VERSION = "spajax.design", 2
 _MAX_BYTES = 16 * 2**30
 
 
+@entry_point
 def save(design: Design | LocalDesign, path: str | os.PathLike[str]) -> None:
     """Writes one design to `path`, as plain arrays that NumPy alone can read.
 
@@ -46,6 +48,7 @@ def save(design: Design | LocalDesign, path: str | os.PathLike[str]) -> None:
         np.savez_compressed(file, **present)
 
 
+@entry_point
 def load(path: str | os.PathLike[str]) -> Design | LocalDesign:
     """Reads a design that `save` wrote, in this or any earlier release.
 

@@ -5,7 +5,6 @@ import os
 import re
 import string
 import textwrap
-import warnings
 
 import jax
 import numpy as np
@@ -14,7 +13,9 @@ from .._analysis.evaluation import remeasure
 from .._design.result import Design, as_design
 from .._systems.feedback import takes_error
 from .._systems.realization import Matrices, balanced
+from .._tracing.settings import entry_point
 from .._version import __version__
+from .._warnings import warn
 from .writing import check_writable, replacing
 
 _MAX_ORDER = 1_000
@@ -71,6 +72,7 @@ static inline void ${name}_step(${name}_state *state, const $real *input, $real 
 """)
 
 
+@entry_point
 def export_c(
     design: Design,
     path: str | os.PathLike[str],
@@ -111,7 +113,7 @@ def export_c(
             f"{_MAX_ORDER}. Use fewer poles, or spajax.reduce_controller."
         )
     if not design.success:
-        warnings.warn(f"exporting a design that failed: {design.message}", stacklevel=2)
+        warn(f"exporting a design that failed: {design.message}")
 
     A, B, C, D = balanced(controller).matrices
     n, dtype = len(A), np.float32 if precision == "float" else np.float64
@@ -172,7 +174,7 @@ def _check_rounding(design: Design, matrix: np.ndarray, n: int, precision: str) 
     cost += 0 if goal.hinf is None else float(goal.hinf) * float(design.hinf_norm)
     remedy = 'Use precision="double"' if precision == "float" else "Use fewer poles"
     if not np.isfinite(float(measured.cost)):
-        warnings.warn(f"rounding to {precision} makes the loop unstable. {remedy}.", stacklevel=3)
+        warn(f"rounding to {precision} makes the loop unstable. {remedy}.")
     elif abs(float(measured.cost) - cost) > _HARMLESS_CHANGE * cost:
         change = f"from {cost:.6g} to {float(measured.cost):.6g}"
-        warnings.warn(f"rounding to {precision} changes the cost {change}. {remedy}.", stacklevel=3)
+        warn(f"rounding to {precision} changes the cost {change}. {remedy}.")

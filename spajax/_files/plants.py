@@ -1,7 +1,6 @@
 """Plants from files."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,8 @@ import numpy as np
 
 from .._systems.arguments import as_sample_time
 from .._systems.plant import Plant
+from .._tracing.settings import entry_point
+from .._warnings import warn
 from . import equations, outputs, weights
 from .delays import delayed, take_delays
 from .dynamics import DISTURBANCES, take_model
@@ -21,6 +22,7 @@ from .variables import Note, read_variables
 _NAMES = (*equations.NAMES, *DISTURBANCES, "Bwd", *outputs.NAMES, *weights.NAMES, *TIMES)
 
 
+@entry_point
 def read_plant(
     path: str | os.PathLike[str],
     *,
@@ -56,10 +58,7 @@ def read_plant(
     except ValueError:
         raise ValueError(f"sample is {sample!r}. Pass a positive sample time, or None.") from None
 
-    def note(message: str) -> None:
-        warnings.warn(message, stacklevel=4)
-
-    return plant_in(Path(path), note, sample, state_feedback, output_feedback)
+    return plant_in(Path(path), warn, sample, state_feedback, output_feedback)
 
 
 def plant_in(
@@ -77,7 +76,7 @@ def plant_in(
     for message in fields.notes():
         note(f"{path}: {message}")
     for message in fields.cautions:
-        warnings.warn(f"{path}: {message}", stacklevel=3)
+        warn(f"{path}: {message}")
     return plant
 
 

@@ -15,7 +15,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from .._tracing.derivatives import Solved, constant, with_implicit_derivative
-from .._tracing.programs import compiled, precise
+from .._tracing.programs import compiled
 
 # jaxlib's threshold, in estimated operations.
 _IN_PLACE_WORK = 200_000
@@ -129,7 +129,6 @@ def _linearized_cholesky(A: Array, solved: Solved) -> Array:
     return (jnp.triu(change) - jnp.diag(jnp.diag(change)) / 2) @ R
 
 
-@precise
 def pseudoinverse(A: Float[Array, "m n"], cutoff: Array | float) -> Float[Array, "n m"]:
     """Drops singular values up to `cutoff`. The derivative is for constant rank."""
     U, values, Vt = svd(constant(A))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from .._tracing.control import Flag, Number
 from .._tracing.derivatives import Solved, constant, with_derivative, with_implicit_derivative
 from .._tracing.programs import compiled
+from .._tracing.settings import is_float64
 from . import lapack
 from .safe import or_one, safe_norm
 from .scaling import balancing_units, taming_units
@@ -62,10 +63,17 @@ def _rayleigh_quotients(A: Array, modes: Array) -> Array:
     return jnp.where(simple, quotients, 0)[jnp.argmin(jnp.abs(modes[:, None] - own[None]), axis=1)]
 
 
-def hidden_mode(
-    A: Float[Array, "n n"], B: Float[Array, "n p"]
-) -> tuple[Bool[Array, ""], Complex[Array, ""]]:
-    """Whether Hautus's test finds an unstable mode that B does not reach, and which."""
+class HiddenMode(NamedTuple):
+    """A mode that B does not reach, and that rounding cannot tell from an unstable one."""
+
+    found: Bool[Array, ""]
+    mode: Complex[Array, ""]
+    # In float32, ordinary slow modes are that near the circle. So there it must not lie inside.
+    is_unstable: Bool[Array, ""]
+
+
+def hidden_mode(A: Float[Array, "n n"], B: Float[Array, "n p"]) -> HiddenMode:
+    """By Hautus's test."""
     A, B = constant((A, B))
     n = len(A)
     # With no output to balance against, each group of states is scaled by how well it is reached.
@@ -86,8 +94,14 @@ def hidden_mode(
     hidden = jax.lax.map(reach, modes) < rounding()
     # A hidden stable mode, such as a weight's, makes the test fail for its close neighbours too.
     close = jnp.abs(modes[:, None] - modes[None, 1:]) < rounding() ** 0.5
-    hidden &= unstable & ~jnp.any(close & (hidden & ~unstable)[None, 1:], axis=1)
-    return hidden.any(), modes[jnp.argmax(hidden)]
+
+    def hidden_among(suspects: Array) -> Array:
+        return hidden & suspects & ~jnp.any(close & (hidden & ~suspects)[None, 1:], axis=1)
+
+    found, inside = hidden_among(unstable), jnp.abs(modes) < 1
+    proven = found if is_float64() else hidden_among(unstable & ~inside)
+    named = jnp.where(proven.any(), proven, found & inside)
+    return HiddenMode(found.any(), modes[jnp.argmax(named)], proven.any())
 
 
 def unstable_projector(A: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, auto_axes, get_abstract_mesh
 
 from .._solvers.progress import report
 from .._systems.arguments import on_device
@@ -16,8 +16,7 @@ from .._tracing.programs import compiled
 from .layout import ABSENT, Group, Layout, pieces_of
 from .local import Values, columns_of, local_problem
 
-_AXIS = "nodes"
-_SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
+_WHOLE = PartitionSpec()
 
 
 class Batch(eqx.Module):
@@ -46,7 +45,7 @@ def progress_of(title: str, batches: Sequence[Batch], show: bool) -> list[Progre
 
 
 def as_mesh(mesh: Any) -> Mesh | None:
-    """All its devices, on one axis."""
+    """The same mesh with automatic axes."""
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh):
@@ -54,7 +53,23 @@ def as_mesh(mesh: Any) -> Mesh | None:
             f"mesh is a {type(mesh).__name__}. Pass one such as "
             'jax.make_mesh((jax.device_count(),), ("nodes",)).'
         )
-    return Mesh(mesh.devices.ravel(), (_AXIS,))
+    return Mesh(mesh.devices, mesh.axis_names)
+
+
+def _explicit_meshes(tree: Any = None) -> list[Any]:
+    """The one that `jax.set_mesh` has set, and those under which `tree` was computed."""
+    typed = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    return [mesh for mesh in (get_abstract_mesh(), *typed) if mesh.explicit_axes]
+
+
+def indexable(tree: Any) -> Any:
+    """Under explicit axes only a whole array can be indexed, so there each device gets it all."""
+    meshes = _explicit_meshes(tree)
+    return jax.sharding.reshard(tree, NamedSharding(meshes[0], _WHOLE)) if meshes else tree
+
+
+def _by_node(mesh: Mesh) -> PartitionSpec:
+    return PartitionSpec(mesh.axis_names)
 
 
 def batch_of(layout: Layout, group: Group, mesh: Mesh | None) -> Batch:
@@ -63,7 +78,7 @@ def batch_of(layout: Layout, group: Group, mesh: Mesh | None) -> Batch:
         if mesh is None or is_inside_jit():
             return on_device(table)
         with at_once():
-            sharding = NamedSharding(mesh, _SPLIT)
+            sharding = NamedSharding(mesh, _by_node(mesh))
             return jax.make_array_from_callback(table.shape, sharding, table.__getitem__)
 
     n, lengths = layout.pattern.states, np.append(np.diff(layout.pattern.starts), 0)
@@ -110,10 +125,12 @@ def for_each_node(
         on_one_device = jax.shard_map(
             on_one_device,
             mesh=mesh,
-            in_specs=(_WHOLE, _SPLIT, _SPLIT),
-            out_specs=_SPLIT,
+            in_specs=(_WHOLE, _by_node(mesh), _by_node(mesh)),
+            out_specs=_by_node(mesh),
             check_vma=False,
         )
+        if _explicit_meshes():
+            on_one_device = auto_axes(on_one_device, out_sharding=_WHOLE)
     return on_one_device(arrays, batch.group, own)
 
 
@@ -121,7 +138,7 @@ def _report(progress: Progress, done_here: Any, mesh: Mesh | None) -> None:
     title, done, total = progress.title, progress.done + done_here, progress.total
     # The first device speaks for all.
     jax.lax.cond(
-        mesh is None or jax.lax.axis_index(_AXIS) == 0,
+        mesh is None or jax.lax.axis_index(mesh.axis_names) == 0,
         lambda: report(title, done, total, None, done == total),
         lambda: None,
     )
@@ -137,6 +154,6 @@ def assembled(size: int, places: list[Any], parts: list[Any], mesh: Mesh | None)
 
 
 def on_every_host(tree: Any, mesh: Mesh | None) -> Any:
-    if mesh is None:
+    if mesh is None or _explicit_meshes(tree):
         return tree
     return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, _WHOLE))

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from .._systems.arguments import as_count, as_numbers
 from .._systems.sampling import with_sample_time
 from .._systems.statespace import StateSpace
+from .._tracing.settings import with_entry_points
 from .layout import Layout
 from .nodes import NodeController, node_controller
 from .responses import Responses, State
@@ -19,6 +20,7 @@ from .responses import Responses, State
 MAX_ASSEMBLED_ORDER = 5_000
 
 
+@with_entry_points
 class DistributedController(eqx.Module):
     """u = zΦu·ŵ, where ŵ = x − (zΦx − I)·ŵ estimates the disturbance."""
 

@@ -19,6 +19,7 @@ from .._systems.arguments import on_device
 from .._tracing.derivatives import with_derivative
 from .._tracing.failures import guarded
 from .._tracing.known import is_concrete
+from .._tracing.settings import entry_point
 from .batches import as_mesh
 from .controller import DistributedController
 from .filters import Filter
@@ -31,6 +32,7 @@ from .result import LocalDesign
 from .solving import Figures, NetworkProblem, problem_of, solve_network
 
 
+@entry_point
 def design_local(
     network: Network,
     poles: Any = None,

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._linalg.tolerances import half_precision, resolution
-from .._status import Status
+from .._status import CAUSED_BY_ROUNDING, Status, with_float64_advice
 from .batches import batch_of, for_each_node
 from .layout import Layout, padded
 from .local import LocalProblem
@@ -22,11 +22,11 @@ _MESSAGES = {
     ),
     Status.NO_STABILIZING_SOLUTION: (
         "no stabilizing solution of the local Riccati equation was found, though one may exist. "
-        "Give every state and input a positive weight, and use float64."
+        "Give every state and input a positive weight."
     ),
     Status.INACCURATE: (
-        "rounding spoils the local response. Use a larger radius, more speed or more poles, give "
-        "every state and input a positive weight, and use float64."
+        "rounding spoils the local response. Use a larger radius, more speed or more poles, and "
+        "give every state and input a positive weight."
     ),
 }
 
@@ -38,6 +38,8 @@ def explain(node_status: np.ndarray, total: int, missing: np.ndarray) -> str:
         if nodes.size:
             named = _listed([str(node) for node in nodes[:_NAMED_NODES]], len(nodes))
             message = _MESSAGES.get(cause, cause.message)
+            if cause in CAUSED_BY_ROUNDING:
+                message = with_float64_advice(message)
             sentences.append(f"at {len(nodes):,} of {total:,} nodes ({named}), {message}")
     if missing.size:
         named = _listed([_exactly(mode) for mode in missing[:_NAMED_MODES]], len(missing))

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from .._systems.arguments import as_numbers, as_sample_time, on_device
 from .._tracing.known import is_concrete
+from .._tracing.settings import with_entry_points
 from .pattern import Pattern, entries_of
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ MAX_SIGNALS = 100_000_000
 _SPARE_LABELS = 1_000_000
 
 
+@with_entry_points
 class Network(eqx.Module):
     """x⁺ = Ax + Bu + w with sparse A and B, and the cost Σ Q·x² + Σ R·u².
 

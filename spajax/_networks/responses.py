@@ -11,7 +11,7 @@ from .._poles.sections import Sections
 from .._systems.statespace import StateSpace
 from .._tracing.control import Count
 from .._tracing.programs import compiled
-from .batches import Batch, assembled, on_every_host
+from .batches import Batch, assembled, indexable, on_every_host
 from .filters import Filter, Memory, linear_system
 from .layout import ABSENT, Group, Indices
 from .local import picked
@@ -30,15 +30,16 @@ class Responses(eqx.Module):
 
     @compiled
     def at_rest(self) -> State:
-        return [own.at_rest() for own in self.filters]
+        return [own.at_rest() for own in indexable(self.filters)]
 
     @compiled
     def step(self, state: State, x: Float[Array, " n"]) -> tuple[State, Float[Array, " p"]]:
         groups, mesh = [batch.group for batch in self.batches], self.batches[0].mesh
+        groups, filters, state, x = indexable((groups, self.filters, state, x))
 
         def respond(estimates: Array) -> tuple[State, list[Array], list[Array]]:
             later, states, inputs = [], [], []
-            for group, own, memory in zip(groups, self.filters, state, strict=True):
+            for group, own, memory in zip(groups, filters, state, strict=True):
                 memory, both = jax.vmap(self._respond)(own, memory, picked(estimates, group.own))
                 later.append(memory)
                 states.append(both[:, : group.shape.states])
@@ -53,7 +54,7 @@ class Responses(eqx.Module):
         return later, assembled(self.inputs, [group.inputs for group in groups], inputs, mesh)
 
     def _respond(self, own: Filter, memory: Memory, estimate: Array) -> tuple[Memory, Array]:
-        own = own.completed(self.basis)
+        own = own.completed(indexable(self.basis))
         memory = own.advance(memory, estimate)
         return memory, own.read(memory)
 

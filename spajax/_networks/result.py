@@ -15,6 +15,7 @@ from .._status import Status, require_single
 from .._tracing.failures import guarded
 from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
+from .._tracing.settings import Finished, with_entry_points
 from .controller import DistributedController, as_node, as_states
 from .diagnosis import explain, missing_poles
 from .layout import ABSENT, Layout
@@ -37,7 +38,8 @@ class LocalResponse(NamedTuple):
     u: Float[Array, "steps p own"]
 
 
-class LocalDesign(eqx.Module):
+@with_entry_points
+class LocalDesign(eqx.Module, Finished):
     """A distributed controller and what it achieves. A pytree, so it passes through jit and grad.
 
     The squares of `node_costs`, which are the H2 norms from each node's disturbances, add up to

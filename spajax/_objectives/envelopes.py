@@ -13,12 +13,14 @@ from .._systems.plant import Plant
 from .._systems.sampling import unchecked
 from .._tracing.control import Count, select
 from .._tracing.known import is_concrete
+from .._tracing.settings import with_entry_points
 from .specification import Specification, as_indices, as_size
 from .terms import Term
 from .traces import Views
 from .transients import envelope_term
 
 
+@with_entry_points
 class ImpulseBounds(Specification):
     """lower ≤ impulse response ≤ upper, at every sample.
 
@@ -72,6 +74,7 @@ def _bound(value: Any, name: str, impossible: float) -> Array | None:
     return bound
 
 
+@with_entry_points
 class StepBounds(ImpulseBounds):
     """lower ≤ step response ≤ upper, at every sample. Bounds are as for `ImpulseBounds`."""
 
@@ -84,6 +87,7 @@ class StepBounds(ImpulseBounds):
         return True
 
 
+@with_entry_points
 class Overshoot(StepBounds):
     """The step response passes `final` by at most `fraction` of it."""
 
@@ -96,6 +100,7 @@ class Overshoot(StepBounds):
         super().__init__(*sides, outputs=outputs, inputs=inputs)
 
 
+@with_entry_points
 class SettlingTime(StepBounds):
     """The step response is within `band`·|final| of `final` at every sample with k·dt ≥ `time`."""
 

@@ -21,6 +21,7 @@ from .._systems.plant import Plant
 from .._systems.sampling import in_samples, with_fields
 from .._systems.statespace import StateSpace, response_at
 from .._tracing.known import is_concrete
+from .._tracing.settings import with_entry_points
 from .peak import PeakTerm
 from .specification import Specification, as_indices, as_size
 from .terms import Term
@@ -28,6 +29,7 @@ from .traces import Views, trace
 from .transients import TransientTerm, peak_to_peak
 
 
+@with_entry_points
 class FrequencyGain(Specification):
     """The closed loop equals `value` at `frequency`, in radians per unit of time.
 
@@ -59,6 +61,7 @@ class FrequencyGain(Specification):
         return Pin(self.frequency, self._fit(self.value, "value", plant), self._channels(plant))
 
 
+@with_entry_points
 class DCGain(FrequencyGain):
     """The closed loop's step response ends at `value`."""
 
@@ -76,6 +79,7 @@ class IntegralAction(DCGain):
         return Channels(super()._channels(plant).outputs, (0,), at_actuators=True)
 
 
+@with_entry_points
 class PeakToPeak(Specification):
     """Each output stays within `bound` whenever every input stays within 1: the L1 norm."""
 
@@ -99,6 +103,7 @@ class PeakToPeak(Specification):
         return 1
 
 
+@with_entry_points
 class HinfBound(Specification):
     """The H∞ norm of the chosen channels is at most `bound`."""
 
@@ -117,6 +122,7 @@ class HinfBound(Specification):
         return self.bound > 0
 
 
+@with_entry_points
 class StepMatching(Specification):
     """Adds `weight` times the ℓ2 distance from `model`'s step response to the cost.
 

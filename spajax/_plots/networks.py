@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._tracing.settings import entry_point
 from .canvas import PlottedNetwork, given_or_new, pyplot
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ _DECADES = 4
 _MAX_NAMED_ROWS = 40
 
 
+@entry_point
 def plot_spacetime(
     design: PlottedNetwork, ax: "Axes | None" = None, *, node: int | None = None, steps: int = 30
 ) -> "Axes":
@@ -83,6 +85,7 @@ def _label_rows(ax: "Axes", names: list[str], rings: list[str]) -> None:
     ax.set_yticks(range(len(names)), names, fontsize="small")
 
 
+@entry_point
 def plot_radius(
     designs: Sequence[PlottedNetwork], ax: "Axes | None" = None, *, optimum: float | None = None
 ) -> "Axes":

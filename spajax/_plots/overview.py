@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._tracing.settings import entry_point
 from .canvas import Plotted, add_legend, axes_for, pyplot
 from .responses import draw_response
 from .sensitivity import has_weights, plot_sensitivity
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 _LEAST_GAP = 1e-7
 
 
+@entry_point
 def plot_poles(design: Plotted, ax: "Axes | None" = None) -> "Axes":
     """The plant's and the closed loop's poles, the chosen ones, and the path of learned ones.
 
@@ -55,6 +57,7 @@ def plot_poles(design: Plotted, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+@entry_point
 def plot_convergence(design: Plotted, ax: "Axes | None" = None) -> "Axes":
     """The cost and its lower bound over the solver's rounds, or over the steps of pole learning.
 

@@ -8,6 +8,7 @@ from .._objectives.envelopes import ImpulseBounds
 from .._objectives.specs import StepMatching
 from .._systems.arguments import as_count
 from .._systems.statespace import StateSpace
+from .._tracing.settings import entry_point
 from .canvas import MAX_LINES, Plotted, add_legend, axes_for, slowest
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ _SPIKE_WIDTH = 0.01
 _NOISE = 1e-9
 
 
+@entry_point
 def plot_impulse(
     design: Plotted,
     ax: "Axes | None" = None,
@@ -48,6 +50,7 @@ def plot_impulse(
     return draw_response(design, axes_for(design, ax), outputs, inputs, steps, step=False)
 
 
+@entry_point
 def plot_step(
     design: Plotted,
     ax: "Axes | None" = None,

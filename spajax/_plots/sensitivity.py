@@ -8,6 +8,7 @@ from .._systems.connect import control_path, disturbance_path
 from .._systems.feedback import sensed_path, sensitivities, states_behind, takes_error
 from .._systems.realization import matrices_of
 from .._systems.spectra import Spectrum, singular_values
+from .._tracing.settings import entry_point
 from .canvas import FREQUENCY_LABEL, Plotted, add_legend, axes_for, plotted_angles
 
 if TYPE_CHECKING:
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 _DECADES = 4
 
 
+@entry_point
 def plot_sensitivity(design: Plotted, ax: "Axes | None" = None) -> "Axes":
     """The largest singular values of S, KS and T = I − S, at the measurements.
 

@@ -9,12 +9,14 @@ from .._systems.connect import channels
 from .._systems.realization import Matrices, matrices_of
 from .._systems.spectra import Spectrum, singular_values
 from .._systems.statespace import StateSpace
+from .._tracing.settings import entry_point
 from .canvas import FREQUENCY_LABEL, MAX_LINES, Plotted, add_legend, axes_for, plotted_angles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@entry_point
 def plot_singular_values(design: Plotted, ax: "Axes | None" = None) -> "Axes":
     """The singular values of the system that the cost measures, and any H∞ bounds.
 

@@ -13,6 +13,7 @@ from .._systems.arguments import as_array, as_count, as_scalar, on_device, on_ho
 from .._systems.convert import as_system
 from .._systems.plant import Plant
 from .._tracing.known import at_once, is_concrete
+from .._tracing.settings import entry_point
 
 MAX_POLES = 4096
 
@@ -32,6 +33,7 @@ def as_poles(value: Any, *, finite: bool = True) -> Complex[Array, " count"]:
     return poles if poles.ndim == 1 else on_device(on_host(poles).ravel())
 
 
+@entry_point
 def spiral(count: int, radius: Any = 1.0) -> Complex[Array, " count"]:
     """The paper's Archimedes spiral: poles spread evenly over the disc of this radius.
 
@@ -58,6 +60,7 @@ def spiral(count: int, radius: Any = 1.0) -> Complex[Array, " count"]:
     return as_array(poles * (float(radius) if is_concrete(radius) else radius), "poles", complex)
 
 
+@entry_point
 def paper_poles(plant: Plant, count: int, target: Any = None) -> Complex[Array, " count"]:
     """The paper's recipe: the distinct stable poles of plant and target, then a spiral.
 
@@ -92,6 +95,7 @@ def paper_poles(plant: Plant, count: int, target: Any = None) -> Complex[Array, 
     return as_poles(np.concatenate([known, spiral(count - len(known))]))
 
 
+@entry_point
 def covering_radius(poles: Any) -> float:
     """D(P) of the paper's Theorem 1: the greatest distance from the unit disc to its nearest pole.
 

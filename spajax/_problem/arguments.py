@@ -1,6 +1,5 @@
 """From the arguments of `design` to a `Request`: types and shapes, and values where known."""
 
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,13 +8,13 @@ import optax
 from jaxtyping import Array
 
 from .._classical.tuning import Weights
-from .._linalg.tolerances import epsilon
 from .._objectives.goal import Goal
 from .._objectives.specification import Specification
 from .._poles.selection import as_poles
 from .._response.nominal import Nominal
 from .._solvers.effort import Effort
 from .._solvers.learning import Learning
+from .._status import FOR_FLOAT64
 from .._systems.arguments import as_count, as_matrix, as_scalar
 from .._systems.connect import as_controller, replicate, without_feedthrough
 from .._systems.convert import as_system, is_system
@@ -24,6 +23,8 @@ from .._systems.sampling import in_samples
 from .._systems.statespace import StateSpace, static_gain
 from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
+from .._tracing.settings import is_float64
+from .._warnings import warn
 from .problem import Problem, Request
 from .values import check_frozen, check_known_values
 
@@ -74,13 +75,9 @@ def as_request(
 
 def warn_of_float32() -> None:
     global _warned
-    if epsilon() > 1e-10 and not _warned:
+    if not is_float64() and not _warned:
         _warned = True
-        warnings.warn(
-            "spajax is computing in float32, which limits its accuracy. For float64, start with "
-            'jax.config.update("jax_enable_x64", True).',
-            stacklevel=3,
-        )
+        warn(f"spajax is computing in float32, which limits its accuracy. {FOR_FLOAT64}")
 
 
 def as_plant(plant: Any) -> Plant:

@@ -39,6 +39,7 @@ from .._tracing.control import Count, Flag, Number, numbers, repeat, select, sta
 from .._tracing.derivatives import constant, with_derivative
 from .._tracing.failures import guarded
 from .._tracing.programs import compiled
+from .._tracing.settings import entry_point
 
 _MAX_DESIGNS = 16
 # λ grows by at most this factor at a time.
@@ -59,6 +60,7 @@ _SAFE_LOOP_GAIN = 0.5
 _LEAST_SHARE = 1e-3
 
 
+@entry_point
 def design_robust(
     plant: Plant, poles: Any = None, *, error_A: Any, error_B: Any, throw: bool = True
 ) -> Design:

@@ -19,6 +19,7 @@ from .._systems.convert import as_system, without_delay
 from .._systems.realization import Matrices, equilibrated, matrices_of, reachable_blocks, zeros_of
 from .._systems.statespace import StateSpace
 from .._tracing.known import is_concrete
+from .._tracing.settings import entry_point
 from .dead_time import Delayed, split_delay
 from .placement import place_poles
 from .step_limits import Limits, as_limits
@@ -28,6 +29,7 @@ _MAX_STATES, _MAX_DELAY = 20, 200
 _MAX_SPLIT_STATES = 1_000
 
 
+@entry_point
 def design_tracking(
     G: Any,
     *,

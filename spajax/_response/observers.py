@@ -31,7 +31,7 @@ class Observer(NamedTuple):
 
 @staged
 def kalman_observer(
-    plant: Plant, tol: Number, known: Synthesis | None = None, *, cautious: bool = False
+    plant: Plant, tol: Number, known: Synthesis | None = None, cautious: Flag = np.False_
 ) -> Observer:
     """`known` is a design for the same plant, whose regulators serve if they are optimal.
 
@@ -46,7 +46,7 @@ def kalman_observer(
     if known is None:
         return _observer_of(plant, *afresh())
     given = known.start, known.found, known.regularized
-    return _observer_of(plant, *(given if cautious else when(known.regularized, afresh, given)))
+    return _observer_of(plant, *when(known.regularized & ~cautious, afresh, given))
 
 
 @compiled

@@ -17,6 +17,7 @@ from .._response.loop import Loop
 from .._status import Status
 from .._tracing.control import Count, Number, numbers
 from .._tracing.derivatives import constant
+from .._warnings import warn
 from .convex import least_h2, solve_fixed
 from .effort import Comparison, Effort
 from .pole_search import Notes, Parameters, Visit, slope_of
@@ -89,6 +90,12 @@ class PlantLandscape(NamedTuple):
         return self._replace(effort=effort)
 
     def probe(self, parameters: Parameters) -> tuple[Array, Parameters]:
+        if not self.goal.is_closed_form:
+            warn(
+                "this derivative passes through poles that were learned under hinf or "
+                "inequalities, and can be 80% off. That of cost is right. For the others, design "
+                "again with poles=jax.lax.stop_gradient(design.poles)."
+            )
         visit = self.visit(parameters)
         if isinstance(visit.held, Stationary) and not self.goal.has_limits:
             visit = visit._replace(held=visit.held.sharpened(constant(self.effort), resolution()))

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .._tracing.control import Number
 from .._tracing.known import at_once, is_concrete
+from .._tracing.settings import required_device
 
 MAX_DIMENSION = 25_000
 
@@ -24,7 +25,7 @@ def on_device(array: Any) -> Array:
     if isinstance(array, jax.Array):
         return array
     with at_once():
-        return jax.device_put(array)
+        return jax.device_put(array, required_device())
 
 
 def on_host(array: Any) -> Any:

@@ -10,6 +10,7 @@ from .._linalg import lapack
 from .._linalg.safe import all_finite
 from .._tracing.failures import guarded
 from .._tracing.programs import compiled
+from .._tracing.settings import entry_point
 from .convert import as_system
 from .plant import Plant, plant_of
 from .sampling import in_samples, with_sample_time
@@ -142,6 +143,7 @@ def as_controller(value: Any, name: str, plant: Plant) -> StateSpace:
     return in_samples(controller)
 
 
+@entry_point
 def close_loop(plant: Plant, controller: Any) -> StateSpace:
     """The system from w to z under u = controller(y). The plant's states come first.
 

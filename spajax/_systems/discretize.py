@@ -13,12 +13,14 @@ from .._linalg.scaling import balancing_units
 from .._tracing.control import Number
 from .._tracing.known import at_once, is_concrete
 from .._tracing.programs import compiled
+from .._tracing.settings import entry_point
 from .arguments import as_sample_time, as_scalar
 from .convert import as_continuous
 from .sampling import with_sample_time
 from .statespace import StateSpace, system_of
 
 
+@entry_point
 def zoh(system: Any, dt: float) -> StateSpace:
     """Samples a continuous system with a zero-order hold. Differentiable in its matrices.
 
@@ -37,6 +39,7 @@ def zoh(system: Any, dt: float) -> StateSpace:
     return by_hold(as_continuous(system, "system"), dt)
 
 
+@entry_point
 def tustin(system: Any, dt: float, prewarp: Any = None) -> StateSpace:
     """Samples a continuous system by s = (2/dt)·(z − 1)/(z + 1). Differentiable in its matrices.
 

@@ -13,6 +13,7 @@ from .._status import Status, first_failure
 from .._tracing.failures import guarded
 from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
+from .._tracing.settings import entry_point
 from .arguments import as_matrix, as_square
 
 _PER_STATE = "a row and a column per state"
@@ -26,6 +27,7 @@ class RiccatiSolution(NamedTuple):
     status: Int[Array, ""]
 
 
+@entry_point
 def solve_riccati(A: Any, B: Any, Q: Any, R: Any, S: Any = None) -> RiccatiSolution:
     """The stabilizing solution of X = AᵀXA + Q − (AᵀXB + S)(R + BᵀXB)⁻¹(AᵀXB + S)ᵀ.
 
@@ -58,6 +60,7 @@ def _solve_riccati(A: Array, B: Array, Q: Array, R: Array, S: Array) -> RiccatiS
     return RiccatiSolution(jnp.where(found, X, jnp.nan), jnp.where(found, gain, jnp.nan), status)
 
 
+@entry_point
 def solve_lyapunov(A: Any, Q: Any) -> Float[Array, "n n"]:
     """The solution of X = AXAᵀ + Q for a stable A. Under jit, an unstable A gives NaN.
 

@@ -1,6 +1,5 @@
 """The weighted plant of a mixed-sensitivity problem."""
 
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +7,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 
 from .._tracing.programs import compiled
+from .._warnings import warn
 from .arguments import as_array, as_matrix, as_sample_time
 from .connect import replicate, series
 from .convert import as_continuous, as_system, is_system, lacks_sample_time
@@ -38,10 +38,9 @@ def _is_continuous(system: Any, name: str) -> bool:
         return True
     if is_system(system) and system.dt is None and lacks_sample_time(system):
         if len(system.poles()):
-            warnings.warn(
+            warn(
                 f"{name} has dt=None, and is taken as discrete. If it is continuous, set its dt "
-                "to 0.",
-                stacklevel=5,
+                "to 0."
             )
         return False
     return is_system(system) and not system.dt

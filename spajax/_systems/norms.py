@@ -17,6 +17,7 @@ from .._tracing.control import repeat, select, zeros_like
 from .._tracing.derivatives import constant, with_derivative
 from .._tracing.failures import guarded
 from .._tracing.programs import compiled
+from .._tracing.settings import entry_point
 from .convert import as_system
 from .sampling import in_samples
 from .statespace import StateSpace, in_balanced_units, response_at
@@ -29,6 +30,7 @@ _MAX_CROSSINGS = 48
 _PIVOT = -1.7320508
 
 
+@entry_point
 def h2_norm(system: Any) -> Float[Array, ""]:
     """The root of the impulse response's energy; infinite if the system is unstable.
 
@@ -45,6 +47,7 @@ def h2_norm(system: Any) -> Float[Array, ""]:
     return guarded(h2_of, jnp.isfinite, in_samples(as_system(system, "system")))
 
 
+@entry_point
 def hinf_norm(system: Any) -> Float[Array, ""]:
     """The peak of the largest singular value; infinite if the system is unstable.
 

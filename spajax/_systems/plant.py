@@ -9,11 +9,13 @@ from jaxtyping import Array, Float
 
 from .._linalg import lapack
 from .._tracing.known import is_concrete
+from .._tracing.settings import with_entry_points
 from .arguments import as_count, as_matrix, as_sample_time, as_square
 from .convert import as_system
 from .sampling import unchecked
 
 
+@with_entry_points
 class Plant(eqx.Module):
     """x⁺ = Ax + Bu + Bw w, z = Cx + Du + Dzw w, and with `Cy`, y = Cy x + Dyu u + Dyw w.
 

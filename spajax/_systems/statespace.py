@@ -12,13 +12,15 @@ from .._linalg import lapack
 from .._linalg.safe import all_finite
 from .._linalg.scaling import balancing_units
 from .._tracing.failures import guarded
-from .._tracing.programs import compiled, precise
+from .._tracing.programs import compiled
+from .._tracing.settings import with_entry_points
 from .arguments import as_array, as_count, as_matrix, as_sample_time, as_square
 from .sampling import in_samples, unchecked
 
 MAX_SAMPLE_ENTRIES = 200_000_000
 
 
+@with_entry_points
 class StateSpace(eqx.Module):
     """x⁺ = Ax + Bu, y = Cx + Du, sampled every `dt`.
 
@@ -68,7 +70,6 @@ class StateSpace(eqx.Module):
     def step_response(self, steps: int) -> Float[Array, "steps outputs inputs"]:
         return jnp.cumsum(self.impulse_response(steps), axis=0)
 
-    @precise
     def step(
         self, state: Float[Array, " n"], signal: Float[Array, " inputs"]
     ) -> tuple[Float[Array, " n"], Float[Array, " outputs"]]:

@@ -18,7 +18,8 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
 from .known import Walk, is_concrete, is_inside_jit, is_rehearsing, is_stepping, walking
-from .programs import Function, compiled
+from .programs import compiled
+from .settings import Function
 from .signature import with_strong_type
 
 T = TypeVar("T")

@@ -16,6 +16,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from .leaves import is_inexact, picked, replaced
+from .settings import in_own_settings
 
 # From a point and a list of arrays, in which it is linear, to another such list.
 Push = Callable[[Sequence[Any], Sequence[Any]], list[Any]]
@@ -74,10 +75,12 @@ def _differentiate(operands: Any, tangents: Any, *, rules: Rules, layout: Layout
     return values, _deferred.bind(*operands, pushes=rules(moving), layout=layout)
 
 
+@in_own_settings
 def _expand(*operands: Any, pushes: Pushes, layout: Layout, **_: Any) -> list[Any]:
     return pushes.first(*layout.split(operands)[1:])
 
 
+@in_own_settings
 def _differentiate_again(
     operands: Any, tangents: Any, *, pushes: Pushes, layout: Layout, **_: Any
 ) -> Any:
@@ -92,6 +95,7 @@ def _differentiate_again(
     return jax.jvp(moved, tuple(picked(operands, moving)), tuple(picked(tangents, moving)))
 
 
+@in_own_settings
 def _transpose(
     cotangents: Any, *operands: Any, pushes: Pushes, layout: Layout, **_: Any
 ) -> list[Any]:
@@ -124,31 +128,35 @@ def _bind_traced(pushes: Pushes, point: list[Any], linear: list[Any]) -> list[An
     return _deferred.bind(*values, *point, *linear, pushes=pushes, layout=layout, shown=program)
 
 
-def _with_batched_values(operands: Any, axes: Any, layout: Layout) -> tuple[list[Any], int]:
-    """Even a value that the batch shares may have a tangent for each member."""
-    pairs = list(zip(operands, axes, strict=True))
-    count = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
-    values = [batching.bdim_at_front(*pair, count) for pair in pairs[: layout.values]]
-    return [*values, *operands[layout.values :]], count
-
-
 def _mapped(axes: Any, count: int, push: Push, point: Any, tangents: Any) -> list[Any]:
     return jax.vmap(push, in_axes=axes, axis_size=count)(list(point), list(tangents))
 
 
-def _batch_values(operands: Any, axes: Any, *, rules: Rules, layout: Layout) -> Any:
-    (operands, count), point = _with_batched_values(operands, axes, layout), layout.split(axes)[1]
-
+def _batch_values(operands: Any, axes: Any, count: int, *, rules: Rules, layout: Layout) -> Any:
     def of_batch(moving: list[int]) -> Pushes:
-        return rules(moving).within(_mapped, (point, picked(point, moving)), count)
+        return rules(moving).within(_mapped, (axes[0], picked(axes[0], moving)), count)
 
-    return _attached.bind(*operands, rules=of_batch, layout=layout), [0] * layout.values
+    return _attached.bind(*operands, rules=of_batch, layout=layout)
 
 
-def _batch_tangents(operands: Any, axes: Any, *, pushes: Pushes, layout: Layout, **_: Any) -> Any:
-    operands, count = _with_batched_values(operands, axes, layout)
-    pushes = pushes.within(_mapped, layout.split(axes)[1:], count)
-    return _deferred.bind(*operands, pushes=pushes, layout=layout), [0] * layout.values
+def _batch_tangents(
+    operands: Any, axes: Any, count: int, *, pushes: Pushes, layout: Layout, **_: Any
+) -> Any:
+    return _deferred.bind(*operands, pushes=pushes.within(_mapped, axes, count), layout=layout)
+
+
+def _batch(
+    primitive: Primitive, rule: Any, axis: Any, operands: Any, axes: Any, **options: Any
+) -> Any:
+    """JAX also asks for the rule where no operand is batched."""
+    layout = options["layout"]
+    if all(own is None for own in axes):
+        return primitive.bind(*operands, **options), [None] * layout.values
+    # Even a value that the batch shares may have a tangent for each member.
+    pairs = zip(layout.split(operands)[0], axes, strict=False)
+    values = [batching.bdim_at_front(*pair, axis.size) for pair in pairs]
+    operands = [*values, *operands[layout.values :]]
+    return rule(operands, layout.split(axes)[1:], axis.size, **options), [0] * layout.values
 
 
 def _primitive(name: str, compute: Callable[..., Any], jvp: Any, batch: Any) -> Primitive:
@@ -157,7 +165,7 @@ def _primitive(name: str, compute: Callable[..., Any], jvp: Any, batch: Any) -> 
     primitive.def_impl(compute)
     primitive.def_abstract_eval(_values)
     ad.primitive_jvps[primitive] = jvp
-    batching.primitive_batchers[primitive] = batch
+    batching.fancy_primitive_batchers[primitive] = functools.partial(_batch, primitive, batch)
     return primitive
 
 

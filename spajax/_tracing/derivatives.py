@@ -10,7 +10,7 @@ from jax.core import Tracer
 from .deferred import Pushes, attach
 from .known import is_concrete, is_stepping
 from .leaves import is_inexact, picked, replaced
-from .programs import precise
+from .settings import in_own_settings
 
 T = TypeVar("T")
 Rule = Callable[[Any, Any], T]
@@ -51,7 +51,7 @@ def with_derivative(
     results, shape = jax.tree.flatten(value)
     real = [k for k, leaf in enumerate(results) if is_inexact(leaf)]
 
-    @precise
+    @in_own_settings
     def push(rule: Rule[T], moving: list[int], point: Sequence[Any], tangents: Any) -> list[Any]:
         def moved(*changed: Any) -> list[Any]:
             leaves = replaced(known, traced, replaced(point, moving, changed))

@@ -42,7 +42,7 @@ def jax_folder() -> str | None:
 
 
 def load(path: Path) -> tuple[Any, Any] | None:
-    """The program and the notes stored with it, or None if it is absent or damaged."""
+    """The program and the notes stored with it, or None if it is absent or does not load."""
     try:
         digest, _, content = path.read_bytes().partition(b"\n")
         if digest != _digest(content).encode():
@@ -52,7 +52,8 @@ def load(path: Path) -> tuple[Any, Any] | None:
         run = serialize_executable.deserialize_and_load(
             *serialized, execution_devices=jax.devices()[:1]
         )
-    except (OSError, pickle.PickleError, jax.errors.JaxRuntimeError):
+    except Exception:
+        # Unpickling and loading can raise anything, and compiling again always mends it.
         return None
     with contextlib.suppress(OSError):
         os.utime(path)
@@ -69,9 +70,12 @@ def _write(path: Path, content: bytes) -> None:
     """Other processes see the whole file or none. The least recently used ones make room."""
     assert _store is not None
     handle, draft = tempfile.mkstemp(_SUFFIX, dir=path.parent)
-    with os.fdopen(handle, "wb") as file:
-        file.write(_digest(content).encode() + b"\n" + content)
-    os.replace(draft, path)
+    try:
+        with os.fdopen(handle, "wb") as file:
+            file.write(_digest(content).encode() + b"\n" + content)
+        os.replace(draft, path)
+    finally:
+        Path(draft).unlink(missing_ok=True)
     files = {file: file.stat() for file in path.parent.glob("*" + _SUFFIX)}
     total = 0
     for file in sorted(files, key=lambda file: -files[file].st_mtime_ns):

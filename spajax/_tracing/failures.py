@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from .known import is_concrete
 from .leaves import is_inexact, picked, replaced
 from .programs import compiled
+from .settings import in_own_settings
 
 T = TypeVar("T")
 
@@ -34,10 +35,12 @@ def guarded(function: Callable[..., T], succeeded: Callable[[T], Any], *argument
         return function(*jax.tree.unflatten(structure, replaced(known, traced, point)))
 
     @jax.custom_jvp
+    @in_own_settings
     def call(point: list[Any]) -> T:
         result = run(point)
         return _still_unless(succeeded(result), result)
 
+    @in_own_settings
     def differentiate(primals: tuple[list[Any]], tangents: tuple[list[Any]]) -> tuple[T, Any]:
         (point,), (changes,) = primals, tangents
         moving = [

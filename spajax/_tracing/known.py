@@ -34,9 +34,14 @@ def is_concrete(tree: Any) -> bool:
     return is_stepping() or not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_transformed() -> bool:
+    """Whether this runs under jit, vmap, grad or the like."""
+    return get_opaque_trace_state() != _UNTRANSFORMED
+
+
 def is_inside_jit() -> bool:
     """There, even an operation on constants is traced."""
-    if is_stepping() or get_opaque_trace_state() == _UNTRANSFORMED:
+    if is_stepping() or not is_transformed():
         return False
     return isinstance(jax.device_put(0), Tracer)
 

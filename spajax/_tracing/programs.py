@@ -9,18 +9,18 @@ import os
 import threading
 import uuid
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 from jax.core import Tracer
+from jax.sharding import get_abstract_mesh
 
 from . import disk
-from .known import is_inside_jit, is_rehearsing, rehearse
+from .known import is_inside_jit, is_rehearsing, is_transformed, rehearse
 from .options import compiler_options, work_of
+from .settings import Function, required_device
 from .signature import Packing, Signature, packed, split_call
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Linux allows a process 65,530 memory mappings. This many operations take about a third of them.
 MAX_OPERATIONS = 80_000
@@ -32,33 +32,21 @@ _compilers = concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, 4), 
 
 
 def compiled(function: Function) -> Function:
-    """`jax.jit`, for which arrays are traced and all other arguments are static.
-
-    Products have full precision, which a GPU would otherwise round.
-    """
+    """`jax.jit`, for which arrays are traced and all other arguments are static."""
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         signature, arrays = split_call(function, args, kwargs)
         if is_inside_jit():
             return _nested(signature)(*arrays)
+        if (device := required_device()) is not None and not is_transformed():
+            arrays = jax.device_put(arrays, device)
         program = _recall(signature, arrays)
         if is_rehearsing():
             return program.packing.unpack([_zeros(output) for output in program.outputs])
         if not program.run.done():
             rehearse()
         return program.packing.unpack(program.run.result()(*arrays))
-
-    return cast(Function, call)
-
-
-def precise(function: Function) -> Function:
-    """Full precision for products that are traced outside any `compiled` function."""
-
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
 
     return cast(Function, call)
 
@@ -106,8 +94,7 @@ def _has_failed(run: concurrent.futures.Future[Any]) -> bool:
 
 def _is_plain(arrays: list[Any]) -> bool:
     """Whether a call is outside vmap and grad, and leaves the choice of device to JAX."""
-    config = cast(Any, jax.config)
-    if config.jax_default_device is not None or config.jax_disable_jit or config.jax_debug_nans:
+    if cast(Any, jax.config).jax_default_device is not None or not get_abstract_mesh().empty:
         return False
     return not any(isinstance(a, Tracer) or getattr(a, "committed", False) for a in arrays)
 

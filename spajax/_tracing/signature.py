@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 
 from .known import is_stepping, walking
+from .settings import is_float64, own_settings
 
 
 class Signature(NamedTuple):
@@ -25,7 +26,7 @@ class Signature(NamedTuple):
             given = iter(arrays)
             leaves = [leaf[0] if len(leaf) == 1 else next(given) for leaf in self.leaves]
             args, kwargs = jax.tree.unflatten(self.structure, leaves)
-            with jax.default_matmul_precision("highest"), walking(None):
+            with own_settings(), walking(None):
                 return jax.tree.map(with_strong_type, self.function(*args, **kwargs))
 
         program.__name__ = program.__qualname__ = self.function.__name__
@@ -51,8 +52,7 @@ def split_call(function: Callable[..., Any], args: Any, kwargs: Any) -> tuple[Si
             described.append((leaf,))
             continue
         arrays.append(leaf)
-    x64 = cast(Any, jax.config).jax_enable_x64
-    return Signature(function, structure, tuple(described), x64), arrays
+    return Signature(function, structure, tuple(described), is_float64()), arrays
 
 
 def with_strong_type(value: Any) -> Any:

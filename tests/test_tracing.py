@@ -1,0 +1,43 @@
+"""Every kind of design can be traced. Nothing here is compiled."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import spajax
+
+SENSING = {"state": {}, "output": {"Cy": [1, 0], "Dyw": [0, 0.01]}}
+COSTS = {"h2": {}, "hinf": {"h2": 0, "hinf": 1}, "mixed": {"hinf": 1}}
+SPECS = {
+    "free": [],
+    "equality": [spajax.DCGain(0, outputs=0, inputs=0)],
+    "inequalities": [
+        spajax.HinfBound(1, outputs=0),
+        spajax.Overshoot(0.1, outputs=0, inputs=0),
+        spajax.PeakToPeak(9, outputs=1),
+        spajax.StepMatching(spajax.StateSpace(0.5, 0.5, 1), outputs=0, inputs=0),
+    ],
+}
+POLES = {
+    "automatic": {},
+    "automatic on a gain": {"gain": np.array([[-1, -1]])},
+    "given": {"poles": [0.8] * 4},
+    "learned": {"max_order": 6, "learn_poles": True},
+}
+
+
+@pytest.mark.parametrize("case", itertools.product(SENSING, COSTS, SPECS, POLES), ids=", ".join)
+def test_a_design_traces_under_jit_vmap_and_grad(case):
+    sensing, cost, specs, poles = case
+
+    def achieved(friction):
+        A = jnp.array([[1, 0.1], [0, friction]])
+        plant = spajax.Plant(A, [0, 0.1], [[0, 0], [0.1, 0]], **SENSING[sensing])
+        options = COSTS[cost] | POLES[poles] | {"specs": SPECS[specs], "throw": False}
+        return spajax.design(plant, **options).cost
+
+    slopes = jax.jit(jax.vmap(jax.grad(achieved))).trace(jnp.array([0.9, 0.8])).out_info
+    assert (slopes.shape, slopes.dtype) == ((2,), np.float64)

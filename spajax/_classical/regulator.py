@@ -41,6 +41,11 @@ def _longest_memory() -> float:
     return 8 / half_precision()
 
 
+def _harmless_rounding() -> float:
+    """2e-5 of a loop's gain, which is well within the default tolerance of a design."""
+    return 20 * agreement()
+
+
 class Regulator(NamedTuple):
     """u = gain·x costs ‖factor·x‖², and is optimal, once z also has penalty·x and ridge∘u."""
 
@@ -67,8 +72,12 @@ class Convergence(NamedTuple):
     optimal: Bool[Array, ""]
     # Also, no pole had to move to the edge of the circle.
     regular: Bool[Array, ""]
-    # The last step whose gain is clearly stabilizing.
+    # The last step whose gain is clearly stabilizing, and whose loop rounding does not change.
     clear_steps: Int[Array, ""]
+    # The `_rounding_effect` on the last step's loop. It is zero if that is harmless.
+    fragility: Float[Array, ""]
+    # Whether it is rounding, and not the distance from the circle, that limits `clear_steps`.
+    stops_short: Bool[Array, ""]
 
 
 class _Iteration(NamedTuple):
@@ -80,6 +89,8 @@ class _Iteration(NamedTuple):
     small_steps: Int[Array, ""]
     clear_steps: Int[Array, ""]
     clear: Bool[Array, ""]
+    fragility: Float[Array, ""]
+    stops_short: Bool[Array, ""]
     stable: Bool[Array, ""]
 
 
@@ -111,6 +122,8 @@ def _iterate_policy(
         factor, size, memory = _measure(path, state.proposed)
         stable = jnp.isfinite(factor).all()
         small = (state.steps > 0) & (size <= half_precision())
+        effect = jnp.where(stable, _rounding_effect(path, state.proposed), state.fragility)
+        fragility = jnp.where(effect > _harmless_rounding(), effect, 0)
         clear = stable & jnp.where(memory > 0, memory <= _longest_memory(), state.clear)
         proposed, held_back = _improve(path, state.proposed, factor)
         return _Iteration(
@@ -119,20 +132,25 @@ def _iterate_policy(
             proposed=proposed,
             held_back=held_back,
             small_steps=jnp.where(small & stable, state.small_steps + 1, 0),
-            clear_steps=jnp.where(clear, state.steps, state.clear_steps),
+            clear_steps=jnp.where(clear & (fragility == 0), state.steps, state.clear_steps),
             clear=clear,
+            fragility=fragility,
+            stops_short=state.stops_short | (clear & (fragility > 0)),
             stable=stable,
         )
 
     zero, true = jnp.array(0), jnp.array(True)
     unmeasured = jnp.full((n, n), jnp.nan, float)
     first = Regulator(gain, unmeasured, jnp.zeros((p, n)), ridge, jnp.eye(p), jnp.zeros(p, bool))
-    end = repeat(unfinished, iterate, _Iteration(zero, first, first, ~true, zero, zero, true, true))
+    start = _Iteration(zero, first, first, ~true, zero, zero, true, jnp.zeros(()), ~true, true)
+    end = repeat(unfinished, iterate, start)
     optimal = (end.small_steps >= 2) & ~end.held_back
     best = select(optimal, end.proposed._replace(penalty=jnp.zeros((p, n))), end.accepted)
     stabilized = jnp.isfinite(best.factor).all() & reaches(path.A, path.B, gain)
     optimal &= stabilized
-    return best, Convergence(stabilized, optimal, optimal & end.clear, end.clear_steps)
+    regular = optimal & end.clear & (end.fragility == 0)
+    progress = (end.clear_steps, end.fragility, end.stops_short)
+    return best, Convergence(stabilized, optimal, regular, *progress)
 
 
 def _improve(path: StateSpace, last: Regulator, factor: Array) -> tuple[Regulator, Array]:
@@ -190,6 +208,18 @@ def _measure(path: StateSpace, step: Regulator) -> tuple[Array, Array, Array]:
     start = _Sums(zero + 1, first, step.penalty.T @ step.penalty, inputs @ inputs.T, zero, zero)
     sums, terms = square_until_decayed((path.A + path.B @ step.gain,), start, extend)
     return jnp.where(jnp.isfinite(terms), sums.factor, jnp.nan), sums.size, sums.memory
+
+
+def _rounding_effect(path: StateSpace, step: Regulator) -> Float[Array, ""]:
+    """How far rounding A + BK can move the response from u to z, whose gain is about 1.
+
+    To first order that is ε·|C R|·(|A| + |B||K|)·|R B|, with R = (zI − A − BK)⁻¹. It is taken at
+    z = ±1, where sampling puts multiple zeros. Poles at a distance δ from k of them give ε/δᵏ.
+    """
+    A, B, K = path.A, path.B, step.gain
+    R = jnp.stack([lapack.inverse(z * jnp.eye(len(A)) - A - B @ K) for z in (1, -1)])
+    seen, reached = jnp.abs((path.C + path.D @ K) @ R), jnp.abs(R @ (B @ step.active))
+    return epsilon() * jnp.max(seen @ (jnp.abs(A) + jnp.abs(B) @ jnp.abs(K)) @ reached)
 
 
 def reaches(A: Float[Array, "n n"], B: Float[Array, "n p"], K: Array) -> Bool[Array, ""]:

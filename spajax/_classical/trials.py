@@ -40,7 +40,7 @@ class Trial(NamedTuple):
     start: Regulated
     level: Level
     controller: StateSpace
-    # As measured, and infinite if there is no sound controller.
+    # As measured, with what rounding may add. Infinite if there is no sound controller.
     cost: Number
     limit: Number
     retreats: Count
@@ -66,6 +66,7 @@ class _Retreat(NamedTuple):
     continues: Flag
     # The sides that retreat, and the steps from which they do.
     singular: Bool[Array, " sides"]
+    stops_short: Bool[Array, " sides"]
     clear_steps: Int[Array, " sides"]
     # The cost that a trial is compared with, and how many in a row have been dearer.
     reference: Number
@@ -89,11 +90,14 @@ def run_trials(
 
     def attempt(state: _Retreat) -> _Retreat:
         first, outcome = state.number == 0, state.outcome
-        earlier = xp.maximum(state.clear_steps - _RETREAT * (state.number - 1), 1)
+        # A side that stops short of a multiple zero is safe already, and waits for the other.
+        retreats = xp.maximum(state.number - 1 - _RETREATS_TO_SAFETY * state.stops_short, 0)
+        earlier = xp.maximum(state.clear_steps - _RETREAT * retreats, 1)
         steps = xp.where(state.singular, earlier, MAX_STEPS)
         start, convergence = regulated(plant, steps, approach)
         usable = xp.where(first, convergence.optimal, convergence.stabilized).all()
         tuned, bound = _solve(plant, start, weights, usable, designing)
+        tuned = tuned._replace(cost=tuned.cost * (1 + convergence.fragility.sum()))
         works = xp.isfinite(tuned.cost)
 
         # Where the optimum is zero all the cost is the regularization's, so safety alone decides.
@@ -119,6 +123,7 @@ def run_trials(
             number=state.number + 1,
             continues=continues & designing,
             singular=singular,
+            stops_short=xp.where(first, convergence.stops_short, state.stops_short),
             clear_steps=clear_steps,
             reference=reference,
             dearer=dearer,
@@ -127,7 +132,8 @@ def run_trials(
         )
 
     nothing, zero, none = no_outcome(plant), np.int_(0), zeros(sides(plant), int)
-    start = _Retreat(zero, np.True_, none > 0, none, nothing.best.cost, zero, zero, nothing)
+    neither, cost = none > 0, nothing.best.cost
+    start = _Retreat(zero, np.True_, neither, neither, none, cost, zero, zero, nothing)
     return repeat(lambda state: state.continues, attempt, start).outcome
 
 

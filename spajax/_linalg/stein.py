@@ -20,10 +20,11 @@ MAX_DOUBLINGS = 60
 
 
 class _Power(NamedTuple):
-    """A matrix as the sum of two, which holds about half as many digits again.
+    """A matrix as the sum of two, which holds nearly twice the digits.
 
     Squaring compounds its rounding errors. In plain arithmetic they make a loop with large gains,
-    or a repeated slow mode, seem unstable.
+    or a repeated slow mode, seem unstable. The powers of a triple pole near −1 grow to 1e9 before
+    they decay, and need all these digits.
     """
 
     high: Float[Array, "n n"]
@@ -31,12 +32,20 @@ class _Power(NamedTuple):
 
     def squared(self) -> "_Power":
         high, low = self
-        # Ozaki's splitting: the product of such short rows and columns has no rounding.
+        # Ozaki's splitting: a product of such short rows and columns has no rounding.
         bits = (round(-math.log2(epsilon())) - len(high).bit_length()) // 2
         rows, columns = _leading(high, bits, axis=1), _leading(high, bits, axis=0)
-        exact, rest = rows @ columns, rows @ (high - columns + low) + (high - rows + low) @ high
-        total = exact + rest
-        return _Power(total, exact - total + rest)
+        longer_rows, longer_columns = (_leading(high, 2 * bits, axis) for axis in (1, 0))
+        next_rows, next_columns = longer_rows - rows, longer_columns - columns
+        exact = _sum(rows @ columns, rows @ next_columns + next_rows @ columns)
+        rest = longer_rows @ (high - longer_columns + low) + (high - longer_rows + low) @ high
+        return _sum(exact.high, exact.low + next_rows @ next_columns + rest)
+
+
+def _sum(coarse: Array, fine: Array) -> _Power:
+    """Exact, if the last digit of `coarse` is no smaller than that of `fine`."""
+    total = coarse + fine
+    return _Power(total, coarse - total + fine)
 
 
 def _leading(matrix: Array, bits: int, axis: int) -> Array:

@@ -1,7 +1,6 @@
 """The H∞ norm as a term: a smooth maximum over a working set of frequencies."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, cast
 
 import equinox as eqx
@@ -13,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from .._linalg.safe import or_one, safe_max
 from .._response.loop import Coefficients
 from .._response.samples import Path, Samples
-from .._systems.norms import Peak, find_peak, frequency_grid, highest, largest_gains
+from .._systems.norms import Peak, find_peak, frequency_grid, highest, largest_gains, local_search
 from .._systems.sampling import with_fields
 from .._systems.statespace import in_balanced_units
 from .._tracing.control import select
@@ -23,10 +22,6 @@ from .terms import Reading, Term
 
 # The fewest places in the working set for missed peaks, and the fewest that a round fills.
 _LEAST_SPARE, _LEAST_NEW = 16, 6
-# From this order on, it pays to climb a peak by samples, which saves an eigenvalue problem.
-_MANY_STATES = 64
-# So many times finer, so many times over, brings the gain to within the norm's own resolution.
-_ZOOM, _ZOOMS = 8, 6
 # A sparse term wakes one in so many of the frequencies whose gain is above this share of the peak.
 _WAKING_SHARE, _WAKING_STRIDE = 0.95, 4
 # Its grid has this many, and two more for each pole.
@@ -162,9 +157,8 @@ class PeakTerm(Term):
         def respond(angles: Array) -> Array:
             return path.sample(angles).at(H)
 
-        if system.order >= _MANY_STATES and not self.is_sparse:
-            start = _summit(respond, start, self.survey.angles)
-        return find_peak(system, respond, start)
+        found = local_search(respond, self.survey.angles, largest_gains(self.survey.at(H)))
+        return find_peak(system, respond, select(found.gain > start.gain, found, start))
 
 
 def _needed(gains: Float[Array, " count"], peak: Array) -> Bool[Array, " count"]:
@@ -173,19 +167,6 @@ def _needed(gains: Float[Array, " count"], peak: Array) -> Bool[Array, " count"]
     around = jnp.pad(gains, 1)
     is_peak = (gains >= around[:-2]) & (gains >= around[2:])
     return (gains >= _WAKING_SHARE * peak) & (spaced | is_peak)
-
-
-def _summit(respond: Callable[[Array], Array], start: Peak, grid: Array) -> Peak:
-    """The top of the peak at `start`, from ever finer samples around it."""
-
-    def zoom(best: Peak, width: Array) -> tuple[Peak, None]:
-        angles = jnp.clip(best.angle + width * jnp.linspace(-1, 1, 2 * _ZOOM + 1), 0, jnp.pi)
-        found = highest(angles, largest_gains(respond(angles)))
-        return select(found.gain > best.gain, found, best), None
-
-    after = jnp.clip(jnp.sum(grid <= start.angle), 1, len(grid) - 1)
-    widths = (grid[after] - grid[after - 1]) / _ZOOM ** np.arange(_ZOOMS)
-    return jax.lax.scan(zoom, start, widths)[0]
 
 
 def _local_peaks(angles: Array, gains: Array, count: int) -> Array:

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
@@ -12,7 +13,7 @@ from .._linalg.factors import gramian_factor, moving_gramian_factor
 from .._linalg.safe import all_finite, or_one, safe_max, safe_norm, safe_sqrt
 from .._linalg.small import hermitian_eigenvalues, product
 from .._linalg.stein import is_stable, solve_stein
-from .._linalg.tolerances import resolution
+from .._linalg.tolerances import epsilon, resolution
 from .._tracing.control import repeat, select, zeros_like
 from .._tracing.derivatives import constant, with_derivative
 from .._tracing.failures import guarded
@@ -25,6 +26,8 @@ from .statespace import StateSpace, in_balanced_units, response_at
 MAX_HINF_ORDER = 1500
 _MAX_LEVELS = 30
 _MAX_CROSSINGS = 48
+# The gain is flat at a peak, so an interval halved this often gives it to about 1e-7.
+_SEARCHED_PEAKS, _HALVINGS = 3, 12
 # Nearly hidden poles gather at ±1 and flat responses put crossings anywhere on the circle, so the
 # point that is sent to infinity lies off it, and is no round number.
 _PIVOT = -1.7320508
@@ -99,7 +102,8 @@ def hinf_of(system: StateSpace) -> Array:
     fixed = select(stable, fixed, zeros_like(fixed))
     angles = frequency_grid(lapack.eigvals(fixed.A), min(2 * system.order, 64) + 2)
     gains = largest_gains(response_at(fixed, angles))
-    peak = find_peak(fixed, functools.partial(response_at, fixed), highest(angles, gains))
+    respond = functools.partial(response_at, fixed)
+    peak = find_peak(fixed, respond, local_search(respond, angles, gains))
     norm = jnp.where(all_finite(system), jnp.where(stable, peak.gain, jnp.inf), jnp.nan)
     return with_derivative(norm, gain_at, system, peak.angle)
 
@@ -149,6 +153,41 @@ def highest(angles: Float[Array, " count"], gains: Float[Array, " count"]) -> Pe
     return Peak(safe_max(gains), angles[jnp.argmax(gains)])
 
 
+def local_search(
+    respond: Callable[[Array], Array], angles: Float[Array, " count"], gains: Float[Array, " count"]
+) -> Peak:
+    """The highest peak next to the local maxima of a grid, by halving the intervals around them.
+
+    It needs only the response. Next to a cluster of poles, that keeps more digits than the
+    eigenvalues on which `find_peak` rests.
+    """
+    around = jnp.pad(gains, 1)
+    is_maximum = (gains >= around[:-2]) & (gains >= around[2:])
+    tops = jax.lax.top_k(jnp.where(is_maximum, gains, 0), min(_SEARCHED_PEAKS, len(gains)))[1]
+    brackets = angles[jnp.clip(tops[None, :] + jnp.arange(-1, 2)[:, None], 0, len(angles) - 1)]
+
+    def halve(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        (low, top, high), heights = state
+        before, after = _log_middles(low, top), _log_middles(top, high)
+        left, right = largest_gains(respond(jnp.concatenate([before, after]))).reshape(2, -1)
+        to_left = jnp.stack([low, before, top]), left
+        to_right = jnp.stack([top, after, high]), right
+        best = jnp.stack([before, top, after]), heights
+        for side in (to_left, to_right):
+            higher = side[1] > best[1]
+            best = jnp.where(higher[None, :], side[0], best[0]), jnp.where(higher, side[1], best[1])
+        return best, None
+
+    (brackets, heights), _ = jax.lax.scan(halve, (brackets, gains[tops]), length=_HALVINGS)
+    return highest(brackets[1], heights)
+
+
+def _log_middles(low: Array, high: Array) -> Array:
+    """Halfway between angles, on a scale that is logarithmic towards both 0 and π."""
+    roots = [jnp.sqrt(jnp.abs(jnp.tan(angles / 2)) + epsilon()) for angles in (low, high)]
+    return 2 * jnp.arctan(roots[0] * roots[1])
+
+
 class _Climb(NamedTuple):
     levels: Int[Array, ""]
     rising: Bool[Array, ""]
@@ -171,9 +210,8 @@ def find_peak(system: StateSpace, respond: Callable[[Array], Array], start: Peak
         best = state.best
         crossings = _crossings(system, or_one(best.gain) * (1 + margin))
         # Crossings may be decades apart, so each interval is halved on a logarithmic scale too.
-        heights = jnp.sqrt(jnp.abs(jnp.tan(crossings / 2)))
         middles = jnp.concatenate(
-            [(crossings[1:] + crossings[:-1]) / 2, 2 * jnp.arctan(heights[2:-1] * heights[1:-2])]
+            [(crossings[1:] + crossings[:-1]) / 2, _log_middles(crossings[1:-2], crossings[2:-1])]
         )
         found = highest(middles, jnp.nan_to_num(largest_gains(respond(middles))))
         rising = found.gain > best.gain * (1 + margin)

@@ -169,6 +169,25 @@ def test_c_export_warns_of_rounding(tmp_path):
         spajax.export_c(design, tmp_path / "loop.h", precision="float")
 
 
+@pytest.mark.skipif(shutil.which("gcc") is None, reason="needs gcc")
+@pytest.mark.parametrize("real", ["double", "float"])
+def test_a_double_header_does_not_compile_where_double_is_short(design, real, tmp_path):
+    """As on an AVR, whose double has the 24 digits of a float."""
+    spajax.export_c(design, tmp_path / "loop.h", precision=real)
+    short = ["-U__DBL_MANT_DIG__", "-D__DBL_MANT_DIG__=24"]
+    command = ["gcc", *short, "-fsyntax-only", "-xc", tmp_path / "loop.h"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (
+        bool(done.returncode) == ("needs a double of 64 bits" in done.stderr) == (real == "double")
+    )
+
+
+def test_c_export_drops_a_state_with_no_effect(tmp_path):
+    controller = spajax.StateSpace(np.diag([0.5, 0.3]), [1, 1], [-0.1, 0], -0.2)
+    spajax.export_c(spajax.evaluate(spajax.Plant(0.5, 1), controller), tmp_path / "loop.h")
+    assert "#define CONTROLLER_STATES 1\n" in (tmp_path / "loop.h").read_text()
+
+
 @pytest.mark.parametrize(
     "name", ["", "1st", "a b", "x*/ int y; /*", "_Bool", "é", "a\n", "a" * 49, None]
 )

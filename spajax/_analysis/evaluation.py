@@ -59,7 +59,7 @@ def evaluate(
     return raise_on_failure(result) if is_bad else result
 
 
-def remeasure(design: Design, controller: Matrices, *, specs: bool = True) -> Design:
+def remeasure(design: Design, controller: Matrices) -> Design:
     """What another controller achieves on the problem of `design`."""
     goal = design._goal
     return evaluate(
@@ -69,5 +69,5 @@ def remeasure(design: Design, controller: Matrices, *, specs: bool = True) -> De
         hinf=0 if goal.hinf is None else goal.hinf,
         target=design.target,
         weight=with_sample_time(design._loop.weight, design._dt),
-        specs=goal.specs if specs else (),
+        specs=goal.specs,
     )

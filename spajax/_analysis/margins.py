@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.optimize
 
@@ -10,6 +11,7 @@ from .._design.result import Design, Robustness, as_design
 from .._status import require_one_known, with_float64_advice
 from .._systems.arguments import on_device
 from .._systems.feedback import sensed_path, sensitivities
+from .._systems.fragility import rounding_effect
 from .._systems.plant import Plant
 from .._systems.realization import Matrices, matrices_of
 from .._systems.spectra import Spectrum
@@ -20,6 +22,8 @@ from .peaks import peak_gain, structured_peak
 MAX_WORK, QUICK_WORK = 5e10, 1e9
 # Where S is this near 0 or 1, only a gain of 0 or infinity makes the loop marginal.
 _NEGLIGIBLE = 1e-7
+# A bound on the share by which rounding moves S. Its true effect is some ten times smaller.
+_MOST_ROUNDING = 1e-2
 
 
 class StabilityMargins(NamedTuple):
@@ -83,7 +87,7 @@ def margins_of(design: Any, work: float) -> StabilityMargins:
             figures += [None, None]
             continue
         spectrum, centred = Spectrum(S), Spectrum(S._replace(D=S.D - np.eye(len(S.D)) / 2))
-        _require_stable(spectrum)
+        _require_measurable(S, spectrum)
         angles = spectrum.grid(_frequencies(len(S.A)))
         # The disk is balanced: it lets the gain rise and fall by the same factor.
         size = (peak_gain if len(S.D) == 1 else structured_peak)(centred, angles)
@@ -126,12 +130,14 @@ def _work(order: int, channels: int) -> float:
     return _frequencies(order) * channels * (order**2 + 30 * channels**2)
 
 
-def _require_stable(spectrum: Spectrum) -> None:
-    if not (np.abs(spectrum.poles) < 1).all():
+def _require_measurable(S: Matrices, spectrum: Spectrum) -> None:
+    with jax.enable_x64(True):
+        is_blurred = len(S.A) and rounding_effect(S.system(1.0), np.float64(1)) > _MOST_ROUNDING
+    if is_blurred or not (np.abs(spectrum.poles) < 1).all():
         raise ValueError(
             with_float64_advice(
-                "design has a closed-loop pole that rounding puts on the unit circle, so its "
-                "margins cannot be computed. Design it again with a larger tol."
+                "design has closed-loop poles so near the unit circle that rounding hides its "
+                "margins. Design it again with a larger tol, or with a weight on the input."
             )
         )
 

@@ -24,8 +24,8 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
     Unstable modes of the controller are kept, and so is its DC gain if the design has equalities.
     The result is measured afresh: it is stable, meets the specifications, and costs at most
     1 + `max_loss` times as much, or `DesignError` is raised. Without `order`, it has the lowest
-    order that does so, and `max_loss` defaults to 0.01. For a robust design, that limits the
-    growth of its guarantee.
+    order that does so, or is `design` itself if none does, and `max_loss` defaults to 0.01. For a
+    robust design, that limits the growth of its guarantee.
 
     Args:
         design: One design with a working controller.
@@ -65,21 +65,26 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
     def acceptable(candidate: Design) -> bool:
         return bool(candidate.success) and _price(candidate) <= ceiling
 
+    def finished(reduced: Design) -> Design:
+        robustness = None if design.robustness is None else robustness_of(reduced)
+        bound = design._global_lower_bound
+        return dataclasses.replace(reduced, robustness=robustness, _global_lower_bound=bound)
+
     if order is None:
         # Padding with idle states lets every order share one compiled program.
-        orders = range(realization.unstable, full)
-        order = next((k for k in orders if acceptable(measure(k, full))), full)
-    elif as_count(order, "order") < realization.unstable:
+        fitting = (k for k in range(realization.unstable, full + 1) if acceptable(measure(k, full)))
+        reduced = next(filter(acceptable, (measure(k, k) for k in fitting)), None)
+        return design if reduced is None else finished(reduced)
+    if as_count(order, "order") < realization.unstable:
         raise ValueError(
             f"order is {order}, but the controller has {realization.unstable} modes on or outside "
             "the unit circle, which must stay. Raise order."
         )
-    order = min(order, full)
-    reduced = measure(order, order)
+    reduced = measure(min(order, full), min(order, full))
     if acceptable(reduced):
-        robustness = None if design.robustness is None else robustness_of(reduced)
-        bound = design._global_lower_bound
-        return dataclasses.replace(reduced, robustness=robustness, _global_lower_bound=bound)
+        return finished(reduced)
+    if order >= design._order and design.success:
+        return design
     if not np.isfinite(reduced.cost):
         cause = "does not stabilize the plant"
     elif int(reduced.status) == Status.NO_GUARANTEE:

@@ -17,6 +17,7 @@ from .._linalg.safe import or_one, safe_norm
 from .._linalg.stein import square_until_decayed
 from .._linalg.tolerances import agreement, epsilon, half_precision, rounding
 from .._systems.connect import pad
+from .._systems.fragility import rounding_effect
 from .._systems.statespace import StateSpace, system_of
 from .._tracing.control import repeat, select, staged, zeros
 from .._tracing.derivatives import constant
@@ -211,15 +212,10 @@ def _measure(path: StateSpace, step: Regulator) -> tuple[Array, Array, Array]:
 
 
 def _rounding_effect(path: StateSpace, step: Regulator) -> Float[Array, ""]:
-    """How far rounding A + BK can move the response from u to z, whose gain is about 1.
-
-    To first order that is ε·|C R|·(|A| + |B||K|)·|R B|, with R = (zI − A − BK)⁻¹. It is taken at
-    z = ±1, where sampling puts multiple zeros. Poles at a distance δ from k of them give ε/δᵏ.
-    """
-    A, B, K = path.A, path.B, step.gain
-    R = jnp.stack([lapack.inverse(z * jnp.eye(len(A)) - A - B @ K) for z in (1, -1)])
-    seen, reached = jnp.abs((path.C + path.D @ K) @ R), jnp.abs(R @ (B @ step.active))
-    return epsilon() * jnp.max(seen @ (jnp.abs(A) + jnp.abs(B) @ jnp.abs(K)) @ reached)
+    """On the response from the active inputs to z, whose gain is about 1."""
+    A, B, C, D, K = path.A, path.B, path.C, path.D, step.gain
+    loop = system_of(A + B @ K, B @ step.active, C + D @ K, jnp.zeros_like(D))
+    return rounding_effect(loop, jnp.ones(()), jnp.abs(A) + jnp.abs(B) @ jnp.abs(K))
 
 
 def reaches(A: Float[Array, "n n"], B: Float[Array, "n p"], K: Array) -> Bool[Array, ""]:

@@ -50,7 +50,8 @@ def solve_in(
         (too_few, Status.TOO_FEW_POLES),
         (uncancelled | ~(abs(best.cost) < np.inf), Status.INACCURATE),
     )
-    sound = is_sound(failure == Status.SUCCESS, *constant((opened, sections, best)))
+    checked = constant((opened, sections, best))
+    sound = is_sound(failure == Status.SUCCESS, *checked, peaks=not goal.is_closed_form)
     failure = first_failure((~sound, Status.INACCURATE), (True, failure))
     return Achieved(_void(best, failure), poles)
 

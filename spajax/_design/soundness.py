@@ -7,21 +7,21 @@ import numpy as np
 
 from .._linalg.tolerances import agreement, epsilon, rough_agreement
 from .._poles.sections import Sections
-from .._response.loop import Loop
 from .._response.nominal import Opened
 from .._response.systems import controller_of
 from .._solvers.solution import Solution
-from .._systems.connect import shape_error
-from .._systems.fragility import h2_under_rounding, rounding_of_zero
-from .._systems.plant import Plant, plant_of
+from .._systems.connect import closed_by
+from .._systems.fragility import h2_under_rounding, rounding_effect, rounding_of_zero
 from .._tracing.control import Flag, Number, numbers, staged, when
 
 _MAX_CHECKED_ORDER = 1_000
 
 
 @staged
-def is_sound(wanted: Flag, opened: Opened, sections: Sections, claimed: Solution) -> Flag:
-    """True unless the check is `wanted`, and fails."""
+def is_sound(
+    wanted: Flag, opened: Opened, sections: Sections, claimed: Solution, *, peaks: bool
+) -> Flag:
+    """True unless the check is `wanted`, and fails. `peaks` is for a design that reports gains."""
     loop, H = opened.loop, claimed.coefficients
     order = len(loop.plant.A) + H.shape[0] * H.shape[1]
     if loop.plant.Cy is None:
@@ -32,11 +32,15 @@ def is_sound(wanted: Flag, opened: Opened, sections: Sections, claimed: Solution
         return ~wanted
 
     def agrees() -> Flag:
-        plant = _measuring(loop)
-        exact, rounded = h2_under_rounding(plant, controller_of(loop, sections, H))
+        plant, controller = loop.measured_error(), controller_of(loop, sections, H)
+        exact, rounded = h2_under_rounding(plant, controller)
         norm, noise = claimed.h2_norm, claimed.rounding + rounding_of_zero(plant)
         # Running a controller rounds it at every step, so it must not hang on its last digit.
         robust = abs(rounded - norm) <= rough_agreement() * norm + noise
+        if peaks:
+            # The H2 norm does not see a narrow peak.
+            effect = rounding_effect(closed_by(plant, controller), norm + noise / agreement())
+            robust &= effect <= rough_agreement()
         return robust & (abs(exact - norm) <= agreement() * norm + noise)
 
     return when(wanted, agrees, np.True_, usual=loop.plant.Cy is not None)
@@ -47,12 +51,3 @@ def _risk(claimed: Solution, memory: Number) -> Number:
     gain, time_constant = claimed.strain
     # A mode has decayed past rounding after about 64 time constants.
     return epsilon() * (1 + gain) ** 2 * numbers().maximum(memory / 64, time_constant)
-
-
-def _measuring(loop: Loop) -> Plant:
-    """The plant whose output is the error, and which shows the controller only what it may see."""
-    shaped, n = shape_error(loop.plant, loop.target, loop.weight), len(loop.plant.A)
-    if shaped.Cy is not None or len(shaped.A) == n:
-        return shaped
-    A, B, Bw, C, D, Dzw = shaped.A, shaped.B, shaped.Bw, shaped.C, shaped.D, shaped.Dzw
-    return plant_of(A, B, Bw, C, D, Dzw, np.eye(n, len(A)))

@@ -6,20 +6,17 @@ import re
 import string
 import textwrap
 
-import jax
 import numpy as np
 
-from .._analysis.evaluation import remeasure
 from .._design.result import Design, as_design
 from .._systems.feedback import takes_error
-from .._systems.realization import Matrices, balanced
 from .._tracing.settings import entry_point
 from .._version import __version__
 from .._warnings import warn
+from .stored_form import stored_form
 from .writing import check_writable, replacing
 
 _MAX_ORDER = 1_000
-_HARMLESS_CHANGE = 1e-3
 
 _HEADER = string.Template("""\
 /* A controller designed with spajax $version. Call ${name}_init once, and then
@@ -31,6 +28,11 @@ _HEADER = string.Template("""\
 #elif !defined(SPAJAX_${name}_INCLUDED)
 #define SPAJAX_${name}_INCLUDED
 #define SPAJAX_${upper}_ID $identity
+
+#include <float.h>
+#if ${limits}_MANT_DIG < $digits
+#error "$name needs a $real of $bits bits. Export it with a precision that this target has."
+#endif
 
 #define ${upper}_STATES $states
 #define ${upper}_INPUTS $inputs
@@ -80,10 +82,10 @@ def export_c(
     name: str = "controller",
     precision: str = "double",
 ) -> None:
-    """Writes the controller, in balanced form, with functions `name`_init and `name`_step.
+    """Writes the controller as a C header, with functions `name`_init and `name`_step.
 
-    `precision` is "double" or "float". Warns if rounding the coefficients to it makes the loop
-    unstable, or changes the cost by more than 0.1%.
+    It is in balanced form, less any idle states, if that leaves the loop as it is. Warns if
+    rounding to `precision` makes the loop unstable, or changes its response by more than 0.1%.
 
     Args:
         design: One design with a working controller.
@@ -115,17 +117,7 @@ def export_c(
     if not design.success:
         warn(f"exporting a design that failed: {design.message}")
 
-    A, B, C, D = balanced(controller).matrices
-    n, dtype = len(A), np.float32 if precision == "float" else np.float64
-    with np.errstate(over="ignore"):
-        matrix = np.block([[A - np.eye(n), B], [C, D]]).astype(dtype)
-    if not np.isfinite(matrix).all():
-        raise ValueError(
-            'the controller overflows a float. Use precision="double", or other units.'
-        )
-    matrix[np.abs(matrix) < np.finfo(dtype).tiny] = 0
-    _check_rounding(design, matrix.astype(float), n, precision)
-
+    matrix, n = stored_form(design, precision)
     suffix = "f" if precision == "float" else ""
     rows = (
         ", ".join(np.format_float_scientific(v, trim="0") + suffix for v in row) for row in matrix
@@ -136,14 +128,17 @@ def export_c(
         name=name,
         upper=name.upper(),
         real=precision,
+        limits="FLT" if precision == "float" else "DBL",
+        digits=np.finfo(matrix.dtype).nmant + 1,
+        bits=8 * matrix.itemsize,
         identity=_identity(matrix, n, controller.dt),
         dt=repr(controller.dt),
-        dt_literal=str(dtype(controller.dt)) + suffix,
+        dt_literal=str(matrix.dtype.type(controller.dt)) + suffix,
         signal="error r - y" if tracking else "measurement y" if measured else "state x",
         states=n,
         slots=max(n, 1),
-        inputs=D.shape[1],
-        outputs=D.shape[0],
+        inputs=controller.D.shape[1],
+        outputs=controller.D.shape[0],
         rows=matrix.shape[0],
         columns=matrix.shape[1],
         matrix="\n".join(_wrapped(f"{{{row}}},") for row in rows),
@@ -162,19 +157,3 @@ def _wrapped(row: str) -> str:
     return textwrap.fill(
         row, 100, initial_indent=" " * 4, subsequent_indent=" " * 5, break_on_hyphens=False
     )
-
-
-def _check_rounding(design: Design, matrix: np.ndarray, n: int, precision: str) -> None:
-    rounded = Matrices(matrix[:n, :n] + np.eye(n), matrix[:n, n:], matrix[n:, :n], matrix[n:, n:])
-    with jax.enable_x64(True):
-        wide = jax.tree.map(lambda a: np.asarray(a, np.result_type(a.dtype, float)), design)
-        measured = remeasure(wide, rounded, specs=False)
-    goal = design._goal
-    cost = float(goal.h2) * float(design.h2_norm)
-    cost += 0 if goal.hinf is None else float(goal.hinf) * float(design.hinf_norm)
-    remedy = 'Use precision="double"' if precision == "float" else "Use fewer poles"
-    if not np.isfinite(float(measured.cost)):
-        warn(f"rounding to {precision} makes the loop unstable. {remedy}.")
-    elif abs(float(measured.cost) - cost) > _HARMLESS_CHANGE * cost:
-        change = f"from {cost:.6g} to {float(measured.cost):.6g}"
-        warn(f"rounding to {precision} changes the cost {change}. {remedy}.")

@@ -59,6 +59,14 @@ class Loop(eqx.Module):
         """The nominal plant with the weighted mismatch as its output."""
         return shape_error(self.nominal(), self.target, self.weight)
 
+    def measured_error(self) -> Plant:
+        """The open plant with that output. It shows the controller only what that may see."""
+        shaped, n = shape_error(self.plant, self.target, self.weight), len(self.plant.A)
+        if shaped.Cy is not None or len(shaped.A) == n:
+            return shaped
+        A, B, Bw, C, D, Dzw = shaped.A, shaped.B, shaped.Bw, shaped.C, shaped.D, shaped.Dzw
+        return plant_of(A, B, Bw, C, D, Dzw, np.eye(n, len(A)))
+
     def innovation(self, plant: Plant | None = None) -> StateSpace:
         """T₂₁."""
         plant = self.plant if plant is None else plant

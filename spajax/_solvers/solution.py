@@ -86,7 +86,7 @@ def solution_of(
     family, x, readings = objective.family, found.reached.x, found.verdict.readings
     H = objective.coefficients(x)
     h2_norm = modelled = objective.h2_norm(x)
-    if exact and family.loop.needs_white_innovation:
+    if exact and family.loop.observer is not None:
         h2_norm = h2_of(family.path().system(H))
     cost = goal.h2 * h2_norm + objective.scale * objective.priced(readings)
 

@@ -15,12 +15,11 @@ _PIECE = 2**22
 
 
 class Spectrum:
-    """In Schur form a frequency takes one triangular solve, and no factorization."""
+    """In Schur form a frequency takes triangular solves, and no factorization."""
 
     def __init__(self, system: Matrices) -> None:
-        A, B, C, self._D = equilibrated(system)
-        self._T, Z = scipy.linalg.rsf2csf(*scipy.linalg.schur(A)[:2])
-        self._B, self._C = Z.conj().T @ B, C @ Z
+        self._system = equilibrated(system)
+        self._T, self._Z = scipy.linalg.rsf2csf(*scipy.linalg.schur(self._system.A)[:2])
 
     @property
     def poles(self) -> np.ndarray:
@@ -40,17 +39,26 @@ class Spectrum:
     ) -> np.ndarray:
         """`measure` of those responses, without holding them all at once."""
         points = np.exp(1j * np.atleast_1d(angles))
-        pieces = 1 + len(points) * (self._B.size + self._D.size) // _PIECE
+        pieces = 1 + len(points) * (self._system.B.size + self._system.D.size) // _PIECE
         parts = np.array_split(points, min(pieces, len(points)))
         return np.concatenate([measure(self._respond(part)) for part in parts])
 
     def _respond(self, points: np.ndarray) -> np.ndarray:
-        T, (n, inputs) = self._T, self._B.shape
-        states = np.zeros((n, len(points), inputs), complex)
-        for k in reversed(range(n)):
-            driven = self._B[k] + np.tensordot(T[k, k + 1 :], states[k + 1 :], 1)
+        """Schur's form mixes large and small entries, whose digits one refinement wins back."""
+        A, B, C, D = self._system
+        B, shifts = B[:, None, :], points[None, :, None]
+        states = self._solve(points, B)
+        states += self._solve(points, B - shifts * states + np.tensordot(A, states, 1))
+        return np.moveaxis(np.tensordot(C, states, 1), 1, 0) + D
+
+    def _solve(self, points: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """(zI − A)⁻¹·`right`, with shape (states, points, inputs)."""
+        T, right = self._T, np.tensordot(self._Z.conj().T, right, 1)
+        states = np.zeros((len(T), len(points), right.shape[-1]), complex)
+        for k in reversed(range(len(T))):
+            driven = right[k] + np.tensordot(T[k, k + 1 :], states[k + 1 :], 1)
             states[k] = driven / (points - T[k, k])[:, None]
-        return np.moveaxis(np.tensordot(self._C, states, 1), 1, 0) + self._D
+        return np.tensordot(self._Z, states, 1)
 
 
 def singular_values(responses: np.ndarray) -> np.ndarray:

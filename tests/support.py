@@ -16,6 +16,7 @@ import numpy as np
 import scipy.io
 import scipy.linalg
 import scipy.sparse
+from compilation import FOR_SUBPROCESSES
 
 import spajax
 from experiments import peers
@@ -119,14 +120,15 @@ def class_optimum(plant, poles, target=None, steps=400):
     return np.hypot(np.linalg.norm(best), np.linalg.norm(Dzw))
 
 
-def run_python(*arguments, timeout=300, **environment):
+def run_python(*arguments, timeout=300, as_a_user=False, **environment):
+    """A user has neither the tests' compiler flags nor their cache."""
     return subprocess.run(
         [sys.executable, *arguments],
         capture_output=True,
         text=True,
         timeout=timeout,
         cwd=ROOT,
-        env=os.environ | environment,
+        env=os.environ | ({} if as_a_user else FOR_SUBPROCESSES) | environment,
     )
 
 

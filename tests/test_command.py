@@ -137,7 +137,7 @@ def test_from_plant_file_to_controller(tmp_path):
         str(tmp_path / "design.npz"),
     )
     flags = ["--poles=0.2+0.1j,0.2-0.1j", "--output", saved, "--plot", str(tmp_path / "design.png")]
-    done = run_python("-m", "spajax", "design", plant, *flags)
+    done = run_python("-m", "spajax", "design", plant, *flags, as_a_user=True)
     assert (done.returncode, done.stderr) == (0, "") and "order 2" in done.stdout
     assert (tmp_path / "design.png").read_bytes().startswith(b"\x89PNG")
     for name in ("controller.mat", "controller.h"):

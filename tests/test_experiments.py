@@ -4,7 +4,16 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from experiments import benchmark, benchmark_networks, convergence, fir, locality, paper, precision
+from experiments import (
+    benchmark,
+    benchmark_networks,
+    convergence,
+    fir,
+    gaps,
+    locality,
+    paper,
+    precision,
+)
 from experiments.problems import converter
 
 
@@ -33,6 +42,12 @@ def test_convergence(tmp_path):
     assert mixed["sum of the least norms"] < max(bounds) < min(costs) < 1.03 * max(bounds)
     assert methods["paper's recipe"][0]["excess"] < 1e-9 < methods["spiral"][0]["excess"]
     assert (tmp_path / "convergence.png").exists()
+
+
+@pytest.mark.slow
+def test_gaps(tmp_path):
+    (row,) = gaps.main(tmp_path, small=True)["state feedback"]
+    assert 0 <= row["certified gap"] < min(row["plain gap"], 1e-3)
 
 
 def test_float32(tmp_path):

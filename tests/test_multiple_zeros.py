@@ -5,7 +5,6 @@ Float64 is no witness here, so the loops are closed and measured with 50 digits.
 
 import functools
 import re
-import warnings
 
 import mpmath
 import numpy as np
@@ -129,7 +128,7 @@ def test_every_figure_and_the_header_are_those_of_the_real_loop(seed, cost, tmp_
 def test_a_limit_that_is_just_missed_is_not_passed(seed):
     design = design_for(seed, "h2")
     loop = ExactLoop(design.plant, *matrices(design.controller))
-    for share, status in ((0.9998, "SPECIFICATIONS_NOT_MET"), (1.0002, "SUCCESS")):
+    for share, status in ((0.9998, "INFEASIBLE"), (1.0002, "SUCCESS")):
         specs = [spajax.HinfBound(share * loop.peak(loop.z))]
         assert spajax.evaluate(design.plant, design, specs=specs).status == spajax.Status[status]
 
@@ -140,22 +139,21 @@ def test_reduction_at_worst_returns_what_it_was_given():
     assert spajax.reduce_controller(design, design.controller.order) is design
 
 
-def cancelling(distance):
+def cancelling(*distances):
     """G = (z + 1)³/z⁴ under three poles that all but cancel its zeros."""
     plant = spajax.Plant(
         np.eye(4, k=-1), [1, 0, 0, 0], np.zeros(4), [1, 3, 3, 1], Cy=[1, 3, 3, 1], Dyw=1, Dzw=1
     )
-    A = (distance - 1) * np.tril(np.ones((3, 3)))
+    A = np.tril(np.ones((3, 3))) * (np.array(distances) - 1)
     return plant, spajax.StateSpace(A, np.ones(3), -0.5 * A[-1], -0.5)
 
 
 def test_a_loop_that_hangs_on_its_last_digits_gets_no_verdict(tmp_path):
-    plant, controller = cancelling(6e-5)
+    plant, controller = cancelling(0.1, 1e-6, 1e-7)
     assert spajax.evaluate(plant, controller, hinf=1).status == spajax.Status.INACCURATE
     design = spajax.evaluate(plant, controller)
     with pytest.raises(ValueError, match="rounding hides its margins"):
         spajax.stability_margins(design)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the loop depends on the controller's last digits")
+    with pytest.warns(UserWarning, match="the loop depends on the controller's last digits"):
         spajax.export_c(design, tmp_path / "loop.h")
-    assert_allclose(spajax.evaluate(*cancelling(1e-2), hinf=1).hinf_norm, 2, 2e-2)
+    assert_allclose(spajax.evaluate(*cancelling(1e-3, 1e-3, 1e-3), hinf=1).hinf_norm, 2, 2e-3)

@@ -87,7 +87,8 @@ def test_a_second_command_traces_nothing_and_survives_a_damaged_cache(tmp_path):
     plant.write_text(json.dumps({"A": [[1.1, 0.1], [0, 1]], "B": [0, 1], "dt": 0.1}))
 
     def run(which, *flags):
-        done = run_python("-c", SECOND_RUN, which, "design", str(plant), "--json", *flags)
+        command = ["design", str(plant), "--json", *flags]
+        done = run_python("-c", SECOND_RUN, which, *command, as_a_user=True)
         assert done.returncode == 0 and done.stderr == "", done.stderr
         return json.loads(done.stdout)
 

@@ -51,7 +51,8 @@ def use(design, folder):
 
 def test_every_public_function_and_method_is_an_entry_point():
     def is_entry_point(function):
-        return function.__code__ is settings.entry_point(use).__code__
+        code = settings.entry_point(use).__code__
+        return inspect.unwrap(function, stop=lambda own: own.__code__ is code).__code__ is code
 
     exempt = {"DesignError", "Learning", "Status", "__version__", "cache_on_disk"}
     for name in set(spajax.__all__) - exempt:

@@ -29,7 +29,10 @@ POLES = {
 }
 
 
-@pytest.mark.parametrize("case", itertools.product(SENSING, COSTS, SPECS, POLES), ids=", ".join)
+CASES = list(itertools.product(SENSING, COSTS, SPECS, POLES))
+
+
+@pytest.mark.parametrize("case", CASES, ids=", ".join)
 def test_a_design_traces_under_jit_vmap_and_grad(case):
     sensing, cost, specs, poles = case
 

@@ -163,6 +163,5 @@ def close_loop(plant: Plant, controller: Any) -> StateSpace:
 
 
 @compiled
-@compiled
 def closed_by(plant: Plant, controller: StateSpace) -> StateSpace:
     return disturbance_path(inject(plant, without_feedthrough(plant, controller)))

@@ -34,6 +34,7 @@ examples: $(READY)
 experiments: $(READY)
 	$(BIN)/python -m experiments.paper
 	$(BIN)/python -m experiments.convergence
+	$(BIN)/python -m experiments.gaps
 	$(BIN)/python -m experiments.precision
 	$(BIN)/python -m experiments.locality
 

@@ -4,7 +4,7 @@ import sys
 import warnings
 
 # A derivative rule runs many frames deep in JAX, so no fixed `stacklevel` would do.
-_LIBRARIES = ("spajax", "jax", "jaxtyping", "equinox", "contextlib")
+_LIBRARIES = ("spajax", "jax", "equinox", "contextlib")
 
 
 def warn(message: str) -> None:

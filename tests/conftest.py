@@ -18,7 +18,11 @@ import shapes  # noqa: E402
 
 compilation.start_xla()
 with shapes.install("spajax"):
+    from spajax import _warnings
     from spajax._tracing import disk, programs
+
+# The checks of shapes stand between the library's own frames.
+_warnings._LIBRARIES += (shapes.__name__,)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

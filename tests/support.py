@@ -137,6 +137,7 @@ def run_on_two_hosts(*arguments, **options):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
+    options["JAX_NUM_CPU_DEVICES"] = "1"
     with ThreadPoolExecutor(2) as pool:
         return list(
             pool.map(lambda rank: run_python(*arguments, address, "2", rank, **options), "01")

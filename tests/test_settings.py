@@ -57,8 +57,11 @@ def test_every_public_function_and_method_is_an_entry_point():
     exempt = {"DesignError", "Learning", "Status", "__version__", "cache_on_disk"}
     for name in set(spajax.__all__) - exempt:
         own = getattr(spajax, name)
-        members = [own.__init__] if inspect.isclass(own) else [own]
-        members += [member.fget for member in vars(own).values() if isinstance(member, property)]
+        members = [own]
+        if inspect.isclass(own):
+            # A constructor that `dataclass` writes computes nothing.
+            members = [own.__init__] if "def __init__" in inspect.getsource(own) else []
+            members += [part.fget for part in vars(own).values() if isinstance(part, property)]
         assert all(map(is_entry_point, members)), name
 
 

@@ -109,9 +109,9 @@ def pinned(s):
     ids=["norm in a scan", "equations", "pinned and unstable", "automatic output feedback"],
 )
 def test_second_derivatives(function):
-    gradient = jax.jit(jax.grad(function))
-    difference = (gradient(1e-5) - gradient(-1e-5)) / 2e-5
-    assert_allclose(jax.jit(jax.hessian(function))(0.0), difference, 1e-6)
+    # One program gives the Hessian and the gradient.
+    both = jax.jit(jax.jacfwd(lambda s: (jax.grad(function)(s),) * 2, has_aux=True))
+    assert_allclose(both(0.0)[0], (both(1e-5)[1] - both(-1e-5)[1]) / 2e-5, 1e-6)
 
 
 @pytest.mark.parametrize("outer", [jax.grad, jax.jacfwd])

@@ -28,13 +28,13 @@ POLES = {
     "learned": {"max_order": 6, "learn_poles": True},
 }
 
-
-CASES = list(itertools.product(SENSING, COSTS, SPECS, POLES))
+# In this order a case shares most of its traces with the one before.
+CASES = list(itertools.product(SENSING, SPECS, POLES, COSTS))
 
 
 @pytest.mark.parametrize("case", CASES, ids=", ".join)
 def test_a_design_traces_under_jit_vmap_and_grad(case):
-    sensing, cost, specs, poles = case
+    sensing, specs, poles, cost = case
 
     def achieved(friction):
         A = jnp.array([[1, 0.1], [0, friction]])

@@ -69,6 +69,13 @@ def _cost_slope() -> jax.Array:
     return jax.jit(jax.grad(cost))(1.0)
 
 
+def _sensed_cost_slope() -> jax.Array:
+    def cost(plant: spajax.Plant) -> jax.Array:
+        return spajax.design(plant, hinf=1, throw=False).cost
+
+    return jax.jit(jax.grad(cost))(satellite(sensed=True)).A
+
+
 def _tracking() -> spajax.Design:
     motor = spajax.zoh(([[0, 1], [0, -2]], [0, 3], [1, 0]), 0.1)
     return spajax.design_tracking(
@@ -86,6 +93,7 @@ FIRST_CALLS: dict[str, Callable[[], Any]] = {
     ),
     "`design_tracking`": lambda: _tracking().controller,
     "`jit(grad(cost))`, mixed": _cost_slope,
+    "`jit(grad(cost))`, mixed, automatic, output feedback": _sensed_cost_slope,
 }
 
 

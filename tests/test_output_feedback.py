@@ -1,10 +1,11 @@
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 import scipy.linalg
 import slycot
 from numpy.testing import assert_allclose
-from support import POLES, at, measured, random_target, sensed_plant
+from support import POLES, at, measured, nudged, random_target, sensed_plant
 
 import spajax
 from experiments import peers
@@ -68,6 +69,17 @@ def test_mixed_designs():
         assert automatic.global_lower_bound <= design.lower_bound <= design.cost
     extremes = spajax.design(plant), spajax.design(plant, h2=0, hinf=1)
     assert automatic.cost < min(measured(design, 1, 1) for design in extremes)
+
+
+@pytest.mark.slow
+def test_an_automatic_mixed_design_is_the_same_under_vmap_and_grad():
+    def cost(s):
+        return spajax.design(nudged(sensed_plant(0), s), hinf=1, throw=False).cost
+
+    points, step = np.array([0.0, 0.3]), 0.05
+    costs, slopes = jax.vmap(jax.value_and_grad(cost))(points)
+    assert_allclose(costs, [cost(s) for s in points], 1e-4)
+    assert_allclose(slopes, [(cost(s + step) - cost(s - step)) / (2 * step) for s in points], 3e-2)
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compilation import USUAL_OPTIONS
 from numpy.testing import assert_allclose
 from support import (
     POLES,
@@ -24,6 +25,8 @@ from spajax._cli import main
 from spajax._solvers import sensitivity
 from spajax._tracing import disk, programs
 from spajax._tracing.derivatives import with_derivative, with_implicit_derivative
+
+pytestmark = pytest.mark.each_jax
 
 
 def compiled_names():
@@ -199,25 +202,27 @@ def test_a_value_that_the_batch_shares_keeps_its_shape():
     assert_allclose(np.concatenate(slopes), [36, 90, 18, 90, 360])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "options"),
     [
-        (
+        pytest.param(random_plant, {}, id="automatic"),
+        pytest.param(
             random_plant,
             {"poles": POLES, "hinf": 1, "specs": spajax.DCGain(0, outputs=0), "tol": 1e-7},
+            id="mixed with a pin",
+            marks=pytest.mark.slow,
         ),
-        (sensed_plant, {"poles": POLES}),
-        (sensed_plant, {}),
+        pytest.param(sensed_plant, {"poles": POLES}, id="output feedback", marks=pytest.mark.slow),
+        pytest.param(sensed_plant, {}, id="automatic output feedback", marks=pytest.mark.slow),
     ],
-    ids=["mixed with a pin", "output feedback", "automatic"],
 )
-def test_batched_gradients_match_designs_that_python_steers(make, options):
+def test_optimized_batched_gradients_match_designs_that_python_steers(make, options):
     def cost(scale):
         plant = jax.tree.map(lambda leaf: scale * leaf, make(0, 1.2))
         return spajax.design(plant, throw=False, **options).cost
 
     scales, step = np.array([1.0, 0.7]), 2e-3
-    costs, slopes = jax.jit(jax.vmap(jax.value_and_grad(cost)))(scales)
+    batched = jax.jit(jax.vmap(jax.value_and_grad(cost)), compiler_options=USUAL_OPTIONS)
+    costs, slopes = batched(scales)
     assert_allclose(costs, [cost(s) for s in scales], 1e-6)
     assert_allclose(slopes, [(cost(s + step) - cost(s - step)) / (2 * step) for s in scales], 3e-3)

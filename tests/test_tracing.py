@@ -30,9 +30,23 @@ POLES = {
 
 # In this order a case shares most of its traces with the one before.
 CASES = list(itertools.product(SENSING, SPECS, POLES, COSTS))
+# Between them, these have each choice at least once.
+SAMPLE = [
+    ("state", "free", "learned", "h2"),
+    ("state", "inequalities", "given", "h2"),
+    ("output", "free", "automatic", "mixed"),
+    ("output", "equality", "automatic on a gain", "hinf"),
+]
 
 
-@pytest.mark.parametrize("case", CASES, ids=", ".join)
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(case, marks=pytest.mark.each_jax if case in SAMPLE else pytest.mark.slow)
+        for case in CASES
+    ],
+    ids=", ".join,
+)
 def test_a_design_traces_under_jit_vmap_and_grad(case):
     sensing, specs, poles, cost = case
 

@@ -4,17 +4,21 @@ VENV ?= .venv
 PINS ?=
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
+PYTEST := $(BIN)/pytest -n 2 --dist worksteal --durations 15
 
-.PHONY: demo test test-slow lint test-package test-families examples experiments benchmark
+.PHONY: demo test test-slow test-jax lint test-package test-families examples experiments benchmark
 
 demo: $(READY)
 	$(BIN)/python -m examples.converter
 
 test: lint
-	$(BIN)/pytest -n 2 --dist worksteal --durations 15 -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-slow: $(READY)
-	$(BIN)/pytest -n 2 --dist worksteal --durations 15 -m slow
+	$(PYTEST) -m slow
+
+test-jax: lint
+	$(PYTEST) -m "each_jax and not slow"
 
 lint: $(READY)
 	$(BIN)/ruff check .

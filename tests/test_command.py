@@ -131,6 +131,7 @@ def test_bad_flags_get_one_line(flags, tmp_path, capsys, monkeypatch):
     assert capsys.readouterr().err.count("\n") == 1
 
 
+@pytest.mark.each_jax
 def test_from_plant_file_to_controller(tmp_path):
     plant, saved = (
         write(tmp_path / "plant.json", json.dumps({"A": A, "B": B, "dt": 0.1}).encode()),
@@ -211,6 +212,7 @@ def interrupted(arguments, is_ready, **environment):
     return process.returncode, err
 
 
+@pytest.mark.each_jax
 def test_ctrl_c_while_jax_loads(tmp_path):
     """This JAX never returns from its native code, as a long compilation would not."""
     ready = tmp_path / "ready"

@@ -12,6 +12,8 @@ from spajax._classical.synthesis import synthesize
 from spajax._classical.tuning import Weights
 from spajax._linalg import lapack
 
+pytestmark = pytest.mark.each_jax
+
 UNSTABLE = random_plant(0, 1.3)
 CHAIN = spajax.Network(0.9 * np.eye(4) + 0.2 * np.eye(4, k=1) + 0.1 * np.eye(4, k=-1), np.eye(4))
 

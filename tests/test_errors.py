@@ -96,6 +96,7 @@ def test_malformed_arguments(options, message):
         attempt(**options)
 
 
+@pytest.mark.each_jax
 def test_failures_under_jit():
     cost = jax.jit(lambda pole: spajax.design(spajax.Plant(0.5, 1), jnp.array([pole])).cost)
     assert np.isfinite(cost(0.3))
@@ -167,6 +168,7 @@ def test_float64_is_advised_only_where_it_is_off(x64):
     assert advised == (set() if x64 else {"NO_STABILIZING_SOLUTION", "STALLED", "INACCURATE"})
 
 
+@pytest.mark.each_jax
 def test_import_is_quiet_and_float32_warns_once():
     script = """
 import sys, warnings, jax

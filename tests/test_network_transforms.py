@@ -16,6 +16,8 @@ import spajax
 from experiments.network_peers import Reach
 from spajax import Status
 
+pytestmark = pytest.mark.each_jax
+
 
 def moved(model, name, change):
     """The model with the values of A, B, Q or R changed."""

@@ -20,6 +20,8 @@ import spajax
 from examples import sharding
 from spajax import Status
 
+pytestmark = pytest.mark.each_jax
+
 
 def outcome(s, plant, poles, h2, hinf, **options):
     """Every argument moves with s."""

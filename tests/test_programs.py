@@ -25,6 +25,7 @@ from spajax._cli import main
 from spajax._solvers import sensitivity
 from spajax._tracing import disk, programs
 from spajax._tracing.derivatives import with_derivative, with_implicit_derivative
+from spajax._tracing.options import work_of
 
 pytestmark = pytest.mark.each_jax
 
@@ -185,6 +186,18 @@ def test_deferred_derivatives_compose(outer, inner):
     assert_allclose(jax.jit(jax.vmap(inner(cube_root)))(x), x ** (-2 / 3) / 3)
     assert_allclose(inner(jax.vmap(cube_root))(x), np.diag(x ** (-2 / 3) / 3))
     assert_allclose(jax.jit(jax.vmap(outer(inner(cube_root))))(x), -2 * x ** (-5 / 3) / 9)
+
+
+def test_a_transposed_rule_compiles_and_its_work_is_counted():
+    """JAX 0.12 keeps `ldexp` whole in a trace, and expands it only before lowering."""
+
+    def total(x):
+        return with_derivative(x.sum(), lambda x, _: jnp.ldexp(x, 3).sum(), x)
+
+    x = jnp.ones(1000)
+    slope = jax.jit(jax.grad(total))
+    assert_allclose(slope(x), 8)
+    assert sum(work_of(slope.trace(x).jaxpr.jaxpr)) > len(x)
 
 
 def test_a_value_that_the_batch_shares_keeps_its_shape():

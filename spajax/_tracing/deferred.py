@@ -16,6 +16,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from .leaves import is_inexact, picked, replaced
+from .options import work_of
 from .settings import in_own_settings
 
 # From a point and a list of arrays, in which it is linear, to another such list.
@@ -124,8 +125,9 @@ def _bind_traced(pushes: Pushes, point: list[Any], linear: list[Any]) -> list[An
     pushes = pushes._replace(first=lambda point, linear: jaxpr_as_fun(program)(*point, *linear))
     values = [jnp.zeros(kind.shape, kind.dtype) for kind in cast(Any, program.out_avals)]
     layout = Layout(len(values), len(point), 0)
-    # The program is shown so that its work is counted.
-    return _deferred.bind(*values, *point, *linear, pushes=pushes, layout=layout, shown=program)
+    # Not the program itself: JAX 0.12 rewrites those that it finds among the parameters.
+    work = tuple(work_of(program.jaxpr))
+    return _deferred.bind(*values, *point, *linear, pushes=pushes, layout=layout, work=work)
 
 
 def _mapped(axes: Any, count: int, push: Push, point: Any, tangents: Any) -> list[Any]:

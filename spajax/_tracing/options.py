@@ -23,6 +23,7 @@ def work_of(jaxpr: Jaxpr) -> list[int]:
 
 def _work(jaxpr: Jaxpr, trips: int) -> Iterator[int]:
     for equation in jaxpr.eqns:
+        yield from (trips * entries for entries in equation.params.get("work", ()))
         inner = list(jaxprs_in_params(equation.params))
         if not inner:
             shapes = (getattr(result.aval, "shape", ()) for result in equation.outvars)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import assert_fit_for_a_gpu
 
 import spajax
 
@@ -56,5 +57,7 @@ def test_a_design_traces_under_jit_vmap_and_grad(case):
         options = COSTS[cost] | POLES[poles] | {"specs": SPECS[specs], "throw": False}
         return spajax.design(plant, **options).cost
 
-    slopes = jax.jit(jax.vmap(jax.grad(achieved))).trace(jnp.array([0.9, 0.8])).out_info
-    assert (slopes.shape, slopes.dtype) == ((2,), np.float64)
+    traced = jax.jit(jax.vmap(jax.grad(achieved))).trace(jnp.array([0.9, 0.8]))
+    assert (traced.out_info.shape, traced.out_info.dtype) == ((2,), np.float64)
+    if case in SAMPLE:
+        assert_fit_for_a_gpu(traced)

@@ -1,7 +1,7 @@
 """Runs a function on every node of a group: in pieces, and on the devices of a mesh."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -120,18 +120,19 @@ def for_each_node(
         results = jax.lax.map(run_piece, (jnp.arange(pieces), cut))
         return jax.tree.map(lambda result: jax.lax.collapse(result, 0, 2), results)
 
-    if mesh is not None:
-        # Each device stops when its own nodes are done.
-        on_one_device = jax.shard_map(
-            on_one_device,
-            mesh=mesh,
-            in_specs=(_WHOLE, _by_node(mesh), _by_node(mesh)),
-            out_specs=_by_node(mesh),
-            check_vma=False,
-        )
-        if _explicit_meshes():
-            on_one_device = auto_axes(on_one_device, out_sharding=_WHOLE)
-    return on_one_device(arrays, batch.group, own)
+    if mesh is None:
+        return on_one_device(arrays, batch.group, own)
+    # Each device stops when its own nodes are done.
+    on_each_device: Any = jax.shard_map(
+        on_one_device,
+        mesh=mesh,
+        in_specs=(_WHOLE, _by_node(mesh), _by_node(mesh)),
+        out_specs=_by_node(mesh),
+        check_vma=False,
+    )
+    if _explicit_meshes():
+        on_each_device = cast(Any, auto_axes(on_each_device, out_sharding=_WHOLE))
+    return on_each_device(arrays, batch.group, own)
 
 
 def _report(progress: Progress, done_here: Any, mesh: Mesh | None) -> None:

@@ -79,7 +79,7 @@ def _circles(G: TransferMatrix) -> list[_Circle]:
         centre = complex(np.real(members).mean() if is_real else members.mean())
         others = np.abs(points[labels != label] - centre)
         radius = others.min() / 2 if others.size else 1.0
-        circles.append(_Circle(centre, radius, np.bincount(owners[inside]).max()))
+        circles.append(_Circle(centre, radius, int(np.bincount(owners[inside]).max())))
     return circles
 
 

@@ -21,7 +21,7 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
 
 # JAX names a program by its operations, so an edit to the library discards only what it changes.
 _FOLDER = Path(__file__).parent.parent / ".pytest_cache" / "programs" / jax.__version__
-# Both suites together write about a quarter of this.
+# Several times what both suites write, so that only programs from before an edit are removed.
 _MAX_BYTES = 500_000_000
 
 FOR_SUBPROCESSES = {

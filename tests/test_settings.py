@@ -61,7 +61,9 @@ def test_every_public_function_and_method_is_an_entry_point():
         if inspect.isclass(own):
             # A constructor that `dataclass` writes computes nothing.
             members = [own.__init__] if "def __init__" in inspect.getsource(own) else []
-            members += [part.fget for part in vars(own).values() if isinstance(part, property)]
+            public = [part for key, part in vars(own).items() if not key.startswith("_")]
+            members += [part.fget for part in public if isinstance(part, property)]
+            members += filter(inspect.isfunction, public)
         assert all(map(is_entry_point, members)), name
 
 

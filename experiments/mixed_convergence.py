@@ -11,12 +11,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 import spajax
-from spajax._analysis.certificate import question_of
+from spajax._analysis.certificate import global_problem
 from spajax._bounds.relaxation import relax
 from spajax._bounds.tightening import doubled
-from spajax._classical.synthesis import synthesize
-from spajax._classical.tuning import Weights
 from spajax._poles.sections import sections_of
+from spajax._riccati.level_search import Weights
+from spajax._riccati.synthesis import synthesize
 from spajax._systems.sampling import in_samples
 
 from . import peers
@@ -34,7 +34,7 @@ def study(plant: spajax.Plant, small: bool) -> dict[str, Any]:
     """Both families of designs build on the H2 gain."""
     weights, gain = Weights(np.float64(1), np.float64(1)), spajax.design(plant).controller.D
     central = synthesize(in_samples(plant), weights, np.float64(1e-4))
-    question, first = question_of(in_samples(plant), weights, central)
+    problem, first = global_problem(in_samples(plant), weights, central)
 
     def cost(poles: Any) -> float:
         design = spajax.design(plant, poles, hinf=1, gain=gain, tol=1e-5)
@@ -44,13 +44,13 @@ def study(plant: spajax.Plant, small: bool) -> dict[str, Any]:
     for count in (8,) if small else (2, 4, 8, 16, 32, 64):
         poles = spajax.spiral(count)
         curves["cost, spiral"][count] = cost(poles)
-        curves["bound, spiral"][count] = float(relax(question, sections_of(poles), None).bound)
+        curves["bound, spiral"][count] = float(relax(problem, sections_of(poles), None).bound)
     sections, start = sections_of(first), None
     for _ in range(1 if small else 4):
-        answer = relax(question, sections, start)
+        optimum = relax(problem, sections, start)
         curves["cost, certify's poles"][sections.count] = cost(sections.poles)
-        curves["bound, certify's poles"][sections.count] = float(answer.bound)
-        sections, start = doubled(sections, answer), answer.Q
+        curves["bound, certify's poles"][sections.count] = float(optimum.bound)
+        sections, start = doubled(sections, optimum), optimum.Q
     return curves | {"sum of the least norms": float(central.lower_bound)}
 
 

@@ -121,7 +121,6 @@ def main() -> int:
     for name in CHECKS:
         if any(word in name for word in options.words):
             faulty += sweep(name, options.members)
-            jax.clear_caches()
     return int(faulty > 0)
 
 

@@ -1,3 +1,5 @@
+"""Runs the command."""
+
 import sys
 
 from ._cli import main

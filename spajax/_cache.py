@@ -2,14 +2,13 @@
 
 import os
 from pathlib import Path
-from typing import Any, cast
 
 import jax
 import platformdirs
-from jax.experimental.compilation_cache import compilation_cache
 
 from ._systems.arguments import as_count
 from ._tracing import disk
+from ._tracing.unstable import reopen_compilation_cache, setting
 
 
 def cache_on_disk(
@@ -48,9 +47,9 @@ def cache_on_disk(
             f"folder {path} cannot hold the cache ({error.strerror}). Pass another."
         ) from None
     ours = disk.Store(path, max_bytes // 2)
-    if cast(Any, jax.config).jax_compilation_cache_dir in (None, disk.jax_folder()):
+    if setting("jax_compilation_cache_dir") in (None, disk.jax_folder()):
         jax.config.update("jax_compilation_cache_dir", str(path / "jax"))
         jax.config.update("jax_compilation_cache_max_size", max_bytes // 2)
-        compilation_cache.reset_cache()
+        reopen_compilation_cache()
     disk.use(ours)
     return path

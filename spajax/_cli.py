@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn, cast
+from typing import Any, NoReturn
 
 import jax
 import jax.version
@@ -29,6 +29,7 @@ from ._networks.design import design_local
 from ._networks.result import LocalDesign
 from ._poles.selection import spiral
 from ._tracing.disk import jax_folder
+from ._tracing.unstable import setting
 from ._version import __version__
 
 
@@ -127,7 +128,7 @@ def _cache() -> None:
         cache_on_disk()
     except ValueError as error:
         _note(f"{str(error).removesuffix(' Pass another.')} Going on without one.")
-    if cast(Any, jax.config).jax_compilation_cache_dir == jax_folder():
+    if setting("jax_compilation_cache_dir") == jax_folder():
         # The command's programs are all in spajax's own store. JAX writes its entries in place, so
         # Ctrl-C could leave half of one, of which every later run would warn.
         jax.config.update("jax_compilation_cache_dir", None)

@@ -21,11 +21,11 @@ from experiments.fir import impulse_response
 from spajax._analysis import certificate
 from spajax._bounds.compression import compress
 from spajax._bounds.relaxation import relax
-from spajax._classical.synthesis import synthesize
-from spajax._classical.tuning import Weights
 from spajax._cli import main
 from spajax._design import result
 from spajax._poles.sections import delay, sections_of
+from spajax._riccati.level_search import Weights
+from spajax._riccati.synthesis import synthesize
 
 WEIGHT = spajax.StateSpace(0.9, 1, 0.3, 0.5)
 
@@ -34,9 +34,11 @@ def gap(design, cost):
     return 1 - float(design.global_lower_bound) / cost
 
 
-def question(plant):
+def problem_for(plant):
     weights = Weights(np.float64(1), np.float64(1))
-    return certificate.question_of(plant, weights, synthesize(plant, weights, np.float64(1e-4)))[0]
+    return certificate.global_problem(plant, weights, synthesize(plant, weights, np.float64(1e-4)))[
+        0
+    ]
 
 
 def random_sections(rng):
@@ -51,7 +53,7 @@ def automatic():
 
 @pytest.mark.parametrize("make", [random_plant, pytest.param(sensed_plant, marks=pytest.mark.slow)])
 def test_the_matrix_is_the_series_in_F_of_a_loop_with_that_h2_norm(make):
-    rng, form = np.random.default_rng(0), question(make(0, 1.3)).form
+    rng, form = np.random.default_rng(0), problem_for(make(0, 1.3)).form
     sections = random_sections(rng)
     F, bank = np.asarray((delay() + sections).system().A), sections.system()
     Q = rng.normal(size=(9, 2, len(form.right.D)))
@@ -72,7 +74,7 @@ def test_the_matrix_is_the_series_in_F_of_a_loop_with_that_h2_norm(make):
 @pytest.mark.parametrize("seed", range(4))
 def test_any_poles_and_any_stop_give_a_bound(seed):
     plant, rng = random_plant(seed, 1.3), np.random.default_rng(seed)
-    attained, posed = measured(spajax.design(plant, hinf=1), 1, 1), question(plant)
+    attained, posed = measured(spajax.design(plant, hinf=1), 1, 1), problem_for(plant)
     for steps in (1, 2, 5, 150) * 3:
         bound = relax(posed, random_sections(rng), None, np.int_(steps)).bound
         assert (0.9 if steps > 5 else 0) * attained < bound <= attained

@@ -8,9 +8,9 @@ from support import POLES, assert_fit_for_a_gpu, impulse, nudged, random_plant, 
 import spajax
 from experiments import peers
 from spajax import Status
-from spajax._classical.synthesis import synthesize
-from spajax._classical.tuning import Weights
 from spajax._linalg import lapack
+from spajax._riccati.level_search import Weights
+from spajax._riccati.synthesis import synthesize
 
 pytestmark = pytest.mark.each_jax
 

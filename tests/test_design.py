@@ -195,8 +195,8 @@ def test_a_very_slow_mode_does_not_stall_the_hinf_solver(h2):
 @pytest.mark.parametrize("quick_steps", [1000, 2])
 def test_sleeping_frequencies_change_no_claim(quick_steps, monkeypatch):
     """A small problem that is treated as a large one. Two steps leave it to the full grid."""
-    monkeypatch.setattr("spajax._design.sparse._MANY_VALUES", 3)
-    monkeypatch.setattr("spajax._design.sparse._QUICK_STEPS", quick_steps)
+    monkeypatch.setattr("spajax._design.plan._MANY_VALUES", 3)
+    monkeypatch.setattr("spajax._design.solving._COARSE_STEPS", quick_steps)
     for seed in range(3):
         plant = random_plant(seed)
         design = spajax.design(plant, POLES, hinf=1)

@@ -106,13 +106,13 @@ def test_failures_under_jit():
 
 def test_a_failed_solve_names_no_cause(monkeypatch):
     """A gain that the library chose is not the user's to negate, and no mode is hidden here."""
-    honest = automatic.choose_controller
+    honest = automatic.central_design
 
     def spoiled(*arguments):
         choice = honest(*arguments)
-        return choice._replace(base=jax.tree.map(jnp.zeros_like, choice.base))
+        return choice._replace(controller=jax.tree.map(jnp.zeros_like, choice.controller))
 
-    monkeypatch.setattr(automatic, "choose_controller", spoiled)
+    monkeypatch.setattr(automatic, "central_design", spoiled)
     with pytest.raises(spajax.DesignError, match="was found, though one may exist") as raised:
         spajax.design(random_plant(0, 1.3))
     assert raised.value.status == Status.NO_STABILIZING_SOLUTION

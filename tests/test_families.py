@@ -14,7 +14,7 @@ import spajax
 from experiments import families, peers, trust, witnesses
 from spajax import Status
 from spajax._linalg.modes import unstable_projector
-from spajax._linalg.scaling import taming_units
+from spajax._linalg.scaling import units_if_unbalanced
 
 HAS_NO_OPTIMUM = ("Tustin", "double integrator", "unweighted integrator", "undisturbed oscillator")
 
@@ -165,7 +165,7 @@ def test_units_change_nothing(cost):
 def test_an_integrator_beside_a_slow_mode_is_told_apart_from_it():
     """The weak link between them must not be balanced up to the pace of the fast mode."""
     A = np.array([[1, 1e-5, 0], [0, 1 - 1e-5, 1e-3], [0, 0, 0.1]])
-    assert (taming_units(jnp.asarray(A)).scale == 1).all()
+    assert (units_if_unbalanced(jnp.asarray(A)).scale == 1).all()
     projector = jax.jit(unstable_projector)(jnp.asarray(A))
     ratio = 1e-5 / (1 - A[1, 1])
     assert_allclose(projector, np.outer([1, 0, 0], [1, ratio, ratio * 1e-3 / 0.9]), atol=1e-9)

@@ -25,7 +25,7 @@ from spajax._cli import main
 from spajax._solvers import sensitivity
 from spajax._tracing import disk, programs
 from spajax._tracing.derivatives import with_derivative, with_implicit_derivative
-from spajax._tracing.options import work_of
+from spajax._tracing.options import operations
 
 pytestmark = pytest.mark.each_jax
 
@@ -57,7 +57,7 @@ def test_an_automatic_design_compiles_one_solver_and_none_without_poles(fresh_pr
     spajax.design(random_plant(0, 1.3))
     assert not {"_set_up", "_in_closed_form"} & set(compiled_names())
     spajax.design(random_plant(0, 1.3), hinf=1, tol=1e-3)
-    assert compiled_names().count("_play") == 1
+    assert compiled_names().count("_rounds") == 1
 
 
 def test_the_programs_kept_are_bounded_and_the_rest_are_freed(fresh_programs, monkeypatch):
@@ -128,7 +128,7 @@ def test_an_entry_that_does_not_load_is_a_miss(fault, fresh_programs, tmp_path, 
     spajax.cache_on_disk(tmp_path)
     spajax.solve_lyapunov(0.5, 1)
     programs._programs.clear()
-    monkeypatch.setattr(disk.serialize_executable, "deserialize_and_load", fail)
+    monkeypatch.setattr(disk, "deserialized", fail)
     assert_allclose(spajax.solve_lyapunov(0.5, 1), 4 / 3)
     assert failures
 
@@ -197,7 +197,7 @@ def test_a_transposed_rule_compiles_and_its_work_is_counted():
     x = jnp.ones(1000)
     slope = jax.jit(jax.grad(total))
     assert_allclose(slope(x), 8)
-    assert sum(work_of(slope.trace(x).jaxpr.jaxpr)) > len(x)
+    assert sum(size for _, size in operations(slope.trace(x).jaxpr.jaxpr)) > len(x)
 
 
 def test_a_value_that_the_batch_shares_keeps_its_shape():

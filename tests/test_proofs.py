@@ -8,10 +8,10 @@ from support import POLES, random_plant
 
 import spajax
 from spajax import Status
-from spajax._classical import bisection, levels, synthesis
-from spajax._classical.problem import unregulated
-from spajax._classical.tuning import Weights
-from spajax._objectives.objective import Objective
+from spajax._riccati import bisection, game, synthesis
+from spajax._riccati.level_search import Weights
+from spajax._riccati.lqg import no_lqg
+from spajax._solvers.objective import Objective
 
 pytestmark = pytest.mark.usefixtures("fresh_programs")
 
@@ -29,15 +29,15 @@ pytestmark = pytest.mark.usefixtures("fresh_programs")
 def test_only_a_proof_raises_the_bound(monkeypatch, blind, expected):
     """The optimum is 7, and the levels between `blind` get no verdict."""
 
-    def decide(plant, start, tightness):
-        level = 1 / tightness
+    def check_level(plant, lqg, inverse_gamma):
+        level = 1 / inverse_gamma
         known = (level < blind[0]) | (level > blind[1])
-        return levels.Level(
-            known & (level > 7), known & (level <= 7), tightness, start.control.factor, None
+        return game.Level(
+            known & (level > 7), known & (level <= 7), inverse_gamma, lqg.control.factor, None
         )
 
-    monkeypatch.setattr(bisection, "decide", decide)
-    found = bisection.bracket(None, unregulated(spajax.Plant(0.5, 1)), jnp.ones(()))
+    monkeypatch.setattr(bisection, "check_level", check_level)
+    found = bisection.bracket(None, no_lqg(spajax.Plant(0.5, 1)), jnp.ones(()))
     assert found.infeasible <= 7 <= found.feasible
     assert found == pytest.approx(expected, 1e-5)
 
@@ -46,23 +46,23 @@ def test_overflow_gives_no_verdict():
     plant = spajax.Plant(0.5, 1)
 
     @jax.jit
-    def verdicts(tightness):
-        start = synthesis.synthesize(plant, Weights(1.0, None), 1e-4, nominal=True).start
-        level = levels.decide(start.penalized(plant), start, tightness)
+    def verdicts(inverse_gamma):
+        lqg = synthesis.synthesize(plant, Weights(1.0, None), 1e-4, nominal=True).lqg
+        level = game.check_level(lqg.penalized(plant), lqg, inverse_gamma)
         return jnp.stack([level.feasible, level.infeasible])
 
-    outcomes = [verdicts(tightness).tolist() for tightness in (0.1, 10.0, 1e200)]
+    outcomes = [verdicts(inverse_gamma).tolist() for inverse_gamma in (0.1, 10.0, 1e200)]
     assert outcomes == [[True, False], [False, True], [False, False]]
 
 
 def test_a_refuted_global_bound_gives_way_to_one_that_holds(monkeypatch):
-    honest = synthesis.run_trials
+    honest = synthesis._measured
 
-    def inflated(plant, weights, tol, approach, designing, **options):
-        outcome = honest(plant, weights, tol, approach, designing, **options)
-        return outcome._replace(bound=outcome.bound * jnp.where(designing, 100, 1))
+    def inflated(plant, lqg, weights, usable, designing):
+        design, bound = honest(plant, lqg, weights, usable, designing)
+        return design, bound * jnp.where(designing, 100, 1)
 
-    monkeypatch.setattr(synthesis, "run_trials", inflated)
+    monkeypatch.setattr(synthesis, "_measured", inflated)
     bound = jax.jit(lambda P: synthesis.synthesize(P, Weights(1.0, None), 1e-4).lower_bound)
     optimum = np.sqrt((0.25 + np.sqrt(4.0625)) / 2)
     assert optimum * (1 - 1e-6) < bound(spajax.Plant(0.5, 1)) <= optimum

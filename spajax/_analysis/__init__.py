@@ -1,0 +1,1 @@
+"""What is done with a finished design: evaluation, margins, reduction and further bounds."""

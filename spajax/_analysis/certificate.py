@@ -3,15 +3,15 @@
 import numpy as np
 from jaxtyping import Array, Complex
 
-from .._bounds.relaxation import Question
+from .._bounds.relaxation import GlobalProblem
 from .._bounds.tightening import FIRST_POLES, MAX_CHANNELS, channels_of, is_open, tighten
-from .._classical.inner import inner_form
-from .._classical.synthesis import Synthesis, synthesize
-from .._classical.tuning import Weights
-from .._design.choice import candidate_poles, choose_poles
+from .._design.arguments import DEFAULT_TOL, known_weights
+from .._design.central import candidate_poles, leja_points
 from .._design.result import Design, as_design
 from .._linalg.tolerances import agreement
-from .._problem.arguments import DEFAULT_TOL, weights_of
+from .._riccati.inner import inner_form
+from .._riccati.level_search import Weights
+from .._riccati.synthesis import Synthesis, synthesize
 from .._systems.arguments import on_device
 from .._systems.plant import Plant
 from .._systems.sampling import with_fields
@@ -60,7 +60,9 @@ def certify(design: Design) -> Design:
 
 def _bound_of(design: Design) -> Array:
     known = np.float64(0) if design._global_lower_bound is None else design._global_lower_bound
-    return on_device(_tight_bound(design._shaped(), weights_of(design._goal), design.cost, known))
+    return on_device(
+        _tight_bound(design._shaped(), known_weights(design._terms), design.cost, known)
+    )
 
 
 @staged
@@ -68,23 +70,25 @@ def _tight_bound(plant: Plant, weights: Weights, cost: Number, known: Number) ->
     xp, central = numbers(), synthesize(plant, weights, np.float64(DEFAULT_TOL))
     separate, attained = central.lower_bound, xp.minimum(cost, central.cost)
 
-    def believed(bound: Number) -> Number:
+    def unless_refuted(bound: Number) -> Number:
         """A bound above a cost that was attained shows a fault, and does not count."""
         return select(bound <= attained * (1 + agreement()), xp.maximum(bound, separate), separate)
 
     def relaxed() -> Number:
-        question, poles = question_of(plant, weights, central)
-        return xp.maximum(believed(tighten(question, poles, attained, channels_of(plant))), plain)
+        problem, poles = global_problem(plant, weights, central)
+        return xp.maximum(
+            unless_refuted(tighten(problem, poles, attained, channels_of(plant))), plain
+        )
 
-    plain = believed(known)
+    plain = unless_refuted(known)
     is_mixed = xp.minimum(*weights) > 0
     wanted = is_mixed & (separate > 0) & (cost < np.inf) & is_open(plain, attained)
     return when(wanted, relaxed, plain, usual=True)
 
 
-def question_of(
+def global_problem(
     plant: Plant, weights: Weights, central: Synthesis
-) -> tuple[Question, Complex[Array, " first"]]:
+) -> tuple[GlobalProblem, Complex[Array, " first"]]:
     """With the first poles to try."""
-    poles = choose_poles(candidate_poles(plant, central), FIRST_POLES, np.int_(FIRST_POLES))
-    return Question(inner_form(plant, central), weights, central.lower_bound), poles
+    poles = leja_points(candidate_poles(plant, central), FIRST_POLES, np.int_(FIRST_POLES))
+    return GlobalProblem(inner_form(plant, central), weights, central.lower_bound), poles

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from .._design.arguments import as_arguments, as_plant, warn_of_float32
 from .._design.design import design_for
 from .._design.response import Response
 from .._design.result import Design
-from .._problem.arguments import as_plant, as_request, warn_of_float32
 from .._status import Status, raise_on_failure
 from .._systems.connect import as_controller
 from .._systems.plant import Plant
@@ -51,23 +51,23 @@ def evaluate(
     if isinstance(controller, Response | Design):
         controller = controller.controller
     gain = with_sample_time(as_controller(controller, "controller", as_plant(plant)), plant.dt)
-    request = as_request(
+    arguments = as_arguments(
         plant, [], h2=h2, hinf=hinf, target=target, weight=weight, gain=gain, specs=specs
     )
-    result = design_for(request._replace(throw=False))
+    result = design_for(arguments._replace(throw=False))
     is_bad = is_concrete(result.status) and int(result.status) in _BAD_ARGUMENTS
     return raise_on_failure(result) if is_bad else result
 
 
 def remeasure(design: Design, controller: Matrices) -> Design:
     """What another controller achieves on the problem of `design`."""
-    goal = design._goal
+    h2, hinf = design._terms.weights()
     return evaluate(
         design.plant,
         controller.system(design._dt),
-        h2=goal.h2,
-        hinf=0 if goal.hinf is None else goal.hinf,
+        h2=h2,
+        hinf=0 if hinf is None else hinf,
         target=design.target,
-        weight=with_sample_time(design._loop.weight, design._dt),
-        specs=goal.specs,
+        weight=with_sample_time(design._youla.weight, design._dt),
+        specs=design.specs,
     )

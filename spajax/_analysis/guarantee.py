@@ -14,7 +14,7 @@ from jaxtyping import Array
 from .._design.result import Design, Guarantee
 from .._linalg.safe import all_finite, safe_norm
 from .._status import Status, first_failure
-from .._systems.connect import closed_by
+from .._systems.connect import closed_by, shape_error
 from .._systems.norms import h2_of, hinf_of
 from .._systems.plant import Plant, plant_of
 from .._systems.sampling import in_samples
@@ -32,19 +32,24 @@ def disturbed_everywhere(plant: Plant) -> Plant:
 
 
 @compiled
-def exposed(plant: Plant, error_A: Number, error_B: Number) -> Plant:
-    """Its closed loop has an H∞ norm of at least that of every Δ.
+def error_weight(plant: Plant, error_A: Number, error_B: Number) -> StateSpace:
+    """On (Φx, Φu), which then has an H∞ norm of at least that of every Δ.
 
     Both errors may push one way, and |a + b| ≤ √2·|(a, b)|. One error alone needs no such factor.
     """
     n, p = plant.B.shape
     factor = jnp.where((error_A > 0) & (error_B > 0), 2**0.5, 1)
-    C, D = factor * error_A * jnp.eye(n + p, n), factor * error_B * jnp.eye(n + p, p, -n)
-    return plant_of(plant.A, plant.B, jnp.eye(n), C, D, jnp.zeros(C.shape))
+    return static_gain(jnp.diag(factor * jnp.where(np.arange(n + p) < n, error_A, error_B)))
+
+
+@compiled
+def with_error_output(plant: Plant, error_A: Number, error_B: Number) -> Plant:
+    """Its closed loop is that weighted response."""
+    return shape_error(Plant(plant.A, plant.B), None, error_weight(plant, error_A, error_B))
 
 
 class Norms(NamedTuple):
-    """Of the closed loops of `disturbed_everywhere` and `exposed`."""
+    """Of the closed loops of `disturbed_everywhere` and `with_error_output`."""
 
     h2: Number
     loop_gain: Number
@@ -59,7 +64,7 @@ class Norms(NamedTuple):
 def norms_of(plant: Plant, controller: StateSpace, error_A: Number, error_B: Number) -> Norms:
     return Norms(
         h2_of(closed_by(disturbed_everywhere(plant), controller)),
-        hinf_of(closed_by(exposed(plant, error_A, error_B), controller)),
+        hinf_of(closed_by(with_error_output(plant, error_A, error_B), controller)),
     )
 
 
@@ -67,7 +72,7 @@ def with_guarantee(
     design: Design, error_A: Number, error_B: Number, moving: Number | None = None
 ) -> Design:
     """From the exact norms of its controller. `moving` has the derivative of their `worst`."""
-    plant, controller = design._loop.plant, in_samples(design.controller)
+    plant, controller = design._youla.plant, in_samples(design.controller)
     norms = norms_of(*constant((plant, controller, error_A, error_B)))
     guarantee, status = _concluded(
         plant, norms, moving, design.cost, design.status, error_A, error_B

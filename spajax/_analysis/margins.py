@@ -11,9 +11,9 @@ from .._design.result import Design, Robustness, as_design
 from .._status import require_one_known, with_float64_advice
 from .._systems.arguments import on_device
 from .._systems.feedback import sensed_path, sensitivities
-from .._systems.fragility import rounding_effect
 from .._systems.plant import Plant
 from .._systems.realization import Matrices, matrices_of
+from .._systems.rounding import rounding_effect
 from .._systems.spectra import Spectrum
 from .._tracing.settings import entry_point
 from .peaks import peak_gain, structured_peak
@@ -81,12 +81,13 @@ def margins_of(design: Any, work: float) -> StabilityMargins:
     if controller is None:
         return StabilityMargins(*[None] * 7)
     figures, single = [], (None, None, None)
-    loop = sensitivities(sensed_path(plant), controller)
+    loop, spectrum = sensitivities(sensed_path(plant), controller), None
     for S in (loop.at_input, loop.at_output):
         if _work(len(S.A), len(S.D)) > work:
             figures += [None, None]
             continue
-        spectrum, centred = Spectrum(S), Spectrum(S._replace(D=S.D - np.eye(len(S.D)) / 2))
+        spectrum = Spectrum(S, spectrum)
+        centred = Spectrum(S._replace(D=S.D - np.eye(len(S.D)) / 2), spectrum)
         _require_measurable(S, spectrum)
         angles = spectrum.grid(_frequencies(len(S.A)))
         # The disk is balanced: it lets the gain rise and fall by the same factor.
@@ -106,7 +107,8 @@ def robustness_of(design: Design) -> Robustness:
 def _loop_of(design: Any, work: float) -> tuple[Any, Matrices | None]:
     """The plant and the controller, or no controller if it is too large to assemble."""
     if not hasattr(design, "node_costs"):
-        plant, order = as_design(design).plant, design._order
+        design = as_design(design)
+        plant, order = design.plant, design._order
         channels = min(plant.B.shape[1], len(plant.A if plant.Cy is None else plant.Cy))
         fits = _work(len(plant.A) + order, channels) <= work
         return plant, matrices_of(design.controller) if fits else None

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._design.diagnosis import misses
 from .._design.result import Design, as_design
-from .._design.summary import misses
 from .._status import DesignError, Status
 from .._systems.arguments import as_count, as_scalar
 from .._systems.realization import Matrices, balanced
@@ -48,10 +48,7 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
         raise ValueError(f"max_loss is {max_loss}. Pass a fraction of the cost, such as 0.01.")
     ceiling = _price(design) * (1 + float(loss) + 1e-9)
     realization = balanced(design.controller)
-    full, match_dc = (
-        len(realization.matrices.A),
-        bool(design._goal.in_samples(design._dt).pins(design._loop.plant)),
-    )
+    full, match_dc = len(realization.matrices.A), bool(design._context().constraints)
 
     def measure(order: int, padded: int) -> Design:
         A, B, C, D = realization.truncated(order, match_dc=match_dc)
@@ -90,7 +87,7 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
     elif int(reduced.status) == Status.NO_GUARANTEE:
         cause = "has no guarantee"
     elif not reduced.success:
-        cause = f"misses {misses(reduced)}"
+        cause = f"misses {misses(reduced.specs, reduced.margins)}"
     else:
         cause = f"costs {_price(reduced) / _price(design) - 1:.2%} more, which is past max_loss"
     status = Status.SPECIFICATIONS_NOT_MET if np.isfinite(reduced.cost) else Status.UNSTABLE_GAIN

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._classical.inner import InnerForm
 from .._linalg.stein import solve_stein
 from .._poles.sections import Sections, delay
+from .._riccati.inner import InnerForm
 from .._systems.statespace import StateSpace, system_of
 
 Parameter = Float[Array, "functions p innovations"]

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._classical.inner import InnerForm
-from .._classical.tuning import Weights
 from .._linalg import lapack
-from .._objectives.plane import H2Term
-from .._objectives.smoothing import smooth_peak
 from .._poles.sections import Sections
-from .._solvers.descent import Descent, Point, advance, begin
-from .._solvers.methods import quasi_newton
+from .._problem.smoothing import smooth_peak
+from .._riccati.inner import InnerForm
+from .._riccati.level_search import Weights
+from .._solvers.descent import Point, begin, descend
+from .._solvers.optimizers import quasi_newton
+from .._solvers.tangent_bound import H2Term
 from .._systems.norms import gram
-from .._tracing.control import Count, Number, repeat
+from .._tracing.control import Count, Number
 from .._tracing.programs import compiled
 from .compression import Compression, Parameter, compress
 
@@ -32,14 +32,14 @@ _MAX_STEPS = np.int_(150)
 _SETTLED = 0.05
 
 
-class Question(NamedTuple):
+class GlobalProblem(NamedTuple):
     form: InnerForm
     weights: Weights
     # The sum of the two least norms with their weights, which is the unit of all costs here.
     separate: Number
 
 
-class Answer(NamedTuple):
+class Relaxed(NamedTuple):
     bound: Float[Array, ""]
     # In units of the least H2 norm.
     Q: Parameter
@@ -70,12 +70,12 @@ class _Relaxation(NamedTuple):
 
 @compiled
 def relax(
-    question: Question, sections: Sections, start: Parameter | None, steps: Count = _MAX_STEPS
-) -> Answer:
-    """`start` is an answer for the first of these sections. The bound holds after any `steps`."""
-    (nominal, left, right, least), (h2, hinf), separate = question
+    posed: GlobalProblem, sections: Sections, start: Parameter | None, steps: Count = _MAX_STEPS
+) -> Relaxed:
+    """`start` is an optimum for the first of these sections. The bound holds after any `steps`."""
+    (nominal, left, right, least), (h2, hinf), separate = posed
     assert h2 is not None and hinf is not None
-    exact, share, unit = compress(question.form, sections), h2 * least / separate, hinf / separate
+    exact, share, unit = compress(posed.form, sections), h2 * least / separate, hinf / separate
     peak = exact._replace(nominal=unit * exact.nominal, left=unit * least * exact.left)
     problem, count = _Relaxation(H2Term(share, 1.0), peak, 1 - share), sections.count + 1
 
@@ -83,46 +83,48 @@ def relax(
     heights = jnp.einsum("kij,lij->kl", exact.functions, exact.functions) / count
     factor = lapack.cholesky(share * jnp.eye(count) + (unit * least) ** 2 / (1 - share) * heights)
     # ‖T‖₂ ≤ √rank·‖T‖∞.
-    price = share + unit * least / min(nominal.D.shape) ** 0.5
+    least_ratio = share + unit * least / min(nominal.D.shape) ** 0.5
 
     Q = jnp.zeros((count, left.D.shape[1], len(right.D)))
     Q = Q if start is None else Q.at[: len(start)].set(start)
     (Q, bound), _ = jax.lax.scan(
-        lambda last, smoothing: (_round(problem, factor, price, smoothing, steps, *last), None),
+        lambda last, smoothing: (
+            _round(problem, factor, least_ratio, smoothing, steps, *last),
+            None,
+        ),
         (Q, jnp.zeros(())),
         jnp.array(_SMOOTHINGS),
     )
-    return Answer(bound * separate, Q, _worst_signals(peak.at(Q), count))
+    return Relaxed(bound * separate, Q, _worst_signals(peak.at(Q), count))
 
 
 def _round(
     problem: _Relaxation,
     factor: Float[Array, "functions functions"],
-    price: Number,
+    least_ratio: Number,
     smoothing: Array,
     steps: Count,
     Q: Parameter,
     bound: Array,
 ) -> tuple[Parameter, Array]:
-    method, undo = quasi_newton(Q.size, bold=False), lapack.solve_upper(factor, jnp.eye(len(Q)))
+    method, undo = (
+        quasi_newton(Q.size, self_scaling=False),
+        lapack.solve_upper(factor, jnp.eye(len(Q))),
+    )
 
     def function(y: Parameter) -> tuple[Array, _Costs]:
         return problem.evaluate(jnp.tensordot(undo, y, 1), smoothing)
 
-    def remember(point: Point, best: Array) -> tuple[Array, Array]:
+    def certify(point: Point, best: Array) -> tuple[Array, Array]:
         Q, gradient = jnp.tensordot(undo, point.x, 1), jnp.tensordot(factor.T, point.gradient, 1)
-        relaxed, lagrangian = point.notes
-        proven = problem.h2.bound(Q, lagrangian, gradient, relaxed, price)
+        relaxed, lagrangian = point.aux
+        proven = problem.h2.bound(Q, lagrangian, gradient, relaxed, least_ratio)
         return jnp.fmax(best, proven), lagrangian - proven <= _SETTLED * smoothing
 
-    def step(descent: Descent) -> Descent:
-        evaluated = jax.value_and_grad(function, has_aux=True)(descent.trial)
-        return advance(descent, evaluated, lambda y: function(y)[0], method, remember)
-
     y, zero = jnp.tensordot(factor, Q, 1), np.float64(0)
-    first = begin(y, _Costs(zero, zero), method.optimizer.init(y), bound)
-    end = repeat(lambda descent: descent.unfinished(steps), step, first)
-    return jnp.tensordot(undo, end.point.x, 1), end.memory
+    first = begin(y, _Costs(zero, zero), method.transformation.init(y), bound)
+    end = descend(function, first, method, certify, steps)
+    return jnp.tensordot(undo, end.point.x, 1), end.record
 
 
 def _worst_signals(matrix: Array, count: int) -> Float[Array, "functions functions"]:

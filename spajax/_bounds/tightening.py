@@ -12,7 +12,7 @@ from .._systems.plant import Plant
 from .._systems.statespace import StateSpace
 from .._tracing.control import Flag, Number, numbers, staged, when
 from .._tracing.programs import compiled
-from .relaxation import Answer, Question, relax
+from .relaxation import GlobalProblem, Relaxed, relax
 
 FIRST_POLES, _MOST_POLES = 8, 64
 # One evaluation of a matrix T(F) with this many entries takes about half a second on a CPU.
@@ -38,7 +38,7 @@ def channels_of(plant: Plant, weight: StateSpace | None = None) -> int:
 
 class _Stage(NamedTuple):
     sections: Sections
-    answer: Answer
+    optimum: Relaxed
     # The best so far, and whether more poles may raise it.
     bound: Number
     promising: Flag
@@ -46,15 +46,15 @@ class _Stage(NamedTuple):
 
 @staged
 def tighten(
-    question: Question, poles: Complex[Array, " first"], attained: Number, channels: int
+    problem: GlobalProblem, poles: Complex[Array, " first"], attained: Number, channels: int
 ) -> Number:
     """Doubles `poles` while that pays. `attained` is the cost of some controller."""
 
     def solved(sections: Sections, start: Array | None, before: Number) -> _Stage:
-        answer = relax(question, sections, start)
-        bound = numbers().fmax(before, on_host(answer.bound))
+        optimum = relax(problem, sections, start)
+        bound = numbers().fmax(before, on_host(optimum.bound))
         rises = sections.count < _ALWAYS_TRIED or bound > before * (1 + _WORTHWHILE)
-        return _Stage(sections, answer, bound, rises & is_open(bound, attained))
+        return _Stage(sections, optimum, bound, rises & is_open(bound, attained))
 
     def onward(last: _Stage) -> Number:
         count = 2 * last.sections.count
@@ -62,11 +62,11 @@ def tighten(
             return last.bound
 
         def further() -> Number:
-            return onward(solved(doubled(last.sections, last.answer), last.answer.Q, last.bound))
+            return onward(solved(doubled(last.sections, last.optimum), last.optimum.Q, last.bound))
 
         return when(last.promising, further, last.bound, usual=count <= _ALWAYS_TRIED)
 
-    return onward(solved(compiled(sections_of)(poles), None, question.separate))
+    return onward(solved(compiled(sections_of)(poles), None, problem.separate))
 
 
 def is_open(bound: Number, attained: Number) -> Flag:
@@ -74,14 +74,14 @@ def is_open(bound: Number, attained: Number) -> Flag:
 
 
 @compiled
-def doubled(sections: Sections, answer: Answer) -> Sections:
+def doubled(sections: Sections, optimum: Relaxed) -> Sections:
     """With as many poles again, after its own. They go where the worst signals have their energy.
 
     The square root of that energy spreads them to its flanks, where the peak ends.
     """
     angles = frequency_grid(sections.poles, _POINTS * sections.count)
     basis = jnp.hstack([jnp.ones((len(angles), 1)), sections.at(angles)])
-    energy = jnp.sum((basis @ answer.worst * basis.conj()).real, axis=1)
+    energy = jnp.sum((basis @ optimum.worst * basis.conj()).real, axis=1)
     # The grid is as dense as the basis has energy already.
     density = jnp.sqrt(jnp.maximum(energy, 0) / jnp.sum(jnp.abs(basis) ** 2, axis=1))
     mass = jnp.cumsum(density) - (density + density[0]) / 2

@@ -1,0 +1,9 @@
+"""From the arguments of `design` to a `Design`.
+
+arguments.py   checks them, and states the `Problem`
+nominal.py     finds a stabilizing controller, and the Youla parameterization around it
+automatic.py   chooses poles, if none are given
+plan.py        fixes the shapes: the horizon and the grids
+solving.py     optimizes, verifies the rounded controller, and attaches derivatives
+result.py      holds what was achieved
+"""

@@ -1,185 +1,193 @@
-"""A design that is given no poles: how many it gets. Shapes cannot change under jit."""
+"""A design that is given no poles: which ones it gets, and how many.
 
-import dataclasses
+The candidates are the closed-loop poles of two Riccati designs (`central.py`). One norm alone needs
+none of them. A mixed cost takes the count whose states pay best. Specifications add a spiral.
+"""
+
 import math
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._parameterization.youla import NominalLoop, Youla
 from .._poles.selection import spiral
-from .._problem.problem import Request
-from .._response.nominal import Opened
+from .._poles.sets import PoleSet
+from .._solvers.learning import starting_poles
+from .._solvers.solution import Solution
 from .._status import Status
 from .._systems.arguments import on_device, on_host
-from .._systems.connect import shape_error
-from .._tracing.control import Number
+from .._systems.sampling import with_fields
+from .._tracing.control import Count, Number, numbers, placeholder, repeat, select, staged, zeros
+from .._tracing.derivatives import constant
+from .._tracing.failures import guarded
 from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
-from .choice import Choice, candidate_poles, choose_controller, choose_poles
-from .result import Design
-from .steps import open_request, solve_request
+from .arguments import Arguments, known_weights
+from .central import CentralDesign, candidate_poles, central_design, leja_points
+from .nominal import nominal_loop, raise_if_failed
+from .padding import in_common_form
+from .plan import spiral_sizes
+from .result import Design, design_of
+from .solving import Task, optimize, solve_for, task_for, with_derivatives
 
 # A mixed cost gets at most so many poles, and past the first two, at most so many states from them.
 _MAX_POLES, _MAX_ADDED_STATES = 16, 160
 # Added states must pay `tol` times the square of their number over this, since a controller's work
 # grows with that square. By default 25 must lower the cost by 0.01%, and 160 by 0.4%.
 _STATES_FOR_TOL = 25
-# With specifications, a spiral of each of these sizes and of this radius is tried in turn.
-_SPIRALS, _SPIRAL_RADIUS = (6, 12, 24), 0.9
+_SPIRAL_RADIUS = 0.9
 
 
-def design_automatically(request: Request) -> Design:
-    plant, target, weight, nominal, _, goal, weights, effort, _ = request.problem
-    choice = choose_controller(plant, target, weight, weights, effort.tol)
-    _check_order(request, choice)
-    if goal.specs:
-        result = _grow(request, choice)
-    elif weights.h2 is not None and weights.hinf is not None:
-        result = _prune(request, choice)
-    elif any(part is not None for part in nominal):
-        result = _complete(request, choice)
+def design_automatically(arguments: Arguments) -> Design:
+    problem, weights = arguments.problem, known_weights(arguments.problem.terms)
+    central = central_design(*problem[:3], weights, arguments.options.tol)
+    if not problem.terms.are_plain_norms:
+        result = _for_specifications(arguments, central)
+    elif all(weight is not None for weight in weights):
+        result = _for_mixed_cost(arguments, central)
+    elif any(part is not None for part in arguments.nominal):
+        result = _for_given_gain(arguments, central)
     else:
-        result = _bare(request, choice)
-    return dataclasses.replace(result, _global_lower_bound=choice.synthesis.lower_bound)
+        result = _without_poles(arguments, _bare_loop(arguments, central))
+    return with_fields(result, _global_lower_bound=central.synthesis.lower_bound)
 
 
-def _check_order(request: Request, choice: Choice) -> None:
-    if request.max_order is None:
-        return
-    least = open_request(request, choice, bare=True).loop.controller_order(0)
-    if least > request.max_order:
+def _bare_loop(arguments: Arguments, central: CentralDesign) -> NominalLoop:
+    loop = raise_if_failed(arguments, nominal_loop(arguments, central, bare=True))
+    least = loop.youla.controller_order(0)
+    if arguments.max_order is not None and least > arguments.max_order:
         raise ValueError(
-            f"max_order is {request.max_order}, but the controller has {least} states before it "
+            f"max_order is {arguments.max_order}, but the controller has {least} states before it "
             f"gets any poles. Pass at least {least}, and go lower with spajax.reduce_controller."
         )
+    return loop
 
 
-def _room(request: Request, opened: Opened) -> float:
+def _without_poles(arguments: Arguments, loop: NominalLoop) -> Design:
+    return _with_poles(arguments, loop, on_device(np.zeros(0, complex)))
+
+
+def _with_poles(arguments: Arguments, loop: NominalLoop, poles: Array) -> Design:
+    return design_of(solve_for(arguments, loop, poles), loop, arguments.stated, arguments.dt)
+
+
+def _room(arguments: Arguments, youla: Youla) -> float:
     """How many poles `max_order` allows."""
-    if request.max_order is None:
+    if arguments.max_order is None:
         return math.inf
-    spare = request.max_order - opened.loop.controller_order(1)
-    return max(spare // request.problem.plant.B.shape[1] + 1, 0)
+    spare = arguments.max_order - youla.controller_order(1)
+    return max(spare // youla.plant.B.shape[1] + 1, 0)
 
 
-def _bare(request: Request, choice: Choice) -> Design:
-    return solve_request(
-        request, open_request(request, choice, bare=True), on_device(np.zeros(0, complex))
-    )
+def _candidates(arguments: Arguments, central: CentralDesign) -> Array:
+    return candidate_poles(arguments.problem.generalized_plant(), central.synthesis)
 
 
-def _candidates(request: Request, choice: Choice) -> Array:
-    return candidate_poles(shape_error(*request.problem[:3]), choice.synthesis)
-
-
-def _complete(request: Request, choice: Choice) -> Design:
+def _for_given_gain(arguments: Arguments, central: CentralDesign) -> Design:
     """The optimum's closed-loop poles are all that another gain lacks."""
-    candidates, opened = _candidates(request, choice), open_request(request, choice, bare=False)
-    poles, room = on_device(on_host(candidates)[: len(candidates) // 2]), _room(request, opened)
-    if room == 0:
-        return _bare(request, choice)
-    if room < len(poles):
-        poles = choose_poles(poles, int(room), np.int_(room))
-    return solve_request(request, opened, poles)
+    loop = raise_if_failed(arguments, nominal_loop(arguments, central))
+    if (room := _room(arguments, loop.youla)) == 0:
+        return _without_poles(arguments, _bare_loop(arguments, central))
+    candidates = _candidates(arguments, central)
+    poles = on_device(on_host(candidates)[: len(candidates) // 2])
+    poles = poles if room >= len(poles) else leja_points(poles, int(room), np.int_(room))
+    return _with_poles(arguments, loop, poles)
 
 
-def _grow(request: Request, choice: Choice) -> Design:
+def _for_specifications(arguments: Arguments, central: CentralDesign) -> Design:
     """Adds poles while the specifications are not met."""
-    plant, candidates = request.problem.plant, _candidates(request, choice)
     # LQG on the observer that Q needs anyway has half the states of LQG beside it.
-    is_lqg = request.problem.goal.hinf is None and choice.synthesis.controller.order == len(plant.A)
-    opened = _open_around_lqg(request, choice, is_lqg)
-    if (room := _room(request, opened)) == 0:
-        return _bare(request, choice)
+    plant, _, _, terms = arguments.problem
+    is_lqg = terms.weights().hinf is None and central.synthesis.controller.order == len(plant.A)
+    loop = raise_if_failed(arguments, nominal_loop(arguments, central, on_lqg=is_lqg))
+    if (room := _room(arguments, loop.youla)) == 0:
+        return _without_poles(arguments, _bare_loop(arguments, central))
+    candidates, sizes = _candidates(arguments, central), spiral_sizes(arguments)
 
-    def attempt(spread: int) -> Design:
-        count = int(min(len(candidates), spread, np.ceil(room / 2)))
-        others = spiral(int(min(spread, room - count)), _SPIRAL_RADIUS)
-        parts = (choose_poles(candidates, count, np.int_(count)), others)
-        return solve_request(request, opened, compiled(jnp.concatenate)(parts))
+    def attempt(size: int) -> Design:
+        count = int(min(len(candidates), size, np.ceil(room / 2)))
+        others = spiral(int(min(size, room - count)), _SPIRAL_RADIUS)
+        parts = (leja_points(candidates, count, np.int_(count)), others)
+        return _with_poles(arguments, loop, compiled(jnp.concatenate)(parts))
 
-    result = attempt(_SPIRALS[0])
-    for spread in _SPIRALS[1:]:
-        unmet = (Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET)
-        is_full = result._poles.count >= room
-        if is_full or not is_concrete(result.status) or int(result.status) not in unmet:
-            break
-        result = attempt(spread)
+    result, unmet = attempt(sizes[0]), (Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET)
+    for size in sizes[1:]:
+        if result._poles.count < room and int(result.status) in unmet:
+            result = attempt(size)
     return result
 
 
-def _prune(request: Request, choice: Choice) -> Design:
-    """The count of poles whose states pay best, if values are known, and otherwise the most.
-
-    In output feedback, Q reaches less through a central controller that is unstable, and less
-    accurately. So it acts on LQG wherever that cannot end up dearer than the central controller.
-    """
-    plant, tol = request.problem.plant, request.problem.effort.tol
-    bare = _bare(request, choice) if is_concrete((choice, request.problem)) else None
-    if bare is None or not is_concrete(bare):
-        # The closed loops of the central controller and of LQG have 2n poles each.
-        has_all_poles = 4 * choice.synthesis.controller.order <= _most_poles(request)
-        return _mixed(request, choice, has_all_poles, None)[0]
-    if not _succeeded(bare) or float(bare.cost) <= float(choice.synthesis.lower_bound * (1 + tol)):
-        return bare
-    tried = _mixed(request, choice._replace(cautious=np.True_), True, bare)
-    if plant.Cy is not None and choice.synthesis.regularized:
-        # A cautious observer can stall every solve, but the other risks huge transients.
-        for cautious, on_lqg in ((np.True_, False), (np.False_, True)):
-            if len(tried) == 1:
-                tried = _mixed(request, choice._replace(cautious=cautious), on_lqg, bare)
-    fair = [own for own in tried if _price(own, tol) <= _acceptable(tried, tol)]
-    return min(fair, key=lambda own: own._poles.count)
-
-
-def _most_poles(request: Request) -> int:
-    return min(_MAX_POLES, max(_MAX_ADDED_STATES // request.problem.plant.B.shape[1], 2))
-
-
-def _mixed(request: Request, choice: Choice, on_lqg: bool, bare: Design | None) -> list[Design]:
-    """`bare`, and the designs from halving the poles while that may pay. They share one solver.
-
-    With no `bare` to compare with, only the design with the most poles.
-    """
-    candidates, opened = _candidates(request, choice), _open_around_lqg(request, choice, on_lqg)
+def _for_mixed_cost(arguments: Arguments, central: CentralDesign) -> Design:
+    """In output feedback Q acts on LQG, since it reaches less through an unstable controller."""
+    plant, loop = arguments.problem.plant, _bare_loop(arguments, central)
+    bare, candidates = _without_poles(arguments, loop), _candidates(arguments, central)
+    loop = loop if plant.Cy is None else nominal_loop(arguments, central, on_lqg=True)
+    most = min(_MAX_POLES, max(_MAX_ADDED_STATES // plant.B.shape[1], 2))
     # A pole that is taken twice still adds much, and a third time little.
-    places = int(min(_most_poles(request), 2 * len(candidates), _room(request, opened))) // 2 * 2
+    places = int(min(most, 2 * len(candidates), _room(arguments, loop.youla))) // 2 * 2
     if places == 0:
-        return [_bare(request, choice) if bare is None else bare]
-    if bare is None:
-        return [solve_request(request, opened, choose_poles(candidates, places, np.int_(places)))]
-    tried = [bare]
-    for count in _halvings(places):
-        poles = choose_poles(candidates, places, np.int_(count))
-        if _succeeded(trial := solve_request(request, opened, poles, count)):
-            if float(trial.cost) > _acceptable(tried, request.problem.effort.tol):
-                break
-            tried.append(trial)
-    return tried
+        return bare
+    task, bound = task_for(arguments, loop, zeros(places, complex)), central.synthesis.lower_bound
+    solution = _best_count(task, candidates, places, bare.cost, bare.status, bound)
+    if solution is None:
+        return bare
+    result = design_of(solution, loop, arguments.stated, arguments.dt)
+    return result._unpadded() if is_concrete(result._poles.used) else _either(bare, result)
 
 
-def _halvings(count: int) -> list[int]:
-    """Even counts, down to two."""
-    return [count] if count == 2 else [count, *_halvings(2 * math.ceil(count / 4))]
+def _either(bare: Design, other: Design) -> Design:
+    """`other`, unless that uses none of its poles. Both are padded to the same shapes."""
+    own, youla = in_common_form(bare._youla, other._youla)
+    H = jnp.zeros_like(other._coefficients).at[: len(bare._coefficients)].set(bare._coefficients)
+    history = jnp.broadcast_to(bare.stats.history, other.stats.history.shape)
+    stats = other.stats._replace(steps=bare.stats.steps, history=history)
+    bare = with_fields(bare, _youla=own, _poles=other._poles, _coefficients=H, stats=stats)
+    return select(other._poles.used == 0, bare, with_fields(other, _youla=youla))
 
 
-def _price(design: Design, tol: Number) -> float:
-    states = design._poles.count * design.plant.B.shape[1]
-    return float(design.cost) * (1 + float(tol) * (states / _STATES_FOR_TOL) ** 2)
+class _Search(NamedTuple):
+    # The count to try next, or zero at the end.
+    count: Count
+    # Of the cost with the price of the states.
+    least: Number
+    best_count: Count
+    best: Any
 
 
-def _acceptable(tried: list[Design], tol: Number) -> float:
-    """Each cost is known only to `tol`."""
-    return min(_price(own, tol) for own in tried) * (1 + float(tol))
+@staged
+def _best_count(
+    task: Task, candidates: Array, places: int, bare: Number, status: Count, bound: Number
+) -> Solution | None:
+    """Halves the number of poles while that may pay. All counts are padded to `places`.
 
+    The result uses no poles if the controller without any, which costs `bare`, is as good. Then
+    only its poles are valid, and a direct call returns None.
+    """
+    xp, (fixed, known, bare, bound) = numbers(), constant((task, candidates, bare, bound))
+    tol, inputs = fixed.options.tol, task.nominal.youla.plant.B.shape[1]
 
-def _open_around_lqg(request: Request, choice: Choice, wanted: bool) -> Opened:
-    """If that is `wanted` and the plant has a measurement. Otherwise, around `choice`."""
-    if wanted and request.problem.plant.Cy is not None:
-        choice = choice._replace(base=None)
-    return open_request(request, choice, bare=False)
+    def poles_for(candidates: Array, count: Count) -> PoleSet:
+        return starting_poles(leja_points(candidates, places, count), task.learning, count)
 
+    def attempt(state: _Search) -> _Search:
+        count, trial = state.count, optimize(fixed, poles_for(known, state.count))
+        succeeds = trial.status == Status.SUCCESS
+        priced = trial.cost * (1 + tol * (count * inputs / _STATES_FOR_TOL) ** 2)
+        least = xp.where(succeeds, xp.minimum(state.least, priced), state.least)
+        # Each cost is known only to `tol`, and within that the fewer poles win.
+        wins, too_few = succeeds & (priced <= least * (1 + tol)), trial.cost > least * (1 + tol)
+        following = xp.where((count == 2) | (succeeds & too_few), 0, (count + 3) // 4 * 2)
+        best = select(wins, (count, trial), (state.best_count, state.best))
+        return _Search(following, least, *best)
 
-def _succeeded(design: Design) -> bool:
-    return int(design.status) == Status.SUCCESS
+    first = xp.where((status == Status.SUCCESS) & (bare > bound * (1 + tol)), places, 0)
+    nothing = placeholder(lambda: optimize(fixed, poles_for(known, first)))
+    end = repeat(lambda state: state.count > 0, attempt, _Search(first, bare, 0 * first, nothing))
+    count = xp.where(bare > end.least * (1 + tol), end.best_count, 0)[()]
+    if is_concrete(count):
+        return end.best._replace(optimum=None) if count else None
+    # A solution that is not used may hold NaN, which must stay out of the derivative.
+    start = poles_for(candidates, count)
+    return guarded(with_derivatives, lambda own: own.poles.used != 0, end.best, task, start)

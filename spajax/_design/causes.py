@@ -15,12 +15,12 @@ _SYMPTOMS = (Status.NO_STABILIZING_SOLUTION, Status.UNSTABLE_GAIN)
 
 
 @staged
-def with_cause(status: Count, memory: Number, plant: Plant) -> Count:
-    """`memory` is the loop's `decay_steps`.
+def with_cause(status: Count, decay: Number, plant: Plant) -> Count:
+    """`decay` is the nominal loop's `decay_steps`.
 
     Rounding can leave a hidden mode of the circle just inside it, where it seems stable.
     """
-    slow = (status == Status.SUCCESS) & (memory * least_share() > 1)
+    slow = (status == Status.SUCCESS) & (decay * least_share() > 1)
     suspect = slow | (status == _SYMPTOMS[0]) | (status == _SYMPTOMS[1])
     cause = when(suspect, lambda: hidden_cause(plant)[0], first_failure())
     return select(cause == Status.SUCCESS, status, cause)

@@ -4,16 +4,17 @@ from typing import Any
 
 import optax
 
-from .._problem.arguments import DEFAULT_MAX_STEPS, DEFAULT_TOL, as_request, warn_of_float32
-from .._problem.problem import Request
 from .._solvers.learning import Learning
 from .._status import raise_on_failure
 from .._systems.plant import Plant
 from .._tracing.failures import guarded
 from .._tracing.settings import entry_point
+from .arguments import DEFAULT_MAX_STEPS, DEFAULT_TOL, Arguments, as_arguments, warn_of_float32
 from .automatic import design_automatically
-from .result import Design
-from .steps import check_request_size, open_request, solve_request
+from .nominal import nominal_loop, raise_if_failed
+from .plan import check_arguments_size, known_decay_steps
+from .result import Design, design_of
+from .solving import solve_for
 
 
 @entry_point
@@ -65,7 +66,7 @@ def design(
         2.24 2
     """
     warn_of_float32()
-    request = as_request(
+    arguments = as_arguments(
         plant,
         poles,
         h2=h2,
@@ -83,18 +84,20 @@ def design(
         progress=progress,
         throw=throw,
     )
-    result = design_for(request)
+    result = design_for(arguments)
     return raise_on_failure(result) if throw else result
 
 
-def design_for(request: Request) -> Design:
+def design_for(arguments: Arguments) -> Design:
     """A design that fails is returned, and has a zero derivative."""
-    return guarded(_solve, lambda result: result.success, request)
+    return guarded(_design, lambda result: result.success, arguments)
 
 
-def _solve(request: Request) -> Design:
-    poles = request.problem.poles
-    check_request_size(request, 0 if poles is None else len(poles), request.problem.nominal.base)
+def _design(arguments: Arguments) -> Design:
+    poles = arguments.poles
+    check_arguments_size(arguments, 0 if poles is None else len(poles), arguments.nominal.base)
     if poles is None:
-        return design_automatically(request)
-    return solve_request(request, open_request(request, bare=not len(poles)), poles)
+        return design_automatically(arguments)
+    loop = nominal_loop(arguments, bare=not len(poles), decay=known_decay_steps(arguments))
+    solution = solve_for(arguments, raise_if_failed(arguments, loop), poles)
+    return design_of(solution, loop, arguments.stated, arguments.dt)

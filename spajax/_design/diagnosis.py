@@ -1,14 +1,20 @@
 """Turns a status into a message that names the mode, count or specification at fault."""
 
+from collections.abc import Sequence
+
 import numpy as np
+from jaxtyping import Array
 
 from .._linalg.modes import classify_modes
 from .._linalg.tolerances import accumulated_rounding, integrator_scatter
-from .._problem.values import format_pole
-from .._response.loop import Loop
+from .._parameterization.state_feedback import unstable_part
+from .._parameterization.youla import Youla
+from .._problem.term import Term
+from .._solvers.termination import feasibility
 from .._status import Status, with_float64_advice
 from .._systems.realization import reachable_blocks
 from .causes import hidden_cause
+from .values import format_pole
 
 _FROM_HIDDEN_MODES = (
     Status.NOT_STABILIZABLE,
@@ -16,18 +22,43 @@ _FROM_HIDDEN_MODES = (
     Status.TOO_FEW_POLES,
     Status.NO_STABILIZING_SOLUTION,
 )
+_UNSTABLE_CONTROLLER = (
+    "the controller or gain does not stabilize the plant. The convention is u = Ky, so negate "
+    "one that was made for negative feedback."
+)
 
 
-def explain(status: Status, loop: Loop, count: int) -> str:
-    """For known values. `count` is the number of poles."""
-    plant = loop.plant
+def explain(status: Status, youla: Youla, count: int, specs: Sequence[Term], margins: Array) -> str:
+    """For the known values of a solution with `count` poles."""
+    is_given = not youla.function_count(count)
+    if status == Status.UNSTABLE_GAIN and is_given:
+        return _UNSTABLE_CONTROLLER
+    if status not in (Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET):
+        return cause_of(status, youla, count)
+    if is_given:
+        return f"the controller misses {misses(specs, margins)}. Relax specs, or design for them."
+    return f"{status.message} The closest design misses {misses(specs, margins)}."
+
+
+def misses(specs: Sequence[Term], margins: Array) -> str:
+    known = np.asarray(margins)
+    noise = min(feasibility(), -known.min() / 2)
+    return "; ".join(
+        f"specs[{index}] {spec._label()} by {-margin:.3g}"
+        for index, (spec, margin) in enumerate(zip(specs, known, strict=True))
+        if margin < -noise
+    )
+
+
+def cause_of(status: Status, youla: Youla, count: int) -> str:
+    plant = youla.plant
     if status in _FROM_HIDDEN_MODES:
         cause, mode = hidden_cause(plant)
         if int(cause) != Status.SUCCESS:
             return _with_doubt(_hidden(Status(int(cause)), complex(mode)), complex(mode))
-    if status == Status.TOO_FEW_POLES and loop.unstable is not None:
+    if status == Status.TOO_FEW_POLES and (unstable := unstable_part(youla)) is not None:
         # The controllability index of the unstable modes.
-        A, B, projector = (np.asarray(m) for m in (plant.A, plant.B, loop.unstable))
+        A, B, projector = (np.asarray(m) for m in (plant.A, plant.B, unstable))
         basis = np.linalg.svd(projector)[0][:, : round(np.trace(projector))]
         A, B = basis.T @ A @ basis, basis.T @ projector @ B
         needed = len(reachable_blocks(A, B, accumulated_rounding()))
@@ -36,7 +67,7 @@ def explain(status: Status, loop: Loop, count: int) -> str:
             return _with_doubt(f"{status.message} {shortage}", min(np.linalg.eigvals(A), key=abs))
         return Status.INACCURATE.message
     if status == Status.UNSTABLE_TARGET:
-        for name, system in (("target", loop.target), ("weight", loop.weight)):
+        for name, system in (("target", youla.target), ("weight", youla.weight)):
             if system is not None and system.order:
                 modes, unstable = (np.asarray(part) for part in classify_modes(system.A))
                 if unstable.any():

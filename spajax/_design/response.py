@@ -1,38 +1,42 @@
 """The closed-loop response as a trainable Equinox module."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from .._linalg.safe import all_finite
-from .._objectives.specs import FrequencyGain
+from .._parameterization.affine import closed_loop_of, error_of, system_response_of
+from .._parameterization.interpolation import Interpolation
+from .._parameterization.residues import Residues, expand
+from .._parameterization.spa import Coordinates, build_spa
+from .._parameterization.youla import Coefficients, Youla, controller_of
 from .._poles.sections import Sections
 from .._poles.selection import as_poles
-from .._problem.arguments import as_request, warn_of_float32
-from .._response.context import Constant, Context, Sealed, sealed
-from .._response.family import Coordinates, build_family
-from .._response.loop import Coefficients, Loop
-from .._response.pins import Pin
-from .._response.residues import Residues, expand
-from .._response.samples import error_of
-from .._response.systems import closed_loop_of, controller_of, system_response_of
-from .._status import raise_on_failure, require_single
-from .._systems.connect import channels
+from .._poles.sets import fixed_poles
+from .._problem.term import Role
+from .._status import DesignError, Status, require_single
+from .._systems.algebra import channels
 from .._systems.plant import Plant
 from .._systems.sampling import with_fields, with_sample_time
 from .._systems.statespace import StateSpace
-from .._tracing.control import over_batch
+from .._tracing.control import Count, over_batch
+from .._tracing.derivatives import constant
 from .._tracing.failures import guarded
 from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
 from .._tracing.settings import with_entry_points
+from .arguments import Arguments, as_arguments, warn_of_float32
+from .context import Constant, Context, Sealed, sealed
+from .diagnosis import explain
+from .nominal import nominal_loop, raise_if_failed
+from .plan import check_arguments_size
+from .solving import solve_for
 
 T = TypeVar("T")
-Assemble = Callable[[Loop, Sections, Coefficients], StateSpace]
+Assemble = Callable[[Youla, Sections, Coefficients], StateSpace]
 
 
 @with_entry_points
@@ -74,40 +78,24 @@ class Response(eqx.Module):
         If there is no such response, known values raise `DesignError`, and traced ones give a
         response whose systems are NaN, with a zero derivative.
         """
-        # A design holds a response, so this import would be circular at the top.
-        from .design import design_for
-
         warn_of_float32()
-        request = as_request(
-            plant,
-            as_poles(poles, finite=False),
-            target=target,
-            weight=weight,
-            gain=gain,
-            specs=specs,
-        )
-        for spec in request.goal.specs:
-            if not isinstance(spec, FrequencyGain):
+        poles, given = as_poles(poles, finite=False), {"target": target, "weight": weight}
+        arguments = as_arguments(plant, poles, gain=gain, specs=specs, **given)
+        for spec in arguments.stated.specs:
+            if spec._role() is not Role.CLOSED_FORM:
                 raise ValueError(
                     f"specs holds {spec._label()}, but a response keeps only DCGain and "
                     "FrequencyGain. Put the others in your loss, or pass them to spajax.design."
                 )
-        best = design_for(request)
-        if is_concrete(best.status):
-            raise_on_failure(best)
-        context = best._context()
-        if gain is None and plant.Cy is None and context.loop.unstable is None:
-            # Stable plants get the same leaves as the others, so that responses stack and load.
-            loop = with_fields(context.loop, unstable=np.zeros(plant.A.shape))
-            context = context._replace(loop=loop)
-        theta, seal = _at_optimum(context, best._coefficients, best.success)
-        return cls(theta, None, seal, None, request.dt)
+        context, status = guarded(_context_for, lambda own: own[1] == Status.SUCCESS, arguments)
+        theta, seal = _at_optimum(context, status)
+        return cls(theta, None, seal, None, arguments.dt)
 
     def with_trainable_poles(self) -> "Response":
         """The same closed loop, with its poles' parameters as a second trainable leaf."""
         if self.pole_parameters is not None:
             return self
-        parameters = self._each(lambda own: own._context().poles.freed().parameters)
+        parameters = self._each(lambda own: own._context().poles.as_parameters())
         return with_fields(self, pole_parameters=parameters)
 
     @property
@@ -139,19 +127,21 @@ class Response(eqx.Module):
         return self._system(_phi_u)
 
     def impulse_response(self, steps: int) -> Float[Array, "*batch steps m q"]:
-        return self._each(lambda own: own.closed_loop.impulse_response(steps))
+        return self._each(lambda own: own._assembled(closed_loop_of).impulse_response(steps))
 
     def step_response(self, steps: int) -> Float[Array, "*batch steps m q"]:
-        return self._each(lambda own: own.closed_loop.step_response(steps))
+        return self._each(lambda own: own._assembled(closed_loop_of).step_response(steps))
 
     def frequency_response(self, frequencies: Any) -> Complex[Array, "*frequencies m q"]:
-        return self._each(lambda own, at: own.closed_loop.frequency_response(at), frequencies)
+        return self._each(
+            lambda own, at: own._assembled(closed_loop_of).frequency_response(at), frequencies
+        )
 
     def residues(self) -> Residues:
         """The partial fractions of Φx and Φu. Not for use under jit, or for a batch."""
         require_single(self.theta.shape[:-2], "residues")
-        loop, poles, _ = self._context()
-        return expand(self._system(system_response_of), loop, poles.sections())
+        youla, poles, _ = self._context()
+        return expand(self._system(system_response_of), youla, poles.sections())
 
     def _context(self) -> Context:
         held = self._constant if self._sealed is None else self._sealed
@@ -159,15 +149,17 @@ class Response(eqx.Module):
         context = held.context
         if self.pole_parameters is None:
             return context
-        return context._replace(poles=context.poles.following(self.pole_parameters))
+        move = context.poles.moved_to if context.poles.parameters.size else context.poles.freed
+        return context._replace(poles=move(self.pole_parameters))
 
     def _system(self, assemble: Assemble) -> StateSpace:
-        def assembled(response: Response) -> StateSpace:
-            loop, poles, pins = response._context()
-            sections = poles.sections()
-            return assemble(loop, sections, _coefficients(loop, sections, pins, response.theta))
+        return self._each(lambda own: own._assembled(assemble))
 
-        return with_sample_time(self._each(assembled), self._dt)
+    def _assembled(self, assemble: Assemble) -> StateSpace:
+        youla, poles, constraints = self._context()
+        sections = poles.sections()
+        H = _coefficients(youla, sections, constraints, self.theta)
+        return with_sample_time(assemble(youla, sections, H), self._dt)
 
     def _each(self, function: Callable[..., T], *arguments: Any) -> T:
         """For each member of a batch. One that is not finite has a zero derivative."""
@@ -180,37 +172,50 @@ class Response(eqx.Module):
 
 def response_of(context: Context, H: Coefficients, dt: float, *, hidden: bool) -> Response:
     """A `hidden` context, which must be known, leaves only the trainable leaves."""
-    theta = _theta(context.loop, context.poles.sections(), context.pins, H)
+    theta = _theta(context.youla, context.poles.sections(), context.constraints, H)
     parameters = context.poles.parameters if context.poles.parameters.size else None
     held = (None, Constant(context)) if hidden else (sealed(context), None)
     return Response(theta, parameters, *held, dt)
 
 
+def _context_for(arguments: Arguments) -> tuple[Context, Count]:
+    """With the status of the H2 optimum. Stable plants get the same leaves as the others."""
+    poles = cast(Array, arguments.poles)
+    check_arguments_size(arguments, len(poles), arguments.nominal.base)
+    loop = raise_if_failed(arguments, nominal_loop(arguments, bare=not len(poles)))
+    best, terms = solve_for(*constant((arguments, loop, poles))), arguments.problem.terms
+    if is_concrete(best.status) and (status := Status(int(best.status))) != Status.SUCCESS:
+        youla = constant(loop.youla)
+        known = is_concrete(youla) and explain(status, youla, len(poles), terms.specs, best.margins)
+        raise DesignError(known or status.message, status)
+    return Context(loop.youla, fixed_poles(poles), terms.equalities(loop.youla.plant)), best.status
+
+
 @compiled
-def _at_optimum(
-    context: Context, H: Coefficients, exists: Bool[Array, ""]
-) -> tuple[Coordinates, Sealed]:
-    functions, p, _ = H.shape
-    seal = sealed(context)
-    seal = with_fields(seal, unit=jnp.where(exists, seal.unit, jnp.nan))
-    return jnp.zeros((functions * p, len(context.loop.whiten))), seal
+def _at_optimum(context: Context, status: Count) -> tuple[Coordinates, Sealed]:
+    youla, seal = context.youla, sealed(context)
+    size = youla.function_count(context.poles.count) * youla.plant.B.shape[1]
+    seal = with_fields(seal, unit=jnp.where(status == Status.SUCCESS, seal.unit, jnp.nan))
+    return jnp.zeros((size, len(youla.whiten))), seal
 
 
-def _phi_x(loop: Loop, sections: Sections, H: Coefficients) -> StateSpace:
-    return channels(system_response_of(loop, sections, H), slice(len(loop.plant.A)))
+def _phi_x(youla: Youla, sections: Sections, H: Coefficients) -> StateSpace:
+    return channels(system_response_of(youla, sections, H), slice(len(youla.plant.A)))
 
 
-def _phi_u(loop: Loop, sections: Sections, H: Coefficients) -> StateSpace:
-    return channels(system_response_of(loop, sections, H), slice(len(loop.plant.A), None))
+def _phi_u(youla: Youla, sections: Sections, H: Coefficients) -> StateSpace:
+    return channels(system_response_of(youla, sections, H), slice(len(youla.plant.A), None))
 
 
 @compiled
 def _coefficients(
-    loop: Loop, sections: Sections, pins: tuple[Pin, ...], theta: Coordinates
+    youla: Youla, sections: Sections, constraints: tuple[Interpolation, ...], theta: Coordinates
 ) -> Coefficients:
-    return build_family(loop, sections, pins).coefficients(theta)
+    return build_spa(youla, sections, constraints, explicit=False).at(theta).coefficients()
 
 
 @compiled
-def _theta(loop: Loop, sections: Sections, pins: tuple[Pin, ...], H: Coefficients) -> Coordinates:
-    return build_family(loop, sections, pins).coordinates(H)
+def _theta(
+    youla: Youla, sections: Sections, constraints: tuple[Interpolation, ...], H: Coefficients
+) -> Coordinates:
+    return build_spa(youla, sections, constraints, explicit=False).coordinates(H)

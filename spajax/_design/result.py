@@ -10,23 +10,21 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._bounds.tightening import MAX_CHANNELS, channels_of
-from .._classical.synthesis import synthesize
 from .._linalg.tolerances import agreement
-from .._objectives.goal import Goal
-from .._objectives.specification import Specification
+from .._parameterization.affine import closed_loop_of, error_of
+from .._parameterization.youla import Coefficients, NominalLoop, Youla
 from .._plots.overview import plot_overview
 from .._poles.sets import PoleSet
-from .._problem.arguments import weights_of
-from .._response.context import Context
-from .._response.loop import Coefficients, Loop
-from .._response.samples import error_of
-from .._response.systems import closed_loop_of, controller_of
+from .._problem.problem import Terms
+from .._problem.term import Term
+from .._riccati.synthesis import synthesize
 from .._solvers.learning import PoleHistory
+from .._solvers.solution import Solution
 from .._status import Status, require_one_known, require_single
 from .._systems.connect import shape_error
 from .._systems.norms import hinf_norm
 from .._systems.plant import Plant
-from .._systems.sampling import with_sample_time
+from .._systems.sampling import with_fields, with_sample_time
 from .._systems.simulation import Trajectory, simulate
 from .._systems.statespace import StateSpace
 from .._tracing.control import over_batch
@@ -35,6 +33,9 @@ from .._tracing.failures import guarded
 from .._tracing.known import at_once, is_concrete
 from .._tracing.programs import compiled
 from .._tracing.settings import Finished, with_entry_points
+from .arguments import known_weights
+from .context import Context
+from .padding import leading, padded_controller, unpadded
 from .response import Response, response_of
 from .summary import message_of, rows_of
 
@@ -83,10 +84,10 @@ class Design(eqx.Module, Finished):
     margins: Float[Array, " specs"]
     status: Int[Array, ""]
     stats: Stats
-    # The loop counts time in samples, and the goal is as the user stated it.
-    _loop: Loop
+    # The parameterization counts time in samples, and the terms are as the user stated them.
+    _youla: Youla
     _poles: PoleSet
-    _goal: Goal
+    _terms: Terms
     _dt: float = eqx.field(static=True)
     _coefficients: Coefficients
     _hinf_norm: Float[Array, ""] | None
@@ -101,16 +102,16 @@ class Design(eqx.Module, Finished):
 
     @property
     def plant(self) -> Plant:
-        return with_sample_time(self._loop.plant, self._dt)
+        return with_sample_time(self._youla.plant, self._dt)
 
     @property
     def target(self) -> StateSpace | None:
-        return with_sample_time(self._loop.target, self._dt)
+        return with_sample_time(self._youla.target, self._dt)
 
     @property
-    def specs(self) -> tuple[Specification, ...]:
+    def specs(self) -> tuple[Term, ...]:
         """In the order of `margins`."""
-        return self._goal.specs
+        return self._terms.specs
 
     @property
     def poles(self) -> Complex[Array, " count"]:
@@ -119,7 +120,8 @@ class Design(eqx.Module, Finished):
     @property
     def controller(self) -> StateSpace:
         """u = controller(x), or controller(y), with no implied minus sign."""
-        return self._system(controller_of)
+        system = self._each(lambda own: padded_controller(*own._parameters()))
+        return with_sample_time(system, self._dt)
 
     @property
     def closed_loop(self) -> StateSpace:
@@ -134,7 +136,7 @@ class Design(eqx.Module, Finished):
     @property
     def _order(self) -> int:
         """The controller's, without assembling it."""
-        return self._loop.controller_order(self._poles.count)
+        return self._youla.controller_order(self._poles.count)
 
     @property
     def hinf_norm(self) -> Float[Array, "*batch"]:
@@ -152,7 +154,9 @@ class Design(eqx.Module, Finished):
 
         def bound(design: Design) -> Array:
             # The tolerance shapes only the controller, which is not wanted here.
-            return synthesize(design._shaped(), weights_of(design._goal), np.float64(0)).lower_bound
+            return synthesize(
+                design._shaped(), known_weights(design._terms), np.float64(0)
+            ).lower_bound
 
         known = self._global_lower_bound
         if known is None:
@@ -178,7 +182,7 @@ class Design(eqx.Module, Finished):
     def message(self) -> str:
         """The status in words: the cause of a failure, and its remedy."""
         self._require_single("message")
-        return message_of(self)
+        return message_of(self._unpadded())
 
     def simulate(self, w: Any, x0: Any = None) -> Trajectory:
         """Runs the plant under the controller. `w` has a row per sample."""
@@ -198,30 +202,43 @@ class Design(eqx.Module, Finished):
             return f"Design(batch {self.cost.shape}, {tally})"
         lines = [f"Design: {self.message}"]
         if np.isfinite(self.cost):
-            lines += [f"  {name:<16}{text}" for name, text in rows_of(self)]
+            lines += [f"  {name:<16}{text}" for name, text in rows_of(self._unpadded())]
         return "\n".join(lines)
 
     @property
     def _is_mixed(self) -> bool:
         """Unless one weight is known to be zero."""
-        h2, hinf = self._goal.h2, self._goal.hinf
+        h2, hinf = self._terms.weights()
         return hinf is not None and (not is_concrete(h2) or bool(np.any(h2)))
 
     @property
     def _is_too_large_to_certify(self) -> bool:
-        return channels_of(self._loop.plant, self._loop.weight) > MAX_CHANNELS
+        return channels_of(self._youla.plant, self._youla.weight) > MAX_CHANNELS
 
     def _shaped(self) -> Plant:
         """The plant whose output is the error."""
-        return shape_error(self._loop.plant, self._loop.target, self._loop.weight)
+        return shape_error(self._youla.plant, self._youla.target, self._youla.weight)
 
     def _context(self) -> Context:
-        pins = self._goal.in_samples(self._dt).pins(self._loop.plant)
-        return Context(self._loop, self._poles, pins)
+        constraints = self._terms.in_samples(self._dt).equalities(self._youla.plant)
+        return Context(self._youla, self._poles, constraints)
+
+    def _parameters(self) -> tuple[Youla, PoleSet, Coefficients]:
+        return self._youla, self._poles, self._coefficients
+
+    def _unpadded(self) -> "Design":
+        """For one design with known values."""
+        if self._poles.used is None:
+            return self
+        (youla, poles, H), stats = unpadded(*self._parameters()), self.stats
+        if stats.learning is not None:
+            path = leading(stats.learning.poles, poles.count, axis=1)
+            stats = stats._replace(learning=stats.learning._replace(poles=path))
+        return with_fields(self, stats=stats, _youla=youla, _poles=poles, _coefficients=H)
 
     def _system(self, assemble: Callable[..., StateSpace]) -> StateSpace:
         system = self._each(
-            lambda own: assemble(own._loop, own._poles.sections(), own._coefficients)
+            lambda own: assemble(own._youla, own._poles.sections(), own._coefficients)
         )
         return with_sample_time(system, self._dt)
 
@@ -241,6 +258,27 @@ class Design(eqx.Module, Finished):
 _pole_values = compiled(PoleSet.values)
 
 
+def design_of(solution: Solution, loop: NominalLoop, stated: Terms, dt: float) -> Design:
+    names = ("cost", "h2_norm", "lower_bound", "margins", "status")
+    stats = Stats(solution.steps, solution.history, solution.pole_history)
+    figures = {name: getattr(solution, name) for name in names}
+    return Design(
+        **_as_jax_arrays(figures | {"stats": stats, "_hinf_norm": solution.hinf_norm}),
+        _youla=loop.youla,
+        _poles=solution.poles,
+        _terms=stated,
+        _dt=dt,
+        _coefficients=solution.coefficients,
+        _regularized=loop.regularized,
+    )
+
+
+@compiled
+def _as_jax_arrays(tree: Any) -> Any:
+    """In one call, which is quicker than a transfer for each."""
+    return tree
+
+
 @compiled
 def _consistent_bound(bound: Array, attained: Array) -> Array:
     """`bound`, or zero if a cost that was attained refutes it, or there is none to compare with."""
@@ -249,10 +287,10 @@ def _consistent_bound(bound: Array, attained: Array) -> Array:
 
 
 def as_design(design: Any, *, usable: bool = True) -> Design:
-    """One design with known values. `usable` also asks for a working controller."""
+    """One design with known values and no padding. `usable` asks for a working controller."""
     if not isinstance(design, Design):
         raise TypeError(f"design is a {type(design).__name__}. Pass what spajax.design returned.")
     require_one_known(design)
     if usable and not np.isfinite(design.cost):
         raise ValueError(f"design has no working controller: {design.message}")
-    return design
+    return design._unpadded()

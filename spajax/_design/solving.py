@@ -1,87 +1,114 @@
-"""The second half of the traced core: from a loop and poles to a solution that is checked."""
+"""From a nominal loop and poles to a verified solution with derivatives.
+
+`optimize` works on constants, so that it may run inside any loop. `with_derivatives` is applied
+once, to the solution that is returned.
+"""
 
 from typing import NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._objectives.goal import Goal
+from .._parameterization.youla import NominalLoop
 from .._poles.sets import PoleSet
-from .._response.loop import count_unstable
-from .._response.nominal import Opened
-from .._solvers.convex import solve
-from .._solvers.effort import Effort
-from .._solvers.landscape import PlantLandscape, PolesOfQ
-from .._solvers.learning import Learning, PoleHistory, learn, starting_poles
-from .._solvers.sensitivity import Posed
+from .._problem.problem import Terms
+from .._solvers.convex import measure, solve_convex
+from .._solvers.learning import Learning, learn_poles, starting_poles, with_motion
+from .._solvers.objective import ConvexProblem
+from .._solvers.options import SolverOptions
+from .._solvers.pole_objective import LeastCost, PolesOfQ
+from .._solvers.sensitivity import differentiable
 from .._solvers.solution import Solution
-from .._status import Status, first_failure
-from .._tracing.control import Count, numbers, select, staged, when
+from .._status import Status
+from .._tracing.control import select, staged
 from .._tracing.derivatives import constant
-from .soundness import is_sound
+from .._tracing.known import is_concrete
+from .arguments import Arguments
+from .plan import Plan, make_plan
+from .verification import verified
+
+# On the coarse grid, these take about half as long as a whole solve on the fine one.
+_COARSE_STEPS = 120
 
 
-class Achieved(NamedTuple):
-    solution: Solution
-    poles: PoleSet
-    learning: PoleHistory | None = None
+class Task(NamedTuple):
+    """What stays the same for any poles."""
+
+    nominal: NominalLoop
+    terms: Terms
+    plan: Plan
+    options: SolverOptions
+    learning: Learning | None = None
+    progress: bool = False
+
+    def convex(self, poles: PoleSet, attempt: int = -1) -> ConvexProblem:
+        grids = self.plan.horizon, self.plan.coarse[attempt]
+        return ConvexProblem(self.nominal.youla, poles.sections(), self.terms, *grids)
+
+    def least_cost(self, start: PoleSet) -> LeastCost:
+        placement = PolesOfQ(self.nominal.youla, start)
+        return LeastCost(placement, self.terms, self.plan.horizon, self.options)
+
+
+def task_for(arguments: Arguments, nominal: NominalLoop, poles: Array) -> Task:
+    plan, terms = make_plan(arguments, nominal.youla, poles), arguments.problem.terms
+    return Task(nominal, terms, plan, arguments.options, arguments.learning, arguments.progress)
+
+
+def solve_for(arguments: Arguments, nominal: NominalLoop, poles: Array) -> Solution:
+    return solve(task_for(arguments, nominal, poles), starting_poles(poles, arguments.learning))
 
 
 @staged
-def solve_in(
-    opened: Opened,
-    poles: PoleSet,
-    goal: Goal,
-    effort: Effort,
-    *,
-    priced: PoleSet | None = None,
-    show: bool = False,
-) -> Achieved:
-    """`priced` are the same poles, if less of their motion moves the cost."""
-    loop, sections = opened.loop, poles.sections()
-    held = None if priced is None else priced.sections()
-    best = solve(Posed(loop, sections, goal), effort, priced=held, show=show)
-    # A pole for each unstable mode always suffices, so then it is rounding that leaves one.
-    uncancelled = best.status == Status.TOO_FEW_POLES
-    too_few = when(uncancelled, lambda: count_unstable(loop) > poles.count, np.False_)
-    failure = first_failure(
-        (opened.status != Status.SUCCESS, opened.status),
-        (too_few, Status.TOO_FEW_POLES),
-        (uncancelled | ~(abs(best.cost) < np.inf), Status.INACCURATE),
-    )
-    checked = constant((opened, sections, best))
-    sound = is_sound(failure == Status.SUCCESS, *checked, peaks=not goal.is_closed_form)
-    failure = first_failure((~sound, Status.INACCURATE), (True, failure))
-    return Achieved(_void(best, failure), poles)
+def solve(task: Task, poles: PoleSet) -> Solution:
+    if task.terms.are_plain_norms and not task.nominal.youla.function_count(poles.count):
+        problem = task.convex(poles)
+        return verified(measure(problem), task.nominal, problem)._replace(poles=poles)
+    return with_derivatives(optimize(*constant((task, poles))), task, poles)
 
 
 @staged
-def learn_in(
-    opened: Opened, poles: Array, goal: Goal, effort: Effort, learning: Learning, *, show: bool
-) -> Achieved:
-    start = starting_poles(poles, learning)
-    landscape = PlantLandscape(PolesOfQ(opened.loop, start), goal, effort)
-    moving, held, history = learn(landscape, start, learning, show=show)
-    result = solve_in(opened, moving, goal, effort, priced=held, show=show)
-    if goal.has_limits:
+def optimize(task: Task, start: PoleSet) -> Solution:
+    """Over the coefficients, and over the free poles if they are to be learned."""
+    if task.learning is None or not start.parameters.size:
+        return _for_fixed(task, start)
+    poles, history = learn_poles(task.least_cost(start), start, task.learning, show=task.progress)
+    best = _for_fixed(task, poles)
+    if task.terms.has_limits:
         # Learning saw the start only through a wide barrier, which overstates its cost.
-        result = _better(result, solve_in(opened, start, goal, effort, show=show))
-    return result._replace(learning=history)
+        first = _for_fixed(task, start)
+        improved = (best.status == Status.SUCCESS) & (best.cost <= first.cost)
+        best = select((first.status == Status.SUCCESS) & ~improved, first, best)
+    return best._replace(pole_history=history)
 
 
-def _better(one: Achieved, other: Achieved) -> Achieved:
-    succeeds, rival = (own.solution.status == Status.SUCCESS for own in (one, other))
-    return select(rival & ~(succeeds & (one.solution.cost <= other.solution.cost)), other, one)
+def _for_fixed(task: Task, poles: PoleSet) -> Solution:
+    def attempt(number: int, options: SolverOptions) -> Solution:
+        problem = task.convex(poles, number)
+        solution = solve_convex(problem, options, show=task.progress)
+        return verified(solution, task.nominal, problem)._replace(poles=poles)
+
+    if len(task.plan.coarse) > 1:
+        steps = np.minimum(task.options.max_steps, _COARSE_STEPS)
+        quick = attempt(0, task.options._replace(max_steps=steps))
+        if quick.status not in (Status.MAX_STEPS, Status.STALLED):
+            return quick
+    return attempt(-1, task.options)
 
 
-def _void(best: Solution, failure: Count) -> Solution:
-    """A failure that leaves no working controller leaves no finite cost either."""
-    xp, failed = numbers(), failure != Status.SUCCESS
-    cost, h2_norm, hinf_norm = jax.tree.map(
-        lambda norm: xp.where(failed, np.inf, norm), (best.cost, best.h2_norm, best.hinf_norm)
-    )
-    bound, status = xp.where(failed, 0, best.lower_bound), xp.where(failed, failure, best.status)
-    return best._replace(
-        cost=cost, h2_norm=h2_norm, hinf_norm=hinf_norm, lower_bound=bound, status=status
-    )
+def with_derivatives(solution: Solution, task: Task, start: PoleSet) -> Solution:
+    """`solution` is what `optimize` gave for the values of the other two."""
+    if is_concrete((task, start)):
+        return solution._replace(optimum=None)
+    poles = held = start
+    if (history := solution.pole_history) is not None:
+        poles, held = with_motion(task.least_cost(start), start, solution.poles, history)
+        if task.terms.has_limits:
+            # A start that was kept is no minimizer.
+            is_kept = jnp.all(solution.poles.parameters == start.parameters)
+            poles, held = select(is_kept, (start, start), (poles, held))
+    problem = task.convex(poles)
+    for_cost = problem if held is poles else task.convex(held)
+    solution = differentiable(solution, problem, for_cost, constant(task.options))
+    return solution._replace(optimum=None, poles=poles)

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._solvers.verdicts import feasibility
 from .._status import Status
 from .diagnosis import explain
 
@@ -14,22 +13,11 @@ if TYPE_CHECKING:
 
 _MAX_REPORTED_HINF_ORDER = 200
 _REGULARIZED = "the optimum puts a pole on the unit circle; a little cost keeps it inside"
-_UNSTABLE_CONTROLLER = (
-    "the controller or gain does not stabilize the plant. The convention is u = Ky, so negate "
-    "one that was made for negative feedback."
-)
 
 
 def message_of(design: "Design") -> str:
-    status, loop, guarantee = Status(int(design.status)), design._loop, design._guarantee
-    message = explain(status, loop, design._poles.count)
-    is_given = not loop.has_functions(design._poles.sections())
-    if status == Status.UNSTABLE_GAIN and is_given:
-        return _UNSTABLE_CONTROLLER
-    if status in (Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET):
-        if is_given:
-            return f"the controller misses {misses(design)}. Relax specs, or design for them."
-        message += f" The closest design misses {misses(design)}."
+    status, guarantee = Status(int(design.status)), design._guarantee
+    message = explain(status, design._youla, design._poles.count, design.specs, design.margins)
     if status == Status.NO_GUARANTEE and guarantee is not None:
         gain = float(guarantee.loop_gain)
         message += f" Both errors must shrink below about {1 / gain:.3g} times their size."
@@ -42,20 +30,10 @@ def message_of(design: "Design") -> str:
     return message
 
 
-def misses(design: "Design") -> str:
-    margins = np.asarray(design.margins)
-    noise = min(feasibility(), -margins.min() / 2)
-    return "; ".join(
-        f"specs[{index}] {spec._label()} by {-margin:.3g}"
-        for index, (spec, margin) in enumerate(zip(design.specs, margins, strict=True))
-        if margin < -noise
-    )
-
-
 def rows_of(design: "Design") -> list[tuple[str, str]]:
     """For a design with a working controller."""
-    goal, cost = design._goal, float(design.cost)
-    weights = (("H2", float(goal.h2)), ("Hinf", float(goal.hinf or 0)))
+    (h2, hinf), cost = design._terms.weights(), float(design.cost)
+    weights = (("H2", float(h2 or 0)), ("Hinf", float(hinf or 0)))
     terms = " + ".join(f"{weight:g} {name}" for name, weight in weights if weight)
     gap = 1 - float(design.lower_bound) / cost if cost else 0
     rows = [("cost", f"{cost:.8g}  ({terms})")]

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._design.arguments import warn_of_float32
 from .._design.result import Design, as_design
 from .._networks.result import LocalDesign
-from .._problem.arguments import warn_of_float32
 from .._tracing.settings import entry_point
 from .._version import __version__
 from .design_arrays import arrays_of_design, design_of

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._problem.limits import MAX_SIGNALS
+from .._design.limits import MAX_SIGNALS
 from .dynamics import Dynamics, Model
 from .equations import refuse_delays
 from .fields import Fields

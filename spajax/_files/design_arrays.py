@@ -7,18 +7,20 @@ from typing import Any
 import numpy as np
 
 from .._design.result import Design, Guarantee, Robustness, Stats
-from .._objectives.envelopes import ImpulseBounds, Overshoot, SettlingTime, StepBounds
-from .._objectives.goal import Goal
-from .._objectives.specification import Specification
-from .._objectives.specs import (
-    DCGain,
-    FrequencyGain,
-    HinfBound,
-    IntegralAction,
+from .._parameterization.output_feedback import OutputFeedback
+from .._parameterization.state_feedback import StateFeedback
+from .._problem.frequency_specs import DCGain, FrequencyGain, IntegralAction
+from .._problem.norms import HinfBound
+from .._problem.problem import Terms, norm_costs
+from .._problem.term import Term
+from .._problem.time_specs import (
+    ImpulseBounds,
+    Overshoot,
     PeakToPeak,
+    SettlingTime,
+    StepBounds,
     StepMatching,
 )
-from .._response.loop import Loop
 from .._solvers.learning import PoleHistory
 from .._status import Status
 from .._systems.arguments import as_sample_time
@@ -47,19 +49,19 @@ _SPEC_TYPES = {
 
 
 def arrays_of_design(design: Design) -> dict[str, Any]:
-    loop, goal = design._loop, design._goal
+    loop, (h2, hinf) = design._youla, design._terms.weights()
     arrays: dict[str, Any] = {
         "dt": design._dt,
         "poles": design.poles,
-        "h2": goal.h2,
-        "hinf": goal.hinf,
+        "h2": h2,
+        "hinf": hinf,
         "hinf_norm": design._hinf_norm,
         "global_lower_bound": design._global_lower_bound,
         "regularized": design._regularized,
         "coefficients": design._coefficients,
         "steps": design.stats.steps,
         "history": design.stats.history,
-        "specs": json.dumps([_describe(spec) for spec in goal.specs]),
+        "specs": json.dumps([_describe(spec) for spec in design.specs]),
     }
     parts = [
         ("", design, _RESULTS),
@@ -74,13 +76,13 @@ def arrays_of_design(design: Design) -> dict[str, Any]:
         ("", design.robustness, Robustness._fields),
         ("guarantee_", design._guarantee, Guarantee._fields),
     ]
-    for index, spec in enumerate(goal.specs):
+    for index, spec in enumerate(design.specs):
         parts.append((f"spec{index}_", spec, _SPEC))
         parts.append((f"spec{index}_model_", getattr(spec, "model", None), _SYSTEM))
     return arrays | named(parts)
 
 
-def _describe(spec: Specification) -> dict[str, Any]:
+def _describe(spec: Term) -> dict[str, Any]:
     if _SPEC_TYPES.get(type(spec).__name__) is not type(spec):
         raise TypeError(
             f"design has a {type(spec).__name__}. Only spajax's own specs can be saved."
@@ -115,23 +117,25 @@ def _rebuild(arrays: dict[str, Any]) -> Design:
         channels = {k: None if entry[k] is None else tuple(entry[k]) for k in ("outputs", "inputs")}
         others = {
             "model": with_sample_time(system(f"spec{index}_model_"), dt),
+            "target": None,
             "time": entry["time"],
             "_adopts_dt": False,
         }
         return _assemble(_SPEC_TYPES[entry["type"]], fields | channels | others)
 
     plant = unchecked(Plant, **{name: optional("plant_" + name) for name in _PLANT}, dt=1.0)
-    filters = (system("target_"), system("weight_"), system("base_"))
-    entries = json.loads(str(arrays["specs"]))
+    parts = {name: system(name + "_") for name in ("target", "weight", "base")}
+    parts |= {"plant": plant} | {name: optional("loop_" + name) for name in _LOOP}
+    specs = tuple(spec(*entry) for entry in enumerate(json.loads(str(arrays["specs"]))))
     Status(int(arrays["status"]))
     return Design(
         **{name: required(name) for name in _RESULTS},
         stats=Stats(
             required("steps"), required("history"), record_of(PoleHistory, "learning_", arrays)
         ),
-        _loop=Loop(plant, *filters, *(optional("loop_" + name) for name in _LOOP)),
+        _youla=_assemble(StateFeedback if plant.Cy is None else OutputFeedback, parts),
         _poles=pole_set_of(arrays),
-        _goal=Goal(required("h2"), optional("hinf"), tuple(spec(*e) for e in enumerate(entries))),
+        _terms=Terms(norm_costs(required("h2"), optional("hinf")), specs),
         _dt=as_sample_time(dt),
         _coefficients=required("coefficients"),
         _hinf_norm=optional("hinf_norm"),

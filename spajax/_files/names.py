@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._problem.limits import MAX_SIGNALS
+from .._design.limits import MAX_SIGNALS
 from .._systems.arguments import as_matrix
 from .variables import agree, as_plain_numbers, checked_sparse, folded
 

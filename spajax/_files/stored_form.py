@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._design.arguments import known_weights
 from .._design.result import Design
-from .._problem.arguments import weights_of
 from .._systems.connect import closed_by
-from .._systems.fragility import rounding_effect, rounding_of_zero
 from .._systems.norms import h2_of, hinf_of
 from .._systems.realization import Matrices, balanced, equilibrated, matrices_of
+from .._systems.rounding import rounding_effect, rounding_of_zero
 from .._systems.spectra import Spectrum, singular_values
 from .._systems.statespace import StateSpace
 from .._warnings import warn
@@ -68,8 +68,8 @@ class _Loops:
     """Those that the design's controller, and others in its place, close. In float64."""
 
     def __init__(self, design: Design, own: Matrices) -> None:
-        loop = jax.tree.map(lambda a: np.asarray(a, np.result_type(a.dtype, float)), design._loop)
-        self._plant, self._weights = loop.measured_error(), weights_of(design._goal)
+        loop = jax.tree.map(lambda a: np.asarray(a, np.result_type(a.dtype, float)), design._youla)
+        self._plant, self._weights = loop.generalized_plant(), known_weights(design._terms)
         self.own = self.closed(own)
         self._h2, self._spectrum = float(h2_of(self.own)), Spectrum(matrices_of(self.own))
 

@@ -1,4 +1,7 @@
-"""Square-root factors of quadratic forms, with derivatives that survive rank deficiency."""
+"""Square-root factors of quadratic forms, with derivatives that survive rank deficiency.
+
+The factor S of the Gramian SᵀS = Σ (CAᵏ)ᵀCAᵏ doubles its sum with each QR factorization of [S; SA].
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float

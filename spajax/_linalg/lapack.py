@@ -11,11 +11,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from .._tracing.derivatives import Solved, constant, with_implicit_derivative
 from .._tracing.programs import compiled
+from .._tracing.unstable import custom_vmap
 
 # jaxlib's threshold, in estimated operations.
 _IN_PLACE_WORK = 200_000

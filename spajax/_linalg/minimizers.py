@@ -1,4 +1,7 @@
-"""The implicit derivative of a minimizer, for a function that has only first derivatives."""
+"""The derivative of a minimizer by the implicit function theorem, for f with one derivative only.
+
+dx/dp = −(∂²f/∂x²)⁻¹·∂²f/∂x∂p
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -42,5 +45,5 @@ def minimizer_step(probe: Probe, problem: Any, x: Point, step: float) -> Point:
         return turn @ axes, -axes.T @ (inverse @ jnp.where(moves, mixed, 0))
 
     # An H∞ cost has valleys narrower than any step. The first pass finds the axes along and across
-    # them, so that in the second a sharp bend does not spoil the gentle ones.
+    # them, so that in the second a large curvature does not spoil the small ones.
     return jax.lax.scan(along, jnp.eye(len(x)), length=min(len(x), 2))[1][-1]

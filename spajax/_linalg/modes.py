@@ -1,4 +1,8 @@
-"""Separates the stable modes of a matrix from the rest, without a Schur form."""
+"""Eigenvalues and stability: which modes are unstable, which are hidden, and their projector.
+
+A mode λ is hidden from B if [A − λI, B] loses rank (Hautus's test). The spectral projector comes
+from Malyshev's inverse-free iteration, which needs no Schur form.
+"""
 
 from typing import NamedTuple
 
@@ -13,7 +17,7 @@ from .._tracing.programs import compiled
 from .._tracing.settings import is_float64
 from . import lapack
 from .safe import or_one, safe_norm
-from .scaling import balancing_units, taming_units
+from .scaling import balancing_units, units_if_unbalanced
 from .stein import MAX_DOUBLINGS, solve_stein
 from .tolerances import agreement, epsilon, integrator_scatter, rounding, sum_rounding
 
@@ -31,7 +35,7 @@ def classify_modes(A: Float[Array, "n n"]) -> tuple[Complex[Array, " n"], Bool[A
     """The eigenvalues, and which of them rounding cannot tell from unstable ones.
 
     Rounding scatters a Jordan block at 1 by √ε or more, while a simple mode at 1 − 1e-8 is
-    truly stable. So each mode gets its own margin: how far it moves when A is jiggled.
+    truly stable. So each mode gets its own margin: how far a few roundings of A move it.
     """
     modes, scatter = modes_and_scatter(A)
     return modes, jnp.abs(modes) + scatter + sum_rounding() >= 1
@@ -40,9 +44,9 @@ def classify_modes(A: Float[Array, "n n"]) -> tuple[Complex[Array, " n"], Bool[A
 def modes_and_scatter(A: Float[Array, "n n"]) -> tuple[Complex[Array, " n"], Float[Array, " n"]]:
     """The eigenvalues, and how far rounding may have moved each."""
     A = constant(A)
-    jiggles = 16 * epsilon() * np.random.default_rng(0).normal(size=(3, *A.shape))
-    jiggles[0] = 0
-    spectra = jax.vmap(lapack.eigvals)(A[None] * (1 + jnp.asarray(jiggles)))
+    perturbations = 16 * epsilon() * np.random.default_rng(0).normal(size=(3, *A.shape))
+    perturbations[0] = 0
+    spectra = jax.vmap(lapack.eigvals)(A[None] * (1 + jnp.asarray(perturbations)))
     modes = spectra[0]
     moved = jnp.abs(modes[None, :, None] - spectra[1:, None, :]).min(axis=2).max(axis=0)
     return modes, 4 * moved
@@ -106,7 +110,7 @@ def hidden_mode(A: Float[Array, "n n"], B: Float[Array, "n p"]) -> HiddenMode:
 
 def unstable_projector(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The projector on the modes that are not stable, along the stable ones."""
-    units = taming_units(A)
+    units = units_if_unbalanced(A)
     A = units.dynamics(A)
     modes, unstable = classify_modes(A)
     outer = jnp.min(jnp.where(unstable, jnp.abs(modes), 2))

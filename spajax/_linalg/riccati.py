@@ -1,4 +1,9 @@
-"""The discrete algebraic Riccati equation with any symmetric weights, by shifted doubling."""
+"""The discrete algebraic Riccati equation, by the structure-preserving doubling algorithm.
+
+N steps of the Riccati recursion map X to H + AᵀX(I + GX)⁻¹A, and doubling gives the (A, G, H) of 2N
+steps from those of N. It runs on the change from a positive definite X, so the weights may be
+singular or indefinite.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -86,20 +91,13 @@ class Riccati(NamedTuple):
         return or_one(jnp.maximum(jnp.max(jnp.abs(self.Q)), through_input))
 
 
-class Stabilizing(NamedTuple):
-    X: Float[Array, "n n"]
-    gain: Float[Array, "p n"]
-    # Whether the passes agree. A slow mode keeps the residual small however wrong X is.
-    settled: Bool[Array, ""]
-
-
-def stabilizing_solution(equation: Riccati, units: Units) -> Stabilizing:
+def stabilizing_solution(equation: Riccati, units: Units) -> Float[Array, "n n"]:
     """With a derivative, and unchecked: the caller tests what it needs of it."""
-    return _solved(equation, constant(equation), units)[0]
+    return _in_units(equation, constant(equation), units)[0]
 
 
-def solution_above(equation: Riccati, floor: Float[Array, " n"]) -> Stabilizing:
-    """The same in given units, where each sample costs at least Σ floor·x².
+def solution_above(equation: Riccati, floor: Float[Array, " n"]) -> tuple[Array, Bool[Array, ""]]:
+    """X, and whether it has converged, where each sample costs at least Σ floor·x².
 
     A residual that is a small share of that moves X by no larger a share, however slow the modes
     are. So it can stand in for the pass that would only confirm the first.
@@ -109,27 +107,23 @@ def solution_above(equation: Riccati, floor: Float[Array, " n"]) -> Stabilizing:
     _, X, change = _refine(
         fixed, lambda X: jnp.all(jnp.abs(fixed.residual(X, fixed.gain(X))) <= allowed)
     )
-    X = with_implicit_derivative(X, _linearized, equation)
-    return Stabilizing(X, equation.gain(X), change <= _trusted())
+    return with_implicit_derivative(X, _linearized, equation), change <= _trusted()
 
 
-def checked_solution(equation: Riccati) -> Stabilizing:
-    """Settled only if X solves the equation with A + BK stable.
-
-    That it is not says that none was found, which does not prove that none exists.
-    """
+def checked_solution(equation: Riccati) -> tuple[Array, Bool[Array, ""]]:
+    """X, and whether it solves the equation with A + BK stable. If not, one may still exist."""
     same = constant(equation).without_cross_term()
-    solution, balanced, X = _solved(equation, same, same.balancing_units())
-    return solution._replace(settled=solution.settled & _solves(balanced, X))
+    X, balanced, (_, own, change) = _in_units(equation, same, same.balancing_units())
+    # A slow mode keeps the residual small however wrong X is, so the passes must agree too.
+    return X, (change <= _trusted()) & _solves(balanced, own)
 
 
-def _solved(equation: Riccati, same: Riccati, units: Units) -> tuple[Stabilizing, Riccati, Array]:
-    """`same` has the same solution. Also returns it and that solution in balanced units."""
+def _in_units(equation: Riccati, same: Riccati, units: Units) -> tuple[Array, Riccati, "_Pass"]:
+    """`same` has the same solution. Also returns it and its last pass in balanced units."""
     balanced = same.in_units(units)
-    _, own, change = _refine(balanced)
-    X = units.inputs(units.inputs(own).T)
-    X = with_implicit_derivative(X, _linearized, equation)
-    return Stabilizing(X, equation.gain(X), change <= _trusted()), balanced, own
+    last = _refine(balanced)
+    X = units.inputs(units.inputs(last.X).T)
+    return with_implicit_derivative(X, _linearized, equation), balanced, last
 
 
 def _linearized(equation: Riccati, solved: Solved) -> Array:

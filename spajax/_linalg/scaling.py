@@ -1,4 +1,4 @@
-"""Units for the states in which no entry of a system dwarfs the others."""
+"""Osborne's balancing: a diagonal change of states x = S·x̃ that evens out S⁻¹AS, S⁻¹B and CS."""
 
 from typing import NamedTuple
 
@@ -52,7 +52,7 @@ def balancing_units(
     """Osborne's balancing of [[rates, B], [C, 0]], which evens what enters and leaves each state.
 
     `rates` is A in continuous time, and A − I in discrete time. A group of states that never
-    returns what it takes has no such balance, so its strongest link gets the system's own pace.
+    returns what it takes has no such balance, so its strongest link gets the fastest rate.
     """
     rates, B, C = constant((rates, B, C))
     n = len(rates)
@@ -87,14 +87,14 @@ def balancing_units(
     return Units(jnp.ldexp(jnp.ones(n), jnp.round(exponents[:n].clip(-limit, limit)).astype(int)))
 
 
-def taming_units(A: Float[Array, "n n"]) -> Units:
+def units_if_unbalanced(A: Float[Array, "n n"]) -> Units:
     """Balancing units if they make A much smaller, and otherwise its own.
 
     Balancing also strengthens weak links, which makes close modes harder to tell apart.
     """
     units = balancing_units(A - jnp.eye(len(A)))
-    tames = _MUCH * jnp.max(jnp.abs(units.dynamics(A))) < jnp.max(jnp.abs(A))
-    return Units(jnp.where(tames, units.scale, 1))
+    helps = _MUCH * jnp.max(jnp.abs(units.dynamics(A))) < jnp.max(jnp.abs(A))
+    return Units(jnp.where(helps, units.scale, 1))
 
 
 def _paths(linked: Bool[Array, "n n"]) -> Bool[Array, "n n"]:

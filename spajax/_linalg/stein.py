@@ -1,4 +1,7 @@
-"""Stability and Stein equations by repeated squaring: matrix products only, on any device."""
+"""Stability and the Stein equation X = AXB + Q, by Smith's squaring: matrix products only.
+
+X ← X + A·X·B        A ← A²        B ← B²
+"""
 
 import math
 from collections.abc import Callable

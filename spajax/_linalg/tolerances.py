@@ -74,7 +74,7 @@ def rough_agreement() -> float:
 
 
 def difference_step() -> float:
-    """2e-5. With it, a central difference loses as much to rounding as to the function's bends."""
+    """2e-5. With it, a central difference loses as much to rounding as to truncation."""
     return epsilon() ** 0.3
 
 

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array
 
+from .._design.arguments import as_learning, warn_of_float32
+from .._design.values import check_known_poles
 from .._poles.selection import as_poles
 from .._poles.sets import PoleSet, fixed_poles
-from .._problem.arguments import as_learning, warn_of_float32
-from .._problem.values import check_known_poles
 from .._solvers.learning import Learning, PoleHistory
 from .._status import Status, raise_on_failure
 from .._systems.arguments import on_device
+from .._systems.statespace import StateSpace
 from .._tracing.derivatives import with_derivative
 from .._tracing.failures import guarded
 from .._tracing.known import is_concrete
@@ -27,7 +28,7 @@ from .layout import check_size, layout_of
 from .learning import learn_network_poles, moving_cost
 from .neighbourhoods import as_locality
 from .network import Network
-from .responses import Responses, basis_of
+from .responses import Responses
 from .result import LocalDesign
 from .solving import Figures, NetworkProblem, problem_of, solve_network
 
@@ -83,8 +84,7 @@ def design_local(
     layout = layout_of(network._pattern, locality, 1 if mesh is None else mesh.size)
     problem = problem_of(network, layout, mesh)
     solve = functools.partial(_solve, learning=learning, show=bool(progress))
-    figures, filters, chosen, history = guarded(solve, _succeeded, problem, poles)
-    basis = basis_of(None if chosen is None else chosen.sections())
+    filters, basis, figures, chosen, history = guarded(solve, _succeeded, problem, poles)
     responses = Responses(problem.batches, filters, basis, layout.pattern.inputs)
     controller = DistributedController(responses, layout, network.dt)
     figures = Figures(*map(on_device, figures))
@@ -92,28 +92,28 @@ def design_local(
     return raise_on_failure(result) if throw else result
 
 
-class _Solved(NamedTuple):
-    figures: Figures
+class _Solution(NamedTuple):
     filters: list[Filter]
+    basis: StateSpace | None
+    figures: Figures
     poles: PoleSet | None
     history: PoleHistory | None = None
 
 
 def _solve(
     problem: NetworkProblem, poles: Array | None, *, learning: Learning | None, show: bool
-) -> _Solved:
+) -> _Solution:
     if learning is None or poles is None:
         chosen = None if poles is None else fixed_poles(poles)
         sections = None if chosen is None else chosen.sections()
-        filters, figures = solve_network(problem, poles, sections, show=show)
-        return _Solved(figures, filters, chosen)
+        return _Solution(*solve_network(problem, poles, sections, show=show), chosen)
     moving, held, history = learn_network_poles(problem, poles, learning, show=show)
-    filters, figures = solve_network(problem, poles, moving.sections(), show=show)
+    filters, basis, figures = solve_network(problem, poles, moving.sections(), show=show)
     cost = with_derivative(figures.cost, moving_cost, (problem, held))
-    return _Solved(figures._replace(cost=cost), filters, moving, history)
+    return _Solution(filters, basis, figures._replace(cost=cost), moving, history)
 
 
-def _succeeded(solved: _Solved) -> Array:
+def _succeeded(solved: _Solution) -> Array:
     return solved.figures.status == Status.SUCCESS
 
 

@@ -6,11 +6,11 @@ from jaxtyping import Array, Complex, Float
 from .._linalg.tolerances import half_precision, resolution
 from .._status import CAUSED_BY_ROUNDING, Status, with_float64_advice
 from .batches import batch_of, for_each_node
+from .invariance import steady_stage, uncontrollable_part
 from .layout import Layout, padded
 from .local import LocalProblem
 from .network import Network
 from .solving import FAILURES, values_of
-from .staying import hidden_part, lasting_stage
 
 _NAMED_NODES, _NAMED_MODES = 5, 200
 
@@ -78,7 +78,7 @@ def missing_poles(
 
 def _forced_dynamics(problem: LocalProblem, *_: None) -> Float[Array, "n n"]:
     problem = problem.in_cost_units()[0]
-    return hidden_part(lasting_stage(problem), problem.disturbances).forced
+    return uncontrollable_part(steady_stage(problem), problem.disturbances).forced
 
 
 def _needs(matrices: Float[np.ndarray, "nodes n n"]) -> set[tuple[complex, int]]:

@@ -1,8 +1,8 @@
 """The best response of one node that has only the given poles.
 
 Around the local optimum, the extra cost is ‖v‖². A response has no other poles if the state that
-leaves the last section is zero, as in `_response/basis.py`. So v is the least solution of as many
-equations as the node has states.
+leaves the last section is zero, as in `_parameterization/basis.py`. So v is the least-norm
+solution of as many equations as the node has states.
 """
 
 from typing import NamedTuple
@@ -15,15 +15,15 @@ from .._linalg import lapack
 from .._linalg.modes import modes_and_scatter
 from .._linalg.safe import or_one, safe_sqrt
 from .._linalg.tolerances import half_precision, resolution
+from .._parameterization.section import resolvent_of, through_section
 from .._poles.sections import Sections
-from .._response.section import resolvent_of, through_section
 from .._status import Status, first_failure
 from .._systems.statespace import system_of
 from .._tracing.control import when
 from .._tracing.derivatives import constant, with_derivative
 from .filters import Filter
+from .invariance import NO_MODE
 from .optimum import Optimum
-from .staying import NO_MODE
 
 
 class ForcedModes(NamedTuple):
@@ -53,7 +53,7 @@ class Fit(NamedTuple):
 
 
 def prepare_fitting(optimum: Optimum) -> Fitting:
-    law, hidden = constant((optimum.lasting, optimum.hidden))
+    law, hidden = constant((optimum.steady, optimum.hidden))
     n = len(hidden.forced)
     none = ForcedModes(jnp.full(n, NO_MODE, complex), jnp.zeros(n))
     has_modes = jnp.any(hidden.forced != NO_MODE * jnp.eye(n))
@@ -74,7 +74,7 @@ def _reach(A: Float[Array, "n n"], B: Float[Array, "n p"]) -> Float[Array, " n"]
 
 def fit(fitting: Fitting, sections: Sections) -> Fit:
     optimum, forced, row_scale = fitting
-    law, start = optimum.lasting, optimum.disturbances
+    law, start = optimum.steady, optimum.disturbances
     (n, m), p, taps = start.shape, law.moves.shape[1], len(optimum.growing.moves)
     model = system_of(law.next_feedback, law.next_moves, law.feedback, law.moves)
     resolvents = jax.vmap(resolvent_of, (None, None, 0))(
@@ -105,7 +105,7 @@ def fit(fitting: Fitting, sections: Sections) -> Fit:
     poles = jnp.append(sections.poles, jnp.zeros(min(taps, 1)))
     lacks_mode = jnp.any((jnp.abs(forced.modes) < 1) & ~forced.matches(poles).any(axis=1))
     # A state with no weight of its own counts as if it had one.
-    prices, own = (jnp.maximum(c, 1)[None, :] for c in (optimum.lasting_costs, optimum.costs))
+    prices, own = (jnp.maximum(c, 1)[None, :] for c in (optimum.steady_costs, optimum.costs))
     status = first_failure(
         (optimum.status != Status.SUCCESS, optimum.status),
         (lacks_mode, Status.MISSING_POLE),

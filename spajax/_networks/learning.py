@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from .._linalg.tolerances import accumulated_rounding, difference_step, underflow
 from .._poles.sets import PoleSet
-from .._solvers.learning import Learned, Learning, learn, starting_poles
-from .._solvers.pole_search import Notes, Parameters, Visit
+from .._solvers.learning import Learning, PoleHistory, learn_poles, starting_poles, with_motion
+from .._solvers.pole_search import Merit, Parameters, Score
 from .._status import Status
 from .._tracing.control import Count, Number
 from .._tracing.derivatives import constant
@@ -26,7 +26,8 @@ from .solving import NetworkProblem, solve_network
 
 def learn_network_poles(
     problem: NetworkProblem, poles: Complex[Array, " count"], learning: Learning, *, show: bool
-) -> Learned:
+) -> tuple[PoleSet, PoleSet, PoleHistory]:
+    """The poles twice, as `with_motion` gives them, and their history."""
     fixed = constant(problem)
     fittings = [for_each_node(_prepare, fixed.values, b, fixed.taps) for b in fixed.batches]
     # A step away from a forced mode leaves no response at all, and would end the search.
@@ -34,7 +35,9 @@ def learn_network_poles(
         frozen = (*learning.frozen, *np.flatnonzero(forced).tolist())
         learning = dataclasses.replace(learning, frozen=frozen)
     start = starting_poles(poles, learning)
-    return learn(_NetworkLandscape(problem, fittings, start), start, learning, show=show)
+    objective = _NetworkCost(problem, fittings, start)
+    learned, history = learn_poles(*constant((objective, start)), learning, show=show)
+    return *with_motion(objective, start, learned, history), history
 
 
 def _prepare(problem: LocalProblem, taps: int, _: None) -> Fitting:
@@ -50,7 +53,7 @@ def _are_forced(
     return on_every_host(anywhere, problem.mesh)
 
 
-class _NetworkLandscape(NamedTuple):
+class _NetworkCost(NamedTuple):
     problem: NetworkProblem
     fittings: list[Fitting]
     poles: PoleSet
@@ -64,45 +67,45 @@ class _NetworkLandscape(NamedTuple):
         return accumulated_rounding()
 
     @property
-    def probe_step(self) -> float:
+    def difference_step(self) -> float:
         return difference_step()
 
     def first_scale(self, parameters: Parameters) -> Number:
         return np.float64(1)
 
-    def in_phase(self, phase: Count, scale: Number) -> "_NetworkLandscape":
+    def in_phase(self, phase: Count, scale: Number) -> "_NetworkCost":
         return self
 
-    def probe(self, parameters: Parameters) -> tuple[Array, Parameters]:
-        visit, poles = constant(self).visit(parameters), self.poles.moved_to(parameters)
-        return jnp.log(moving_cost((self.problem, poles), None)), visit.rate * visit.held
+    def value_and_slope(self, parameters: Parameters) -> tuple[Array, Parameters]:
+        merit, poles = constant(self).evaluate(parameters), self.poles.moved_to(parameters)
+        return jnp.log(moving_cost((self.problem, poles), None)), merit.rate * merit.optimum
 
-    def visit(self, parameters: Parameters) -> Visit:
-        return _visit(self, constant(parameters))
+    def evaluate(self, parameters: Parameters) -> Merit:
+        return _evaluate(self, constant(parameters))
 
-    def moving_merit(self, parameters: Parameters, visit: Visit) -> Array:
-        return visit.rate * visit.held @ parameters
+    def linearized(self, parameters: Parameters, merit: Merit) -> Array:
+        return merit.rate * merit.optimum @ parameters
 
 
 def moving_cost(moving: tuple[NetworkProblem, PoleSet], _: None) -> Array:
     """With its derivative in the network and in the poles."""
     problem, poles = moving
-    return solve_network(problem, None, poles.sections(), show=False)[1].cost
+    return solve_network(problem, None, poles.sections(), show=False)[2].cost
 
 
 @compiled
-def _visit(landscape: _NetworkLandscape, parameters: Parameters) -> Visit:
-    problem, poles = landscape.problem, landscape.poles.moved_to(parameters)
+def _evaluate(objective: _NetworkCost, parameters: Parameters) -> Merit:
+    problem, poles = objective.problem, objective.poles.moved_to(parameters)
     parts = [
         for_each_node(
             _with_slope, problem.values, b, poles, (own, picked(problem.noise, b.group.own))
         )
-        for b, own in zip(problem.batches, landscape.fittings, strict=True)
+        for b, own in zip(problem.batches, objective.fittings, strict=True)
     ]
     totals = jax.tree.map(lambda *groups: sum(group.sum(axis=0) for group in groups), *parts)
     square, slope = on_every_host(totals, problem.mesh)
     cost = jnp.where(jnp.isfinite(square), jnp.sqrt(square + underflow()), jnp.inf)
-    return Visit(jnp.log(cost), Notes(cost, cost), 1 / (2 * cost**2), slope)
+    return Merit(jnp.log(cost), Score(cost, cost), 1 / (2 * cost**2), slope)
 
 
 def _with_slope(

@@ -1,6 +1,6 @@
 """The `Network` class."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -9,10 +9,8 @@ from jaxtyping import Array, Float
 from .._systems.arguments import as_numbers, as_sample_time, on_device
 from .._tracing.known import is_concrete
 from .._tracing.settings import with_entry_points
+from .._tracing.unstable import sparse_matrix
 from .pattern import Pattern, entries_of
-
-if TYPE_CHECKING:
-    from jax.experimental.sparse import BCOO
 
 # Indices have 32 bits, with room for one that marks padding.
 MAX_SIGNALS = 100_000_000
@@ -68,12 +66,12 @@ class Network(eqx.Module):
         self.dt = as_sample_time(dt)
 
     @property
-    def A(self) -> "BCOO":
-        """Its `data` is `A_values`."""
+    def A(self) -> Any:
+        """A sparse `BCOO` matrix, whose `data` is `A_values`."""
         return self._matrix(self.A_values, 0, self._pattern.states)
 
     @property
-    def B(self) -> "BCOO":
+    def B(self) -> Any:
         """Its `data` is `B_values`."""
         return self._matrix(self.B_values, self._pattern.states, self._pattern.inputs)
 
@@ -81,13 +79,11 @@ class Network(eqx.Module):
     def nodes(self) -> np.ndarray:
         return self._pattern.nodes.copy()
 
-    def _matrix(self, values: Array, first: int, width: int) -> "BCOO":
-        from jax.experimental.sparse import BCOO
-
+    def _matrix(self, values: Array, first: int, width: int) -> Any:
         pattern = self._pattern
         own = slice(pattern.starts[first], pattern.starts[first + width])
         indices = np.column_stack([pattern.rows[own], pattern.columns()[own] - first])
-        return BCOO((values, on_device(indices)), shape=(pattern.states, width))
+        return sparse_matrix(values, on_device(indices), (pattern.states, width))
 
     def _sizes(self) -> str:
         pattern, nodes = self._pattern, self._pattern.nodes_in_use()

@@ -1,4 +1,8 @@
-"""The least H2 cost of one node, over all responses that obey the masks."""
+"""The least H2 cost of one node over all local responses: an LQR problem with growing masks.
+
+A Riccati equation gives the cost to go once the masks have stopped growing. The Riccati recursion
+then runs backward through the samples before that.
+"""
 
 from typing import NamedTuple
 
@@ -8,11 +12,18 @@ from jaxtyping import Array, Float, Int
 
 from .._linalg import lapack
 from .._linalg.riccati import Riccati, solution_above
+from .._linalg.safe import all_finite
 from .._status import Status, first_failure
-from .._systems.norms import all_finite
 from .filters import Filter
+from .invariance import (
+    Stage,
+    Uncontrollable,
+    restricted,
+    stage_before,
+    steady_stage,
+    uncontrollable_part,
+)
 from .local import LocalProblem
-from .staying import Hidden, Stage, hidden_part, lasting_stage, restricted, stage_before
 
 
 class Law(NamedTuple):
@@ -44,29 +55,29 @@ class Optimum(NamedTuple):
 
     # While the masks grow, and from then on.
     growing: Law
-    lasting: Law
-    # The squared cost of a unit in each state, in the lasting stage and at the first tap.
-    lasting_costs: Float[Array, " n"]
+    steady: Law
+    # The squared cost of a unit in each state, in the steady stage and at the first tap.
+    steady_costs: Float[Array, " n"]
     costs: Float[Array, " m"]
     disturbances: Float[Array, "n m"]
     units: Float[Array, " variables"]
-    hidden: Hidden
+    hidden: Uncontrollable
     status: Int[Array, ""]
 
     def filter(self) -> Filter:
         entry, taps = self.growing.run(self.disturbances, None)
-        return Filter(taps, self.lasting.feedback, self.lasting.next_feedback, entry)
+        return Filter(taps, self.steady.feedback, self.steady.next_feedback, entry)
 
 
 def local_optimum(problem: LocalProblem, taps: int) -> Optimum:
     has_numbers, has_negative = all_finite(problem), jnp.any(problem.weights < 0)
     problem, units = problem.in_cost_units()
     n, disturbances = problem.states, problem.disturbances
-    stage = lasting_stage(problem)
-    hidden = hidden_part(stage, disturbances)
+    stage = steady_stage(problem)
+    hidden = uncontrollable_part(stage, disturbances)
     reduced = restricted(stage, hidden.restriction)
     equation = reduced.equation(problem.weights)
-    X, _, settled = solution_above(equation, problem.weights[:n])
+    X, settled = solution_above(equation, problem.weights[:n])
 
     def step_back(later: tuple[Stage, Array], delay: Array) -> tuple[tuple[Stage, Array], Law]:
         stage, X = stage_before(problem, later[0].subspace(), delay), later[1]
@@ -76,7 +87,7 @@ def local_optimum(problem: LocalProblem, taps: int) -> Optimum:
 
     (first, total), growing = jax.lax.scan(step_back, (stage, X), jnp.arange(taps), reverse=True)
     costs = jnp.diag(total)[: disturbances.shape[1]] * jnp.diag(disturbances)
-    lasting = _law(reduced, equation, X)
+    steady = _law(reduced, equation, X)
     status = first_failure(
         (~has_numbers, Status.NOT_FINITE),
         (has_negative, Status.BAD_WEIGHTS),
@@ -85,7 +96,7 @@ def local_optimum(problem: LocalProblem, taps: int) -> Optimum:
         (hidden.is_forced_unstable, Status.NOT_LOCAL),
         (~settled | ~all_finite(costs), Status.NO_STABILIZING_SOLUTION),
     )
-    return Optimum(growing, lasting, jnp.diag(X), costs, disturbances, units, hidden, status)
+    return Optimum(growing, steady, jnp.diag(X), costs, disturbances, units, hidden, status)
 
 
 def _law(stage: Stage, equation: Riccati, X: Array) -> Law:

@@ -1,4 +1,4 @@
-"""The traced core: from a network's values to the responses of all nodes, checked."""
+"""From a network's values to the responses of all nodes, checked."""
 
 from typing import NamedTuple
 
@@ -8,9 +8,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from .._design.values import pole_faults
 from .._linalg.safe import safe_sqrt
 from .._poles.sections import Sections
-from .._problem.values import pole_faults
 from .._status import Status, first_failure
 from .._systems.statespace import StateSpace
 from .._tracing.control import staged
@@ -24,7 +24,7 @@ from .local import LocalProblem, Values, picked
 from .network import Network
 from .optimum import local_optimum
 from .responses import basis_of
-from .soundness import is_sound
+from .verification import is_verified
 
 # A design has the first of these that any node has.
 FAILURES = (
@@ -90,7 +90,7 @@ def solve_network(
     sections: Sections | None,
     *,
     show: bool,
-) -> tuple[list[Filter], Figures]:
+) -> tuple[list[Filter], StateSpace | None, Figures]:
     batches, shared = problem.batches, (problem.taps, sections)
     fits = [
         for_each_node(_solve_node, problem.values, batch, shared, progress=progress)
@@ -99,8 +99,9 @@ def solve_network(
     filters, costs, statuses = map(list, zip(*fits, strict=True))
     own = [batch.group.own for batch in batches]
     prices = assembled(len(problem.noise), own, costs, problem.mesh)
-    sound = check_responses(*constant((problem, basis_of(sections), filters, prices)), show=show)
-    return filters, _figures(problem, constant(poles), prices, statuses, sound)
+    basis = basis_of(sections)
+    verified = check_responses(*constant((problem, basis, filters, prices)), show=show)
+    return filters, basis, _figures(problem, constant(poles), prices, statuses, verified)
 
 
 def _solve_node(problem: LocalProblem, shared: tuple[int, Sections | None], _: None) -> Fit:
@@ -126,7 +127,7 @@ def check_responses(
 ) -> list[Bool[Array, " nodes"]]:
     values, batches = problem.values, problem.batches
     return [
-        for_each_node(is_sound, values, batch, basis, (own, _at_rows(prices, batch.group)), bar)
+        for_each_node(is_verified, values, batch, basis, (own, _at_rows(prices, batch.group)), bar)
         for batch, own, bar in zip(
             batches, filters, progress_of("checks", batches, show), strict=True
         )
@@ -144,7 +145,7 @@ def _figures(
     poles: Complex[Array, " count"] | None,
     prices: Float[Array, " n"],
     statuses: list[Array],
-    sound: list[Array],
+    verified: list[Array],
 ) -> Figures:
     def by_node(values: Array) -> Array:
         return jax.ops.segment_sum(values, problem.nodes, problem.node_count)
@@ -159,7 +160,7 @@ def _figures(
         (by_node(1 * (noise < 0)) > 0, Status.BAD_WEIGHTS),
         *pole_faults(poles),
         (solved != Status.SUCCESS, solved),
-        (of_groups([1 * ~part for part in sound]) > 0, Status.INACCURATE),
+        (of_groups([1 * ~part for part in verified]) > 0, Status.INACCURATE),
     )
     status = first_failure(*((jnp.any(node_status == cause), cause) for cause in FAILURES))
     squares = by_node(noise * prices)

@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 from jaxtyping import Array
 
-from .._objectives.specification import Specification
+from .._problem.problem import Terms
+from .._problem.term import Term
 from .._systems.plant import Plant
+from .._systems.realization import spectral_radius
 from .._systems.statespace import StateSpace
 
 if TYPE_CHECKING:
@@ -25,7 +27,7 @@ class Plotted(Protocol):
     @property
     def target(self) -> StateSpace | None: ...
     @property
-    def specs(self) -> tuple[Specification, ...]: ...
+    def specs(self) -> tuple[Term, ...]: ...
     @property
     def poles(self) -> Array: ...
     @property
@@ -39,7 +41,9 @@ class Plotted(Protocol):
     @property
     def stats(self) -> Any: ...
     @property
-    def _loop(self) -> Any: ...
+    def _youla(self) -> Any: ...
+    @property
+    def _terms(self) -> Terms: ...
     @property
     def _error(self) -> StateSpace: ...
     def _require_single(self, name: str) -> None: ...
@@ -98,8 +102,5 @@ def plotted_angles(system: StateSpace) -> np.ndarray:
 
 def slowest(*systems: StateSpace | None) -> float:
     """The longest time constant, in samples."""
-    matrices = [
-        np.nan_to_num(system.A) for system in systems if system is not None and system.order
-    ]
-    radius = max((np.abs(np.linalg.eigvals(A)).max() for A in matrices), default=0)
+    radius = max((spectral_radius(own.A) for own in systems if own is not None), default=0)
     return -1 / np.log(np.clip(radius, 0.1, 1 - 1e-9))

@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from .._objectives.envelopes import ImpulseBounds
-from .._objectives.specs import StepMatching
+from .._problem.time_specs import ImpulseBounds, StepMatching
 from .._systems.arguments import as_count
 from .._systems.statespace import StateSpace
 from .._tracing.settings import entry_point
@@ -92,7 +91,7 @@ def draw_response(
     plant, closed = design.plant, design.closed_loop
     chosen = ImpulseBounds(0, outputs=outputs, inputs=inputs)._channels(plant)
     if steps is None:
-        stated = max((spec._horizon(plant.dt) for spec in design.specs), default=0)
+        stated = design._terms.stated_horizon(plant.dt)
         steps = int(np.clip(max(5 * slowest(closed, design.target), 1.5 * stated), 20, 20_000))
     times = plant.dt * np.arange(as_count(steps, "steps", 2))
 

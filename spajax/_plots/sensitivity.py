@@ -45,9 +45,9 @@ def plot_sensitivity(design: Plotted, ax: "Axes | None" = None) -> "Axes":
     angles = plotted_angles(design.closed_loop)
     frequencies = angles / design.plant.dt
     weights = _weights(design, angles) if has_weights(design) else {}
-    top = 1.0
+    top, loop = 1.0, Spectrum(S)
     for index, (name, system) in enumerate((("S", S), ("KS", KS), ("T", T)), 1):
-        gains = Spectrum(system).mapped(singular_values, angles)[:, 0]
+        gains = Spectrum(system, loop).mapped(singular_values, angles)[:, 0]
         (line,) = ax.plot(frequencies, gains, label=name)
         top = max(top, gains.max())
         if name in weights:
@@ -63,7 +63,7 @@ def plot_sensitivity(design: Plotted, ax: "Axes | None" = None) -> "Axes":
 
 def has_weights(design: Plotted) -> bool:
     """Whether w is a reference, and z is the whole cost."""
-    return design.target is None and design._loop.weight is None and takes_error(design.plant)
+    return design.target is None and design._youla.weight is None and takes_error(design.plant)
 
 
 def _weights(design: Plotted, angles: np.ndarray) -> dict[str, np.ndarray]:
@@ -72,10 +72,8 @@ def _weights(design: Plotted, angles: np.ndarray) -> dict[str, np.ndarray]:
     The reference reaches only the rows W1·e. Of the others, W3·Gu are those behind G's states.
     """
     plant = design.plant
-    G = Spectrum(sensed_path(plant)).at(angles)
-    from_w, from_u = (
-        Spectrum(matrices_of(path(plant))).at(angles) for path in (disturbance_path, control_path)
-    )
+    sensed, paths = Spectrum(sensed_path(plant)), (disturbance_path(plant), control_path(plant))
+    from_w, from_u = (Spectrum(matrices_of(path), sensed).at(angles) for path in paths)
     process, driven = states_behind(plant.A, plant.Cy), np.asarray(plant.Bw).any(axis=1)
     behind = np.array([states_behind(plant.A, row[None]) for row in np.asarray(plant.C)])
     on_error = (behind & driven).any(axis=1) | np.asarray(plant.Dzw).any(axis=1)
@@ -83,6 +81,6 @@ def _weights(design: Plotted, angles: np.ndarray) -> dict[str, np.ndarray]:
     weights = {
         "S": from_w[:, on_error],
         "KS": from_u[:, ~on_error & ~on_output],
-        "T": from_u[:, on_output] @ np.linalg.pinv(G),
+        "T": from_u[:, on_output] @ np.linalg.pinv(sensed.at(angles)),
     }
     return {name: weight for name, weight in weights.items() if weight.size}

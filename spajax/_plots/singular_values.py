@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._objectives.specs import HinfBound
-from .._systems.connect import channels
+from .._problem.norms import HinfBound
+from .._systems.algebra import channels
 from .._systems.realization import Matrices, matrices_of
 from .._systems.spectra import Spectrum, singular_values
 from .._systems.statespace import StateSpace

@@ -1,4 +1,4 @@
-"""Poles as a cascade of orthogonal sections, which gives an orthonormal basis of their span.
+"""The Takenaka–Malmquist basis: an orthonormal basis for given poles, as a cascade of sections.
 
 A section is the orthogonal matrix [[F, g], [h, d]], with basis functions (zI − F)⁻¹g and the
 all-pass d + h(zI − F)⁻¹g that multiplies all later sections. Each is stored as 3 × 3; one with a
@@ -97,27 +97,26 @@ def pair_up(poles: Complex[Array, " count"], last: Flag = False) -> Complex[Arra
     return jnp.sum(jnp.where(place[None, :] == index[:, None], poles[None, :], 0), axis=1)
 
 
-def sections_of(poles: Complex[Array, " count"], used: Count | None = None) -> Sections:
-    """Only the first `used` poles count, if that is given. It and their total must be even.
+def is_padding(count: int, used: Count | None) -> Flag:
+    """Which of so many places lie past the first `used`, which may have been rounded."""
+    return False if used is None else jnp.arange(count) > used - 0.5
 
-    The sections of the others pass their input on and have no basis functions. So one program
-    serves any number of poles up to its size.
-    """
+
+def sections_of(poles: Complex[Array, " count"], used: Count | None = None) -> Sections:
+    """The poles past the first `used`, which must be zero, get the last sections."""
     if not len(poles):
         return Sections(jnp.zeros((0, 3, 3)), poles, ())
-    unused: Flag = False if used is None else jnp.arange(len(poles)) >= used
-    poles = jnp.where(unused, 0, poles)
-    first, second, single = _split(pair_up(poles, unused))
+    first, second, single = _split(pair_up(poles, is_padding(len(poles), used)))
     at_one, at_minus_one = ((1 - first) * (1 - second)).real, ((1 + first) * (1 + second)).real
     matrices = _matrices(at_one, at_minus_one, (first * second).real, single.real)
-    if used is not None:
-        matrices = jnp.where(unused[::2, None, None], np.diag([0.0, 0, 1])[None], matrices)
     return Sections(matrices, poles, tuple(range(len(poles))))
 
 
-def parameters_of(poles: Complex[Array, " count"], radius: Array) -> Float[Array, " count"]:
+def parameters_of(
+    poles: Complex[Array, " count"], radius: Array, used: Count | None = None
+) -> Float[Array, " count"]:
     """The parameters that give these poles, after pulling any outside `radius` to just inside."""
-    poles = pair_up(poles) / radius
+    poles = pair_up(poles, is_padding(len(poles), used)) / radius
     limit = largest_radius()
     first, second, single = _split(poles * limit / jnp.maximum(jnp.abs(poles), limit))
     ratio = ((1 - first) * (1 - second)).real / ((1 + first) * (1 + second)).real

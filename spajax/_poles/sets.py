@@ -5,10 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from .._systems.sampling import with_fields
 from .._tracing.control import Count, Number, zeros
 from .._tracing.programs import compiled
 from .sections import (
     Sections,
+    is_padding,
     largest_radius,
     parameters_of,
     poles_from,
@@ -23,7 +25,8 @@ class PoleSet(eqx.Module):
     fixed: Complex[Array, " fixed"]
     parameters: Float[Array, " free"]
     radius: Number
-    # How many of the fixed poles count, if not all.
+    # If not None, only the first so many count, and the rest are padding. Both numbers are even,
+    # and the poles are all fixed or all free.
     used: Count | None = None
 
     @property
@@ -33,7 +36,8 @@ class PoleSet(eqx.Module):
     def values(self) -> Complex[Array, " count"]:
         if not self.parameters.size:
             return self.fixed
-        return jnp.concatenate([self.fixed, poles_from(self.parameters, self.radius)])
+        free = poles_from(self.parameters, self.radius)
+        return jnp.append(self.fixed, jnp.where(is_padding(len(free), self.used), 0, free))
 
     def sections(self) -> Sections:
         if not self.count:
@@ -41,24 +45,28 @@ class PoleSet(eqx.Module):
         return _sections_of_set(self)
 
     def moved_to(self, parameters: Float[Array, " free"]) -> "PoleSet":
-        return PoleSet(self.fixed, parameters, self.radius)
+        return with_fields(self, parameters=parameters)
 
-    def following(self, parameters: Float[Array, " free"]) -> "PoleSet":
-        """With these parameters for its free poles, or if it has none, for those of `freed`."""
-        if self.parameters.size:
-            return self.moved_to(parameters)
-        return PoleSet(zeros(0, complex), parameters, np.float64(largest_radius()))
+    def freed(self, parameters: Float[Array, " fixed"]) -> "PoleSet":
+        """Fixed poles as free ones, with parameters such as those of `as_parameters`."""
+        return PoleSet(zeros(0, complex), parameters, np.float64(largest_radius()), self.used)
 
-    def freed(self) -> "PoleSet":
-        """These fixed poles as free ones, in the same basis."""
-        radius = jnp.asarray(largest_radius())
-        return PoleSet(self.fixed[:0], parameters_of(self.fixed, radius), radius)
+    def as_parameters(self) -> Float[Array, " fixed"]:
+        """Those of the fixed poles, with the same basis."""
+        return parameters_of(self.fixed, jnp.asarray(largest_radius()), self.used)
 
 
 @compiled
 def _sections_of_set(poles: PoleSet) -> Sections:
-    fixed = sections_of(poles.fixed, poles.used)
-    return fixed + sections_from(poles.parameters, poles.radius) if poles.parameters.size else fixed
+    sections = sections_of(poles.fixed, poles.used)
+    if poles.parameters.size:
+        sections += sections_from(poles.parameters, poles.radius)
+    if poles.used is None:
+        return sections
+    # These sections pass their input on, and their basis functions are zero.
+    padding = is_padding(poles.count, poles.used)
+    matrices = jnp.where(padding[::2, None, None], np.diag([0.0, 0, 1])[None], sections.matrices)
+    return Sections(matrices, jnp.where(padding, 0, sections.poles), sections.slots)
 
 
 def fixed_poles(poles: Complex[Array, " count"], used: Count | None = None) -> PoleSet:

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._linalg.tolerances import accumulated_rounding, half_precision
+from .._parameterization.output_feedback import OutputFeedback
 from .._poles.sections import sections_of
-from .._response.loop import Loop
 from .._systems.arguments import on_device
 from .._systems.plant import Plant, plant_of
 from .._systems.realization import Matrices, equilibrated
@@ -45,7 +45,7 @@ class Delayed(NamedTuple):
             power = A @ power
         return np.hstack([power, *effects])
 
-    def predicting(self, loop: Loop) -> "PredictingLoop":
+    def predicting(self, loop: OutputFeedback) -> "PredictingLoop":
         """From the same loop around the core with no delay."""
         A, n = self.core.A, len(self.core.A)
         summed = np.sum([np.linalg.matrix_power(A, k) for k in range(self.samples)], axis=0)
@@ -114,7 +114,7 @@ def _bank(poles: Array) -> tuple[Array, Array]:
     return bank.A, bank.B
 
 
-class PredictingLoop(Loop):
+class PredictingLoop(OutputFeedback):
     """The loop around the core alone, whose gain acts on a prediction of its state.
 
     Its output is that of the delayed loop, early by the delay. That is exact for the reference,

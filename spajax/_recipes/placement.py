@@ -1,4 +1,9 @@
-"""The search of `design_tracking` over all the closed-loop poles of a single loop."""
+"""The search of `design_tracking`: pole placement for the gain, the observer and Q together.
+
+Ackermann's formula gives the gain and the observer for any poles. The search descends on
+
+    log(least cost for these poles) + weight·log(the loop's time constant)
+"""
 
 import math
 from typing import NamedTuple
@@ -8,22 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._design.horizon import MAX_HORIZON, shared_length
-from .._design.result import Design
-from .._design.solving import solve_in
-from .._design.steps import design_of
-from .._objectives.goal import Goal
+from .._design.limits import check_size
+from .._design.plan import MAX_HORIZON, Plan, shared_length
+from .._design.result import Design, design_of
+from .._design.solving import Task, solve
+from .._parameterization.output_feedback import OutputFeedback, output_feedback
+from .._parameterization.youla import NominalLoop
 from .._poles.sections import Factors, factors_from, parameters_of
 from .._poles.sets import PoleSet
-from .._problem.limits import check_size
-from .._response.loop import Loop
-from .._response.nominal import Opened, uncontrolled
-from .._solvers.effort import Effort
-from .._solvers.landscape import Placement, PlantLandscape
-from .._solvers.pole_search import Landscape, Parameters, Trail, best_step, search_poles
+from .._problem.problem import Problem, Terms, norm_costs
+from .._solvers.options import SolverOptions
+from .._solvers.pole_objective import LeastCost, Placement
+from .._solvers.pole_search import Parameters, Path, PoleObjective, best_step, search_poles
 from .._status import first_failure
+from .._systems.algebra import pad
 from .._systems.arguments import on_device
-from .._systems.connect import pad
 from .._systems.plant import Plant, plant_of
 from .._systems.realization import Matrices, reachable_blocks, zeros_of
 from .._systems.sampling import with_fields
@@ -70,18 +74,18 @@ def _ackermann(model: Matrices) -> _Ackermann:
 class _AllPoles(Placement):
     """The parameters are those of the gain's, the observer's and Q's poles, in turn."""
 
-    loop: Loop
+    loop: OutputFeedback
     formulas: tuple[_Ackermann, _Ackermann]
     radius: Number
     # The weight of the logarithm of the loop's time constant.
-    haste: Number
+    slowness_weight: Number
 
     def groups(self, values: Array) -> list[Array]:
         n = len(self.loop.plant.A)
         return jnp.split(values, [n, 2 * n])
 
     @compiled
-    def pose(self, parameters: Parameters) -> tuple[Loop, PoleSet]:
+    def place(self, parameters: Parameters) -> tuple[OutputFeedback, PoleSet]:
         *placed, free = self.groups(parameters)
         pairs = zip(self.formulas, placed, strict=True)
         gain, observer = (formula.gain(factors_from(own, self.radius)) for formula, own in pairs)
@@ -89,7 +93,7 @@ class _AllPoles(Placement):
         return loop, PoleSet(jnp.zeros(0, complex), free, self.radius)
 
     @compiled
-    def charge(self, parameters: Parameters) -> Number:
+    def penalty(self, parameters: Parameters) -> Number:
         """Σ 1/(1 − pᵢpⱼ) over each pair of poles is about their time constant, and is smooth."""
         total = 0
         for own in self.groups(parameters):
@@ -97,7 +101,7 @@ class _AllPoles(Placement):
             total += jnp.sum(2 / (1 - centre**2 + discriminant)) + jnp.sum(1 / (1 - single**2))
             for distance in (1 - centre, 1 + centre):
                 total += jnp.sum(distance / (distance**2 - discriminant))
-        return self.haste * jnp.log(total)
+        return self.slowness_weight * jnp.log(total)
 
     @compiled
     def parameters_of(self, poles: Array) -> Parameters:
@@ -119,48 +123,58 @@ def place_poles(G: Delayed, dt: float, limits: Limits, order: int, *, patience: 
     if cancels:
         modes = np.linalg.eigvals(model.A)
         slowest = max(slowest, _time_constant_beside(modes[abs(modes) < 1 - 1 / MAX_HORIZON]))
-    asked, goal = _goal_of(limits, dt, G.samples, G.samples + 12 * slowest)
-    charge = _charge_on_input(model, wanted)
-    whole = _loop_of(G.whole(), charge)
-    check_size(whole.plant, 0, order - len(model.A), goal)
+    stated, horizon = _terms_of(limits, dt, G.samples, G.samples + 12 * slowest)
+    terms = stated.in_samples(dt)
+    input_weight = _input_weight(model, wanted)
+    whole = _loop_of(G.whole(), input_weight)
+    check_size(
+        Problem(whole.plant, None, None, terms), None, order - len(model.A), horizon, coarse=False
+    )
 
     formulas = _ackermann(model), _ackermann(model.transposed())
     radius = np.float64(math.exp(-1 / slowest))
     # A share of the cost, to which the dead time adds a part that no controller changes.
-    haste = np.float64(0.1 if limits.settling_time is None else 0.02) / (1 + _H2_WEIGHT * G.samples)
-    placement = _AllPoles(_early_loop(G, charge) if G.samples else whole, formulas, radius, haste)
-    effort = Effort(np.float64(_TOLERANCE), np.int_(_MAX_STEPS))
-    landscape = PlantLandscape(placement, _goal_of(early, dt, G.samples, 12 * slowest)[1], effort)
+    slowness_weight = np.float64(0.1 if limits.settling_time is None else 0.02) / (
+        1 + _H2_WEIGHT * G.samples
+    )
+    placement = _AllPoles(
+        _early_loop(G, input_weight) if G.samples else whole, formulas, radius, slowness_weight
+    )
+    options = SolverOptions(np.float64(_TOLERANCE), np.int_(_MAX_STEPS))
+    early_terms, early_horizon = _terms_of(early, dt, G.samples, 12 * slowest)
+    objective = LeastCost(placement, early_terms.in_samples(dt), early_horizon, options)
     guesses = _starts(model, order, slowest, cancels=cancels)
     starts = [placement.parameters_of(on_device(poles + 0j)) for poles in guesses]
-    best, poles = placement.pose(_search(landscape, starts))
+    best, poles = placement.place(_search(objective, starts))
     gain, observer = np.asarray(best.gain), np.asarray(best.observer)
     gain, observer = gain @ G.prediction(), np.pad(observer, ((0, G.samples), (0, 0)))
     loop = with_fields(whole, gain=on_device(gain), observer=on_device(observer))
-    opened = Opened(loop, first_failure(), on_device(np.False_), np.float64(slowest + G.samples))
-    return design_of(solve_in(opened, poles, goal, effort), opened, asked, dt)
+    nominal = NominalLoop(
+        loop, first_failure(), on_device(np.False_), np.float64(slowest + G.samples)
+    )
+    return design_of(
+        solve(Task(nominal, terms, Plan(horizon), options), poles), nominal, stated, dt
+    )
 
 
-def _goal_of(limits: Limits, dt: float, delay: int, lasting: float) -> tuple[Goal, Goal]:
-    """As stated, and in samples with a horizon for responses that last so many."""
-    specs = limits.specs()
-    stated = max(spec._horizon(dt) for spec in specs)
-    horizon = shared_length(max(min(lasting, MAX_HORIZON), stated + 1, 256))
-    asked = Goal(on_device(np.float64(_H2_WEIGHT * (1 + delay))), on_device(np.float64(1)), specs)
-    return asked, with_fields(asked.in_samples(dt), horizon=horizon)
+def _terms_of(limits: Limits, dt: float, delay: int, lasting: float) -> tuple[Terms, int]:
+    """With a horizon for responses that last so many samples."""
+    weights = (on_device(np.float64(own)) for own in (_H2_WEIGHT * (1 + delay), 1))
+    terms = Terms(norm_costs(*weights), limits.specs())
+    return terms, shared_length(max(min(lasting, MAX_HORIZON), terms.stated_horizon(dt) + 1, 256))
 
 
 @staged
-def _search(landscape: Landscape, starts: list[Parameters]) -> Parameters:
-    first = landscape.in_phase(np.int_(0), np.float64(1))
-    start = min(starts, key=lambda parameters: first.visit(parameters).merit)
-    trail = search_poles(landscape, start, _EVALUATIONS)
-    return _best_parameters(trail)
+def _search(objective: PoleObjective, starts: list[Parameters]) -> Parameters:
+    first = objective.in_phase(np.int_(0), np.float64(1))
+    start = min(starts, key=lambda parameters: first.evaluate(parameters).value)
+    path = search_poles(objective, start, _EVALUATIONS)
+    return _best_parameters(path)
 
 
 @compiled
-def _best_parameters(trail: Trail) -> Parameters:
-    return trail.parameters[best_step(trail.scores)]
+def _best_parameters(path: Path) -> Parameters:
+    return path.parameters[best_step(path.scores)]
 
 
 def _time_constant_beside(roots: np.ndarray) -> float:
@@ -169,28 +183,27 @@ def _time_constant_beside(roots: np.ndarray) -> float:
     return min(-1.2 / math.log(max(radii, default=0.1)), MAX_HORIZON / 12)
 
 
-def _charge_on_input(model: Matrices, time_constant: float) -> float:
+def _input_weight(model: Matrices, time_constant: float) -> float:
     """Light beside the output that the input causes at the loop's pace."""
     A, B, C, D = model
     z = np.exp(1j * min(3 / time_constant, 1)) * (1 + 0.5 / time_constant)
     return 0.02 * abs((C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D).item())
 
 
-def _loop_of(model: Matrices, charge: float) -> Loop:
-    """From r to (y, u). Its cost is the peak of the sensitivity, with that charge on u."""
+def _loop_of(model: Matrices, input_weight: float) -> OutputFeedback:
+    """From r to (y, u). Its cost is the peak of the sensitivity, with that input_weight on u."""
     A, B, C, D = model
     plant = Plant(A, B, 0 * B, np.vstack([C, 0 * C]), np.vstack([D, [[1]]]), Cy=-C, Dyw=1, Dyu=-D)
-    target, weight = static_gain(np.eye(2, 1)), static_gain(np.diag([1, charge]))
-    loop = with_fields(uncontrolled(plant, target, weight), whiten=np.eye(1), colour=np.eye(1))
-    return jax.tree.map(on_device, loop)
+    target, weight = static_gain(np.eye(2, 1)), static_gain(np.diag([1, input_weight]))
+    return jax.tree.map(on_device, output_feedback(plant, target, weight, None))
 
 
-def _early_loop(G: Delayed, charge: float) -> Loop:
+def _early_loop(G: Delayed, input_weight: float) -> OutputFeedback:
     """From r to (y, u, r), with y early by the delay. Only its cost approximates the delay."""
-    loop, (A, B, C, D) = _loop_of(G.core, charge), all_pass_delay(G.samples)
+    loop, (A, B, C, D) = _loop_of(G.core, input_weight), all_pass_delay(G.samples)
     P = loop.plant
     plant = plant_of(P.A, P.B, P.Bw, pad(P.C, 1), pad(P.D, 1), np.eye(3, 1, -2), P.Cy, P.Dyw, P.Dyu)
-    direct = np.array([[D.item(), 0, -1], [0, charge, 0]])
+    direct = np.array([[D.item(), 0, -1], [0, input_weight, 0]])
     weight = system_of(A, B @ np.eye(1, 3), np.eye(2, 1) @ C, direct)
     loop = with_fields(loop, plant=plant, target=None, weight=weight)
     return jax.tree.map(on_device, G.predicting(loop))

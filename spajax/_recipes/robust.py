@@ -5,37 +5,45 @@ the one for which the least of N + λγ is λ again, which Dinkelbach's iteratio
 mixed designs.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._analysis.guarantee import Norms, disturbed_everywhere, exposed, norms_of, with_guarantee
-from .._classical.synthesis import synthesize
-from .._classical.tuning import Weights
-from .._design.choice import Choice, candidate_poles, choose_poles
-from .._design.result import Design
-from .._design.solving import solve_in
-from .._design.steps import check_request_size, design_of, open_request
+from .._analysis.guarantee import (
+    Norms,
+    disturbed_everywhere,
+    error_weight,
+    norms_of,
+    with_error_output,
+    with_guarantee,
+)
+from .._design.arguments import Arguments, as_arguments, as_plant, warn_of_float32
+from .._design.central import CentralDesign, candidate_poles, leja_points
+from .._design.nominal import nominal_loop, raise_if_failed
+from .._design.plan import Plan, check_arguments_size, known_decay_steps
+from .._design.result import Design, design_of
+from .._design.solving import Task, optimize, with_derivatives
 from .._linalg.safe import all_finite
 from .._linalg.tolerances import derivative_gap
-from .._objectives.specification import as_size
-from .._poles.sets import fixed_poles
-from .._problem.arguments import as_plant, as_request, warn_of_float32
-from .._problem.problem import Request
-from .._response.nominal import seeing_states
-from .._solvers.convex import least_h2, solve_fixed
-from .._solvers.effort import Effort
-from .._solvers.sensitivity import Posed, Stationary, searched_cost
+from .._parameterization.state_feedback import state_feedback, unstable_part
+from .._poles.sets import PoleSet, fixed_poles
+from .._problem.norms import HinfCost
+from .._problem.problem import Terms
+from .._problem.term import as_size
+from .._riccati.level_search import Weights
+from .._riccati.synthesis import synthesize
+from .._solvers.convex import least_h2
+from .._solvers.sensitivity import closer, linearized_cost
+from .._solvers.solution import Solution
 from .._status import Status, first_failure, raise_on_failure
 from .._systems.arguments import as_scalar
 from .._systems.norms import h2_of
 from .._systems.plant import Plant
 from .._systems.sampling import in_samples, with_fields
-from .._systems.statespace import StateSpace
-from .._tracing.control import Count, Flag, Number, numbers, repeat, select, staged
+from .._systems.statespace import StateSpace, static_gain
+from .._tracing.control import Count, Flag, Number, numbers, placeholder, repeat, select, staged
 from .._tracing.derivatives import constant, with_derivative
 from .._tracing.failures import guarded
 from .._tracing.programs import compiled
@@ -51,7 +59,7 @@ _TOL = 3e-4
 # Once λγ is this multiple of N, γ is within a percent or so of its least.
 _NEAR_LEAST_GAIN = 30
 # It can then still fall by this many times N / λ, and is of use only below this value.
-_SLACK, _LARGEST_USEFUL_GAIN = 5, 0.99
+_POSSIBLE_FALL, _LARGEST_USEFUL_GAIN = 5, 0.99
 # On slow plants of three states, twice as many poles lower the guarantee by 0.5% at most.
 _AUTOMATIC_POLES = 16
 # They build on the H2 optimum while its loop gain is below this, and else on the H∞ optimum.
@@ -86,34 +94,41 @@ def design_robust(
         raise ValueError("plant has Cy, but design_robust is for state feedback. Leave Cy out.")
     named = (("error_A", error_A), ("error_B", error_B))
     errors = tuple(as_scalar(as_size(error, name), name) for name, error in named)
-    request = as_request(plant, poles, hinf=1.0, tol=_TOL, throw=throw)
-    if request.problem.poles is not None and not len(request.problem.poles):
+    arguments = as_arguments(plant, poles, hinf=1.0, tol=_TOL, throw=throw)
+    if arguments.poles is not None and not len(arguments.poles):
         raise ValueError("poles is empty, which leaves nothing to design. Pass some, or None.")
-    result = guarded(_design, lambda result: result.success, request, errors)
+    result = guarded(_design, lambda result: result.success, arguments, errors)
     return raise_on_failure(result) if throw else result
 
 
-def _design(request: Request, errors: tuple[Number, Number]) -> Design:
-    plant, poles, effort = request.problem.plant, request.problem.poles, request.problem.effort
-    request = request._replace(problem=request.problem._replace(plant=disturbed_everywhere(plant)))
-    check_request_size(request, _AUTOMATIC_POLES if poles is None else len(poles), None)
-    choice = None
+def _design(arguments: Arguments, errors: tuple[Number, Number]) -> Design:
+    plant, poles, central = arguments.problem.plant, arguments.poles, None
+    # The closed loop is (Φx, Φu), which each of the two terms weights in its own way.
+    responses, weight = _with_responses_as_output(plant)
+    arguments = arguments._replace(
+        problem=arguments.problem._replace(plant=responses, weight=weight)
+    )
+    check_arguments_size(arguments, _AUTOMATIC_POLES if poles is None else len(poles), None)
     if poles is None:
-        choice, poles = _choose(request.problem.plant, errors, effort.tol)
-    opened = open_request(request, choice, bare=False)
-    opened = opened._replace(status=_status(opened.status, plant, errors))
-    goal = with_fields(request.problem.goal, peak_plant=exposed(plant, *errors))
-    price = _find_price(Posed(opened.loop, fixed_poles(poles).sections(), goal), effort)
-    achieved = solve_in(opened, fixed_poles(poles), with_fields(goal, hinf=price), effort)
+        central, poles = _choose(disturbed_everywhere(plant), errors, arguments.options.tol)
+    loop = nominal_loop(arguments, central, decay=None if central else known_decay_steps(arguments))
+    loop = raise_if_failed(arguments, loop)._replace(status=_status(loop.status, plant, errors))
+    task = Task(loop, arguments.problem.terms, Plan(), arguments.options)
+    solution, multiplier = _dinkelbach(task, fixed_poles(poles), error_weight(plant, *errors))
 
     # The same controller, on the plant with its own disturbances.
-    opened = opened._replace(loop=seeing_states(with_fields(opened.loop, plant=plant)))
-    result = design_of(achieved, opened, with_fields(request.goal, hinf=None), request.dt)
+    own = state_feedback(plant, None, None, loop.youla.base)
+    loop = loop._replace(youla=with_fields(own, unstable=unstable_part(loop.youla)))
+    result = design_of(solution, loop, Terms(arguments.stated.costs[:1]), arguments.dt)
     cost, bound = _nominal_cost(in_samples(result.closed_loop), result.cost)
-    result = dataclasses.replace(
-        result, cost=cost, h2_norm=cost, lower_bound=bound, _hinf_norm=None
-    )
-    return with_guarantee(result, *errors, moving=price)
+    result = with_fields(result, cost=cost, h2_norm=cost, lower_bound=bound)
+    return with_guarantee(result, *errors, moving=multiplier)
+
+
+@compiled
+def _with_responses_as_output(plant: Plant) -> tuple[Plant, StateSpace]:
+    """With the weight that gives its z again."""
+    return Plant(plant.A, plant.B), static_gain(jnp.hstack([plant.C, plant.D]))
 
 
 @compiled
@@ -132,19 +147,21 @@ def _nominal_cost(closed_loop: StateSpace, searched: Array) -> tuple[Array, Arra
 
 
 @staged
-def _choose(plant: Plant, errors: tuple[Number, Number], tol: Number) -> tuple[Choice, Array]:
+def _choose(
+    plant: Plant, errors: tuple[Number, Number], tol: Number
+) -> tuple[CentralDesign, Array]:
     """The best controller lies between the cheapest and the safest, so both lend their poles."""
     xp, one = numbers(), np.float64(1)
     largest = xp.maximum(*errors)
     shares = (xp.maximum(own / xp.where(largest > 0, largest, 1), _LEAST_SHARE) for own in errors)
-    at_risk = exposed(plant, *shares)
+    at_risk = with_error_output(plant, *shares)
     cheapest = synthesize(plant, Weights(one, None), tol)
     safest = synthesize(at_risk, Weights(None, one), tol)
     gain = norms_of(*constant((plant, cheapest.controller, *errors))).loop_gain
     base = select((gain < _SAFE_LOOP_GAIN) | ~safest.found, cheapest, safest)
     candidates = _joined(candidate_poles(plant, cheapest), candidate_poles(at_risk, safest))
-    poles = choose_poles(candidates, _AUTOMATIC_POLES, np.int_(_AUTOMATIC_POLES))
-    return Choice(base, base.controller), poles
+    poles = leja_points(candidates, _AUTOMATIC_POLES, np.int_(_AUTOMATIC_POLES))
+    return CentralDesign(base, base.controller), poles
 
 
 @compiled
@@ -155,47 +172,63 @@ def _joined(first: Array, second: Array) -> Array:
 class _Iteration(NamedTuple):
     designs: Count
     finished: Flag
-    # For the next design.
-    price: Number
+    # Whether the next design is the last.
+    settled: Flag
+    # λ for the next design, or in the end that of `solution`.
+    multiplier: Number
+    solution: Any
 
 
 @staged
-def _find_price(posed: Posed, effort: Effort) -> Number:
-    """λ, with the derivative of the least guarantee."""
-    xp, (fixed, effort) = numbers(), constant((posed, effort))
+def _dinkelbach(task: Task, poles: PoleSet, weight: StateSpace) -> tuple[Solution, Number]:
+    """The best design, and λ with the derivative of the least guarantee."""
+    xp, (fixed, known, fixed_weight) = numbers(), constant((task, poles, weight))
+
+    def solved(multiplier: Number) -> Solution:
+        return optimize(_weighted(fixed, fixed_weight, multiplier), known)
 
     def iterate(last: _Iteration) -> _Iteration:
-        designs, price = last.designs + 1, last.price
-        best = solve_fixed(_priced(fixed, price), effort, exact=True).solution
-        norms = Norms(best.h2_norm, best.hinf_norm)
+        designs, multiplier, best = last.designs + 1, last.multiplier, solved(last.multiplier)
+        norms = _norms(best, multiplier)
         worst = norms.worst()
-        stays = _is_hopeless(norms, price) | (worst == 0)
-        finished = stays | (abs(worst - price) <= _SETTLED * price) | (designs >= _MAX_DESIGNS)
-        return _Iteration(
-            designs, finished, xp.where(stays, price, xp.minimum(worst, _GROWTH * price))
-        )
+        finished = last.settled | _is_hopeless(norms, multiplier) | (worst == 0)
+        settled = (abs(worst - multiplier) <= _SETTLED * multiplier) | (designs >= _MAX_DESIGNS)
+        following = xp.where(finished, multiplier, xp.minimum(worst, _GROWTH * multiplier))
+        return _Iteration(designs, finished, settled, following, best)
 
-    least = least_h2(_priced(fixed, np.float64(1)), effort)
-    first = _Iteration(np.int_(0), np.False_, xp.where(least > 0, 2 * least, 1))
-    price = repeat(lambda state: ~state.finished, iterate, first).price
-    return with_derivative(price, _price_step, posed, (price, effort))
+    one = np.float64(1)
+    least = least_h2(_weighted(fixed, fixed_weight, one).convex(known), fixed.options)
+    nothing, multiplier = placeholder(lambda: solved(one)), xp.where(least > 0, 2 * least, 1)
+    first = _Iteration(np.int_(0), np.False_, np.False_, multiplier, nothing)
+    *_, multiplier, best = repeat(lambda state: ~state.finished, iterate, first)
+    multiplier = with_derivative(
+        multiplier, _multiplier_step, (task, poles, weight), (multiplier, best)
+    )
+    return with_derivatives(best, _weighted(task, weight, multiplier), poles), multiplier
 
 
-def _is_hopeless(norms: Norms, price: Number) -> Flag:
-    """Whether a higher price would not bring the loop gain below 1, or the norms are NaN."""
+def _weighted(task: Task, weight: StateSpace, multiplier: Number) -> Task:
+    """With the cost N + λγ."""
+    return task._replace(terms=Terms((task.terms.costs[0], HinfCost(multiplier, weight=weight))))
+
+
+def _norms(solution: Solution, multiplier: Number) -> Norms:
+    return Norms(solution.h2_norm, (solution.cost - solution.h2_norm) / multiplier)
+
+
+def _is_hopeless(norms: Norms, multiplier: Number) -> Flag:
+    """Whether a higher λ would not bring the loop gain below 1, or the norms are NaN."""
     h2, gain = norms
-    falling = price * gain < _NEAR_LEAST_GAIN * h2
-    return ~((gain < 1) | falling | (price * (gain - _LARGEST_USEFUL_GAIN) < _SLACK * h2))
+    falling = multiplier * gain < _NEAR_LEAST_GAIN * h2
+    within_reach = multiplier * (gain - _LARGEST_USEFUL_GAIN) < _POSSIBLE_FALL * h2
+    return ~((gain < 1) | falling | within_reach)
 
 
-def _priced(posed: Posed, price: Number) -> Posed:
-    return posed._replace(goal=with_fields(posed.goal, hinf=price))
-
-
-def _price_step(posed: Posed, held: tuple[Number, Effort]) -> Array:
+def _multiplier_step(
+    moving: tuple[Task, PoleSet, StateSpace], held: tuple[Number, Solution]
+) -> Array:
     """The least of N + λγ stays at λ, and its slope in λ is γ."""
-    price, effort = held
-    posed = _priced(posed, price)
-    best, end, _ = solve_fixed(constant(posed), effort, exact=False)
-    assert isinstance(end, Stationary) and best.hinf_norm is not None
-    return searched_cost(posed, end.sharpened(effort, derivative_gap())) / (1 - best.hinf_norm)
+    (task, poles, weight), (multiplier, best) = moving, held
+    optimum = closer(best.optimum, constant(task.options), derivative_gap())
+    cost = linearized_cost(_weighted(task, weight, multiplier).convex(poles), optimum)
+    return cost / (1 - _norms(best, multiplier).loop_gain)

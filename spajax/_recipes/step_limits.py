@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from .._objectives.envelopes import Overshoot, SettlingTime, StepBounds
-from .._objectives.specification import Specification
-from .._objectives.specs import DCGain, IntegralAction
+from .._problem.frequency_specs import DCGain, IntegralAction
+from .._problem.term import Term
+from .._problem.time_specs import Overshoot, SettlingTime, StepBounds
 from .._systems.arguments import as_scalar
 
 
@@ -22,8 +22,8 @@ class Limits(NamedTuple):
             return self
         return self._replace(settling_time=max(self.settling_time - time, 0))
 
-    def specs(self) -> tuple[Specification, ...]:
-        specs: list[Specification] = [DCGain(1, outputs=0)]
+    def specs(self) -> tuple[Term, ...]:
+        specs: list[Term] = [DCGain(1, outputs=0)]
         if self.integral_action:
             specs.append(IntegralAction(output=0))
         if self.max_input is not None:

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from .._analysis.margins import robustness_of
+from .._design.arguments import warn_of_float32
+from .._design.diagnosis import misses
 from .._design.result import Design
-from .._design.summary import misses
+from .._design.values import format_pole
 from .._linalg.modes import classify_modes
 from .._linalg.tolerances import accumulated_rounding, half_precision
-from .._problem.arguments import warn_of_float32
-from .._problem.values import format_pole
 from .._status import DesignError, Status, raise_on_failure
 from .._systems.arguments import as_count, on_device
 from .._systems.convert import as_system, without_delay
@@ -93,8 +93,8 @@ def design_tracking(
         if throw:
             raise DesignError(
                 "no controller that meets the limits was found, though one may exist. The closest "
-                f"misses {misses(result)}, per unit of step. Relax max_input (StepBounds), "
-                "overshoot or settling_time, or raise max_order.",
+                f"misses {misses(result.specs, result.margins)}, per unit of step. Relax "
+                "max_input (StepBounds), overshoot or settling_time, or raise max_order.",
                 Status.SPECIFICATIONS_NOT_MET,
                 result,
             )

@@ -1,101 +1,74 @@
-"""The best member of a family, with its certificate."""
+"""The best coefficients for fixed poles, with a lower bound on their cost."""
 
-from typing import NamedTuple
-
-import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._classical.tuning import Weights
-from .._objectives.goal import Goal
-from .._objectives.objective import build_objective
-from .._poles.sections import Sections
-from .._response.family import Family, Member
-from .._response.loop import count_unstable
-from .._response.samples import error_of
+from .._parameterization.affine import error_of
+from .._parameterization.spa import Measured
+from .._parameterization.state_feedback import count_unstable
+from .._problem.problem import Terms
 from .._status import Status, first_failure
-from .._systems.arguments import on_host
 from .._systems.norms import h2_of, hinf_of
-from .._systems.sampling import with_fields
 from .._tracing.control import Number, staged, zeros
-from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
-from .effort import Effort
-from .rounds import Arena, Search, prepare, search
-from .sensitivity import Posed, Stationary, differentiable
-from .solution import Solution, checked, solution_of, solved_at_once, strain_of
-
-
-class Attempt(NamedTuple):
-    solution: Solution
-    # What the derivatives need.
-    held: Family | Stationary
-    # The smooth function where the search ended, in units of its scale.
-    smooth_value: Number
+from .objective import ConvexProblem, Objective, build_objective
+from .options import SolverOptions
+from .rounds import init, minimize, resume
+from .solution import Solution, Stationary, checked, rounding_gains, solution_at, without_search
+from .termination import State
 
 
 @staged
-def solve(
-    posed: Posed, effort: Effort, *, priced: Sections | None = None, show: bool = False
+def solve_convex(
+    problem: ConvexProblem,
+    options: SolverOptions,
+    start: State | None = None,
+    *,
+    exact: bool = True,
+    show: bool = False,
 ) -> Solution:
-    """With derivatives. `priced` are the same sections, with all the motion that moves the cost."""
-    if not posed.loop.has_functions(posed.sections) and not posed.goal.specs:
-        return _measure(posed)
-    solution, held, _ = solve_fixed(*constant((posed, effort)), exact=True, show=show)
-    same = posed if priced is None else posed._replace(sections=priced)
-    return differentiable(solution, held, posed, same, constant(effort))
+    """For constants; see `differentiable`. `start` is the state of an earlier solution."""
+    if problem.terms.is_closed_form:
+        return _in_closed_form(problem, options.tol)
+    objective, state, best = _set_up(problem, options, start)
+    end = Stationary(objective, minimize(objective, state, options, exact=exact, show=show))
+    return _concluded(end, best, problem.terms, options.tol, exact)._replace(optimum=end)
 
 
-@staged
-def solve_fixed(posed: Posed, effort: Effort, *, exact: bool, show: bool = False) -> Attempt:
-    """For constants. With `exact` off, the norms are only estimated, to compare poles."""
-    if posed.goal.is_closed_form:
-        return _in_closed_form(posed, effort.tol)
-    arena, start, best = _set_up(posed, effort)
-    found = search(arena, start, effort, exact=exact, show=show)
-    solution = _conclude(arena, found, best, posed.goal, effort.tol, exact)
-    return Attempt(solution, Stationary(arena, found), on_host(found.reached.value))
-
-
-def least_h2(posed: Posed, effort: Effort) -> Number:
+def least_h2(problem: ConvexProblem, options: SolverOptions) -> Number:
     """Of a problem that needs a search, whose first program this shares."""
-    return _set_up(posed, effort)[2].h2_norm
+    return _set_up(problem, options, None)[2].h2_norm
 
 
-def _measure(posed: Posed) -> Solution:
-    """A loop with no Q leaves nothing to choose."""
-    loop, sections, goal = posed
-    H = zeros((0, loop.plant.B.shape[1], len(loop.colour)))
-    error = error_of(loop, sections, H)
-    h2_norm, hinf_norm = h2_of(error), None if goal.hinf is None else hinf_of(error)
-    solution = solved_at_once(H, Weights(goal.h2, goal.hinf).cost(h2_norm, hinf_norm), h2_norm, 0)
-    status = first_failure((count_unstable(loop) > 0, Status.TOO_FEW_POLES))
-    return solution._replace(
-        hinf_norm=hinf_norm, status=status, strain=strain_of(loop, sections, H)
-    )
-
-
-@compiled
-def _in_closed_form(posed: Posed, tol: Array) -> Attempt:
-    family, goal = posed.family(spelled_out=False), posed.goal
-    best = family.member()
-    solution = solved_at_once(
-        best.coefficients, goal.h2 * best.h2_norm, best.h2_norm, len(goal.specs)
-    )
-    return Attempt(checked(solution, family, best, goal, tol), family, jnp.ones(()))
+def measure(problem: ConvexProblem) -> Solution:
+    """The two norms of a loop with no Q, which leaves nothing to choose. With their derivatives."""
+    youla, sections, weights = problem.youla, problem.sections, problem.terms.weights()
+    H = zeros((0, youla.plant.B.shape[1], len(youla.colour)))
+    error = error_of(youla, sections, H)
+    h2_norm, hinf_norm = h2_of(error), None if weights.hinf is None else hinf_of(error)
+    solution = without_search(H, weights.cost(h2_norm, hinf_norm), h2_norm, 0)
+    status = first_failure((count_unstable(youla) > 0, Status.TOO_FEW_POLES))
+    gains = rounding_gains(youla, sections, H)
+    return solution._replace(hinf_norm=hinf_norm, status=status, gains=gains)
 
 
 @compiled
-def _set_up(posed: Posed, effort: Effort) -> tuple[Arena, Search, Member]:
-    family = posed.family(spelled_out=True)
-    best = family.member()
-    objective, given = build_objective(family, best, posed.goal), effort.comparison.scale
-    objective = with_fields(objective, scale=jnp.where(given > 0, given, objective.scale))
-    return *prepare(objective, effort), best
+def _in_closed_form(problem: ConvexProblem, tol: Array) -> Solution:
+    spa, terms = problem.spa(explicit=False), problem.terms
+    H, h2_norm, _ = best = spa.measured()
+    solution = without_search(H, terms.weights().cost(h2_norm, None), h2_norm, len(terms.specs))
+    return checked(solution, spa, best, terms, tol)._replace(optimum=spa)
 
 
 @compiled
-def _conclude(
-    arena: Arena, found: Search, best: Member, goal: Goal, tol: Array, exact: bool
-) -> Solution:
-    solution = solution_of(arena.on(found.position.working), found, goal, tol, exact)
-    return checked(solution, arena.objective.family, best, goal, tol)
+def _set_up(
+    problem: ConvexProblem, options: SolverOptions, start: State | None
+) -> tuple[Objective, State, Measured]:
+    spa = problem.spa(explicit=True)
+    best = spa.measured()
+    objective = build_objective(problem, spa, best, options)
+    return objective, init(objective, options) if start is None else resume(objective, start), best
+
+
+@compiled
+def _concluded(end: Stationary, best: Measured, terms: Terms, tol: Array, exact: bool) -> Solution:
+    return checked(solution_at(end, terms, tol, exact), end.objective.spa, best, terms, tol)

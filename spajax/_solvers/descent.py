@@ -1,9 +1,17 @@
-"""A descent with any optax optimizer, one evaluation at a time."""
+"""A line-search descent with any optax optimizer, one evaluation at a time.
+
+Along the optimizer's direction d, a step t is accepted if it meets the weak Wolfe conditions
+
+    f(x + td) ≤ f(x) + c₁·t·∇f(x)·d        ∇f(x + td)·d ≥ c₂·∇f(x)·d
+
+which suit functions that are nearly nonsmooth. An optimizer with its own rate takes every step.
+"""
 
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -11,21 +19,22 @@ from jaxtyping import Array
 
 from .._linalg.safe import or_one
 from .._linalg.tolerances import sum_rounding
-from .._tracing.control import Count, Flag, Number, select, when, zeros_like
-from .methods import Method
+from .._tracing.control import Count, Flag, Number, repeat, select, when, zeros_like
+from .optimizers import Optimizer
 
 _MAX_TRIALS = 20
 # The usual constants of Wolfe's conditions for a quasi-Newton method.
-_DECREASE, _FLATTENING = 1e-4, 0.9
+_DECREASE, _CURVATURE = 1e-4, 0.9
 
 
 class Point(NamedTuple):
     x: Array
     value: Number
     gradient: Array
-    notes: Any
-    # What the direction that led here promised; for Newton's method, the squared decrement.
-    promised: Number
+    # What the function returned beside its value.
+    aux: Any
+    # −gradient·direction at the point before; for Newton's method, the squared decrement.
+    decrement: Number
 
 
 class _Line(NamedTuple):
@@ -46,67 +55,83 @@ class Descent(NamedTuple):
     line: _Line
     optimizer_state: Any
     # Whatever the caller keeps of the accepted points.
-    memory: Any
+    record: Any
     ended: Flag
 
     def unfinished(self, budget: Count) -> Flag:
         return ~self.ended & ((self.evaluations < budget) | (self.evaluations == 0))
 
 
-# Sees each accepted point and the memory. Returns the new memory, and whether to stop.
-Remember = Callable[[Point, Any], tuple[Any, Flag]]
+# Sees each accepted point and the record. Returns the new record, and whether to stop.
+Observe = Callable[[Point, Any], tuple[Any, Flag]]
 
 
-def begin(start: Array, notes: Any, optimizer_state: Any, memory: Any) -> Descent:
-    """`notes` has the shapes of what the function returns beside its value."""
+def begin(start: Array, aux: Any, optimizer_state: Any, record: Any) -> Descent:
+    """`aux` has the shapes of what the function returns beside its value."""
     zero, none, nowhere = np.float64(0), np.int_(0), zeros_like(start)
-    point = Point(start, zero, nowhere, zeros_like(notes), zero)
+    point = Point(start, zero, nowhere, zeros_like(aux), zero)
     line = _Line(nowhere, zero, zero, np.float64(np.inf), none)
-    return Descent(none, point, start, line, optimizer_state, memory, np.False_)
+    return Descent(none, point, start, line, optimizer_state, record, np.False_)
 
 
 def advance(
     state: Descent,
     evaluated: tuple[tuple[Array, Any], Array],
     function: Callable[[Array], Array],
-    method: Method,
-    remember: Remember,
+    method: Optimizer,
+    observe: Observe,
     longest: float = math.inf,
 ) -> Descent:
-    """Takes in ((value, notes), gradient) at `state.trial`, and chooses the next trial.
+    """Takes in ((value, aux), gradient) at `state.trial`, and chooses the next trial.
 
     Only an optimizer that asks for it calls `function`. No entry moves by more than `longest`.
     """
-    optimizer = cast(Any, optax.with_extra_args_support(method.optimizer))
-    (value, notes), gradient = evaluated
+    optimizer = cast(Any, optax.with_extra_args_support(method.transformation))
+    (value, aux), gradient = evaluated
     x, first = state.trial, state.evaluations == 0
-    promised = jnp.where(first, jnp.inf, -jnp.sum(state.point.gradient * state.line.direction))
-    trial = Point(x, value, gradient, notes, promised)
-    accept, retry = (_wolfe if method.searches else _damped)(state.point, trial, state.line)
+    decrement = jnp.where(first, jnp.inf, -jnp.sum(state.point.gradient * state.line.direction))
+    trial = Point(x, value, gradient, aux, decrement)
+    accept, retry = (_wolfe if method.needs_search else _damped)(state.point, trial, state.line)
     accept |= first
 
-    def turn() -> tuple[_Line, Any]:
+    def new_direction() -> tuple[_Line, Any]:
         direction, updated = optimizer.update(
             gradient, state.optimizer_state, x, value=value, grad=gradient, value_fn=function
         )
-        if method.searches:
+        if method.needs_search:
             # Curvature from a nonconvex stretch can point uphill; then start afresh.
             downhill = jnp.sum(direction * gradient) < 0
             direction = jnp.where(downhill, direction, -gradient)
             updated = select(downhill, updated, optimizer.init(x))
         limit = longest / or_one(jnp.max(jnp.abs(direction), initial=0))
-        step = jnp.minimum(1 if method.searches else jnp.where(first, 1, retry.step), limit)
+        step = jnp.minimum(1 if method.needs_search else jnp.where(first, 1, retry.step), limit)
         return _Line(direction, step, jnp.zeros(()), limit, jnp.zeros((), int)), updated
 
-    remembered, done = remember(trial, state.memory)
-    memory, done = select(accept, remembered, state.memory), accept & done
-    line, optimizer_state = when(accept & ~done, turn, (retry, state.optimizer_state))
+    observed, done = observe(trial, state.record)
+    record, done = select(accept, observed, state.record), accept & done
+    line, optimizer_state = when(accept & ~done, new_direction, (retry, state.optimizer_state))
     point = select(accept, trial, state.point)
     stalled = (line.trials >= _MAX_TRIALS) | ~jnp.isfinite(point.value)
     following = point.x + line.step * line.direction
     return Descent(
-        state.evaluations + 1, point, following, line, optimizer_state, memory, done | stalled
+        state.evaluations + 1, point, following, line, optimizer_state, record, done | stalled
     )
+
+
+def descend(
+    function: Callable[[Array], tuple[Array, Any]],
+    first: Descent,
+    method: Optimizer,
+    observe: Observe,
+    budget: Count,
+) -> Descent:
+    """`advance`, until `observe` says to stop or the `budget` of evaluations is spent."""
+
+    def step(state: Descent) -> Descent:
+        evaluated = jax.value_and_grad(function, has_aux=True)(state.trial)
+        return advance(state, evaluated, lambda x: function(x)[0], method, observe)
+
+    return repeat(lambda state: state.unfinished(budget), step, first)
 
 
 def _wolfe(point: Point, trial: Point, line: _Line) -> tuple[Array, _Line]:
@@ -116,10 +141,10 @@ def _wolfe(point: Point, trial: Point, line: _Line) -> tuple[Array, _Line]:
     change = trial.value - point.value
     # Where rounding hides the change in value, the slopes still show it.
     hidden = (jnp.abs(change) <= sum_rounding() * jnp.abs(point.value)) & (
-        after <= -_FLATTENING * before
+        after <= -_CURVATURE * before
     )
     decreased = ((change <= _DECREASE * step * before) | hidden) & jnp.isfinite(after)
-    flattened = (after >= _FLATTENING * before) | (step >= long) | (trials >= _MAX_TRIALS // 2)
+    flattened = (after >= _CURVATURE * before) | (step >= long) | (trials >= _MAX_TRIALS // 2)
     short, long = jnp.where(decreased, step, short), jnp.where(decreased, long, step)
     parabola = jnp.nan_to_num(-before * step / (2 * (change - before * step)))
     share = jnp.where(short > 0, 0.5, jnp.clip(parabola, 0.1, 0.5))

@@ -1,4 +1,4 @@
-"""Learns the poles of a design."""
+"""Learns the poles of a design: the options, random restarts, and the derivative of the result."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -11,12 +11,12 @@ from jaxtyping import Array, Complex, Float
 
 from .._linalg.minimizers import minimizer_step
 from .._poles.sections import largest_radius, parameters_of
-from .._poles.sets import PoleSet
+from .._poles.sets import PoleSet, fixed_poles
 from .._systems.arguments import as_count
-from .._tracing.control import Number, numbers, staged
-from .._tracing.derivatives import constant, with_derivative
+from .._tracing.control import Count, Number, numbers, staged
+from .._tracing.derivatives import with_derivative
 from .._tracing.programs import compiled
-from .pole_search import Landscape, Parameters, Trail, best_step, search_poles
+from .pole_search import Parameters, Path, PoleObjective, best_step, search_poles
 from .progress import report
 
 # Random starts spread over most of the disc.
@@ -59,73 +59,83 @@ class PoleHistory(NamedTuple):
     cost: Float[Array, " steps"]
 
 
-def starting_poles(poles: Complex[Array, " count"], learning: Learning) -> PoleSet:
+def starting_poles(
+    poles: Complex[Array, " count"], learning: Learning | None, used: Count | None = None
+) -> PoleSet:
+    """Those that `learning` may move are free."""
+    if learning is None or len(poles) <= len(learning.frozen):
+        return fixed_poles(poles, used)
     radius = np.float64(min(learning.max_radius, largest_radius()))
-    return _starting_poles(poles, radius, learning.frozen)
-
-
-class Learned(NamedTuple):
-    """The same poles twice. A cost is stationary in them, so its derivative takes them `held`."""
-
-    moving: PoleSet
-    held: PoleSet
-    history: PoleHistory
-
-
-@staged
-def learn(landscape: Landscape, start: PoleSet, learning: Learning, *, show: bool) -> Learned:
-    varying, (landscape, fixed) = landscape, constant((landscape, start))
-    if learning.restarts:
-        trail, first_score = _with_restarts(landscape, fixed.parameters, learning)
-        if show:
-            report("poles", trail.steps, learning.max_steps, numbers().min(trail.scores), True)
-    else:
-        trail = search_poles(
-            landscape, fixed.parameters, learning.max_steps, learning.optimizer, show=show
-        )
-        first_score = None
-    best, history = _best_of(trail, fixed, first_score, np.float64(0) + landscape.noise)
-    moving = with_derivative(best, _parameter_step, varying, (best, history.cost))
-    # Unlike a constant, this refuses a second derivative, which would miss their motion.
-    held = with_derivative(best, lambda _, same: same, varying, best)
-    return Learned(start.moved_to(moving), start.moved_to(held), history)
-
-
-def _parameter_step(landscape: Landscape, held: tuple[Parameters, Array]) -> Parameters:
-    parameters, scores = held
-    scale = jnp.where(jnp.isinf(scores).all(), 1, jnp.min(scores))
-    last = landscape.in_phase(landscape.phases - 1, scale)
-    return minimizer_step(lambda own, at: own.probe(at), last, parameters, last.probe_step)
+    return _freed(poles, radius, learning.frozen, used)
 
 
 @compiled
-def _starting_poles(poles: Array, radius: Number, frozen: tuple[int, ...]) -> PoleSet:
+def _freed(poles: Array, radius: Number, frozen: tuple[int, ...], used: Count | None) -> PoleSet:
     places = np.array(frozen, dtype=int)
-    return PoleSet(poles[places], parameters_of(jnp.delete(poles, places), radius), radius)
+    parameters = parameters_of(jnp.delete(poles, places), radius, used)
+    return PoleSet(poles[places], parameters, radius, used)
+
+
+@staged
+def learn_poles(
+    objective: PoleObjective, start: PoleSet, learning: Learning, *, show: bool
+) -> tuple[PoleSet, PoleHistory]:
+    """For constants; see `with_motion`."""
+    if learning.restarts:
+        path, first_score = _with_restarts(objective, start.parameters, learning)
+        if show:
+            report("poles", path.steps, learning.max_steps, numbers().min(path.scores), True)
+    else:
+        steps, first_score = learning.max_steps, None
+        path = search_poles(objective, start.parameters, steps, learning.optimizer, show=show)
+    best, history = _best_of(path, start, first_score, np.float64(0) + objective.noise)
+    return start.moved_to(best), history
+
+
+@staged
+def with_motion(
+    objective: PoleObjective, start: PoleSet, learned: PoleSet, history: PoleHistory
+) -> tuple[PoleSet, PoleSet]:
+    """The `learned` poles with the derivative of a local minimum, and again for the cost.
+
+    The cost is stationary in them, so for it they are held. Unlike constants they then refuse a
+    second derivative, which would miss their motion.
+    """
+    best = learned.parameters
+    moving = with_derivative(best, _parameter_step, objective, (best, history.cost))
+    held = with_derivative(best, lambda _, same: same, objective, best)
+    return start.moved_to(moving), start.moved_to(held)
+
+
+def _parameter_step(objective: PoleObjective, held: tuple[Parameters, Array]) -> Parameters:
+    parameters, scores = held
+    scale = jnp.where(jnp.isinf(scores).all(), 1, jnp.min(scores))
+    last = objective.in_phase(objective.phases - 1, scale)
+    return minimizer_step(type(last).value_and_slope, last, parameters, last.difference_step)
 
 
 @compiled
 def _with_restarts(
-    landscape: Landscape, given: Parameters, learning: Learning
-) -> tuple[Trail, Array]:
-    """The best start's trail, and the score of the given start."""
+    objective: PoleObjective, given: Parameters, learning: Learning
+) -> tuple[Path, Array]:
+    """The best start's path, and the score of the given start."""
     shape = (learning.restarts, len(given))
     random = _RESTART_SPREAD * jax.random.normal(jax.random.key(learning.seed), shape)
-    trails = jax.vmap(
-        lambda start: search_poles(landscape, start, learning.max_steps, learning.optimizer)
+    paths = jax.vmap(
+        lambda start: search_poles(objective, start, learning.max_steps, learning.optimizer)
     )(jnp.vstack([given[None], random]))
-    winner = jnp.argmin(jnp.min(trails.scores, axis=1))
-    return jax.tree.map(lambda leaf: leaf[winner], trails), trails.scores[0, 0]
+    winner = jnp.argmin(jnp.min(paths.scores, axis=1))
+    return jax.tree.map(lambda leaf: leaf[winner], paths), paths.scores[0, 0]
 
 
 @compiled
 def _best_of(
-    trail: Trail, start: PoleSet, first_score: Array | None, noise: Array
+    path: Path, start: PoleSet, first_score: Array | None, noise: Array
 ) -> tuple[Parameters, PoleHistory]:
     """The start stays unless the search gained more than noise."""
-    best = best_step(trail.scores)
-    first_score = trail.scores[0] if first_score is None else first_score
-    kept = first_score * (1 - noise) < trail.scores[best]
-    poles = jax.vmap(lambda step: start.moved_to(step).values())(trail.parameters)
-    parameters = jnp.where(kept, start.parameters, trail.parameters[best])
-    return parameters, PoleHistory(poles, trail.scores)
+    best = best_step(path.scores)
+    first_score = path.scores[0] if first_score is None else first_score
+    kept = first_score * (1 - noise) < path.scores[best]
+    poles = jax.vmap(lambda step: start.moved_to(step).values())(path.parameters)
+    parameters = jnp.where(kept, start.parameters, path.parameters[best])
+    return parameters, PoleHistory(poles, path.scores)

@@ -1,4 +1,8 @@
-"""Moves poles with the coefficients eliminated: descent on the optimum of each family."""
+"""Moves poles by variable projection: a descent on the least cost that they allow.
+
+The coefficients are optimal at each point, so by the envelope theorem the gradient in the poles
+needs no derivative of them.
+"""
 
 import functools
 from typing import Any, NamedTuple, Protocol
@@ -13,7 +17,7 @@ from .._tracing.control import Count, Number, repeat, staged, zeros
 from .._tracing.derivatives import with_derivative
 from .._tracing.programs import compiled
 from .descent import Descent, Point, advance, begin
-from .methods import Method, quasi_newton
+from .optimizers import Optimizer, quasi_newton
 from .progress import report
 
 _PATIENCE = 8
@@ -23,21 +27,21 @@ _LONGEST_STEP = 1.0
 Parameters = Float[Array, " free"]
 
 
-class Notes(NamedTuple):
+class Score(NamedTuple):
     cost: Number
-    # The cost with the placement's charge, or infinity if the limits are missed.
-    score: Number
+    # With the placement's penalty, or infinity if the limits are missed.
+    total: Number
 
 
-class Visit(NamedTuple):
-    merit: Number
-    notes: Notes
+class Merit(NamedTuple):
+    value: Number
+    score: Score
     # The slope of the merit in the cost, and what the cost's derivative needs.
     rate: Number
-    held: Any
+    optimum: Any
 
 
-class Landscape(Protocol):
+class PoleObjective(Protocol):
     """A pytree that gives each choice of poles a merit: about the logarithm of its least cost."""
 
     @property
@@ -51,126 +55,128 @@ class Landscape(Protocol):
         ...
 
     @property
-    def probe_step(self) -> float:
-        """That of a central difference of `probe`, which balances its noise against its bends."""
+    def difference_step(self) -> float:
+        """For a central difference of `value_and_slope`: large beside its noise, and small."""
         ...
 
     def first_scale(self, parameters: Parameters) -> Number:
         """A unit for the cost in the first phase. Later ones take the cost that was reached."""
         ...
 
-    def in_phase(self, phase: Count, scale: Number) -> "Landscape": ...
+    def in_phase(self, phase: Count, scale: Number) -> "PoleObjective": ...
 
-    def visit(self, parameters: Parameters) -> Visit: ...
+    def evaluate(self, parameters: Parameters) -> Merit: ...
 
-    def probe(self, parameters: Parameters) -> tuple[Array, Parameters]:
-        """A number with the merit's derivative in this landscape, and the merit's slope."""
+    def value_and_slope(self, parameters: Parameters) -> tuple[Array, Parameters]:
+        """The merit with its derivative in this objective, and its slope in the parameters."""
         ...
 
-    def moving_merit(self, parameters: Parameters, visit: Visit) -> Array:
+    def linearized(self, parameters: Parameters, merit: Merit) -> Array:
         """Has the derivative of the merit, though not its value."""
         ...
 
 
-def _merit(landscape: Landscape, parameters: Parameters) -> Number:
-    visit = landscape.visit(parameters)
-    return with_derivative(visit.merit, _moving_merit, parameters, (landscape, visit))
+def _merit(objective: PoleObjective, parameters: Parameters) -> Number:
+    merit = objective.evaluate(parameters)
+    return with_derivative(merit.value, _linearized, parameters, (objective, merit))
 
 
-def _moving_merit(parameters: Parameters, at: tuple[Landscape, Visit]) -> Array:
-    return at[0].moving_merit(parameters, at[1])
+def _linearized(parameters: Parameters, at: tuple[PoleObjective, Merit]) -> Array:
+    return at[0].linearized(parameters, at[1])
 
 
 @compiled
-def slope_of(parameters: Parameters, landscape: Landscape, visit: Visit) -> Parameters:
-    return jax.grad(landscape.moving_merit)(parameters, visit)
+def slope_of(parameters: Parameters, objective: PoleObjective, merit: Merit) -> Parameters:
+    return jax.grad(objective.linearized)(parameters, merit)
 
 
-class Trail(NamedTuple):
+class Path(NamedTuple):
     """The accepted steps; the last row repeats."""
 
     steps: Count
     parameters: Float[Array, "steps free"]
     scores: Float[Array, " steps"]
     # The merit at the last real gain, and the steps taken since.
-    mark: Number
-    idle: Count
+    last_gain: Number
+    stalled_steps: Count
 
 
 class _Phase(NamedTuple):
     number: Count
     parameters: Parameters
     scale: Number
-    trail: Trail
+    path: Path
 
 
 @staged
 def search_poles(
-    landscape: Landscape,
+    objective: PoleObjective,
     start: Parameters,
     evaluations: int,
     optimizer: optax.GradientTransformation | None = None,
     *,
     show: bool = False,
-) -> Trail:
-    phases = landscape.phases
+) -> Path:
+    phases = objective.phases
     budget, none, zero = max(evaluations // phases, 1), np.int_(0), np.float64(0)
 
     def run(phase: _Phase) -> _Phase:
-        own = landscape.in_phase(phase.number, phase.scale)
+        own = objective.in_phase(phase.number, phase.scale)
 
         def step(descent: Descent) -> Descent:
-            visit = own.visit(descent.trial)
-            evaluated = ((visit.merit, visit.notes), slope_of(descent.trial, own, visit))
+            merit = own.evaluate(descent.trial)
+            evaluated = ((merit.value, merit.score), slope_of(descent.trial, own, merit))
             descent = _advance(descent, evaluated, own, optimizer)
             if show:
-                report("poles", descent.memory.steps, evaluations, descent.point.notes.cost, False)
+                report("poles", descent.record.steps, evaluations, descent.point.aux.cost, False)
             return descent
 
         fresh = _fresh_state(phase.parameters, optimizer)
-        first = begin(phase.parameters, Notes(zero, zero), fresh, phase.trail._replace(idle=none))
+        first = begin(
+            phase.parameters, Score(zero, zero), fresh, phase.path._replace(stalled_steps=none)
+        )
         end = repeat(lambda descent: descent.unfinished(budget), step, first)
-        return _Phase(phase.number + 1, end.point.x, end.point.notes.cost, end.memory)
+        return _Phase(phase.number + 1, end.point.x, end.point.aux.cost, end.record)
 
-    scale = landscape.first_scale(start)
-    trail = Trail(none, zeros((evaluations, len(start))), zeros(evaluations), zero + np.inf, none)
-    end = repeat(lambda phase: phase.number < phases, run, _Phase(none, start, scale, trail))
+    scale = objective.first_scale(start)
+    path = Path(none, zeros((evaluations, len(start))), zeros(evaluations), zero + np.inf, none)
+    end = repeat(lambda phase: phase.number < phases, run, _Phase(none, start, scale, path))
     if show:
-        report("poles", end.trail.steps, evaluations, end.scale, True)
-    return end.trail
+        report("poles", end.path.steps, evaluations, end.scale, True)
+    return end.path
 
 
-def _method(parameters: Parameters, optimizer: optax.GradientTransformation | None) -> Method:
-    return quasi_newton(len(parameters)) if optimizer is None else Method(optimizer)
+def _method(parameters: Parameters, optimizer: optax.GradientTransformation | None) -> Optimizer:
+    return quasi_newton(len(parameters)) if optimizer is None else Optimizer(optimizer)
 
 
 @compiled
 def _fresh_state(parameters: Parameters, optimizer: optax.GradientTransformation | None) -> Any:
-    return _method(parameters, optimizer).optimizer.init(parameters)
+    return _method(parameters, optimizer).transformation.init(parameters)
 
 
 @compiled
 def _advance(
     descent: Descent,
     evaluated: Any,
-    landscape: Landscape,
+    objective: PoleObjective,
     optimizer: optax.GradientTransformation | None,
 ) -> Descent:
-    def remember(point: Point, trail: Trail) -> tuple[Trail, Array]:
-        later = jnp.arange(len(trail.scores)) >= trail.steps
-        gained = ~(jnp.abs(trail.mark - point.value) <= landscape.noise / 4)
-        trail = Trail(
-            steps=trail.steps + 1,
-            parameters=jnp.where(later[:, None], point.x[None], trail.parameters),
-            scores=jnp.where(later, point.notes.score, trail.scores),
-            mark=jnp.where(gained, point.value, trail.mark),
-            idle=jnp.where(gained, 0, trail.idle + 1),
+    def observe(point: Point, path: Path) -> tuple[Path, Array]:
+        later = jnp.arange(len(path.scores)) >= path.steps
+        gained = ~(jnp.abs(path.last_gain - point.value) <= objective.noise / 4)
+        path = Path(
+            steps=path.steps + 1,
+            parameters=jnp.where(later[:, None], point.x[None], path.parameters),
+            scores=jnp.where(later, point.aux.total, path.scores),
+            last_gain=jnp.where(gained, point.value, path.last_gain),
+            stalled_steps=jnp.where(gained, 0, path.stalled_steps + 1),
         )
-        return trail, trail.idle >= _PATIENCE
+        return path, path.stalled_steps >= _PATIENCE
 
     method = _method(descent.trial, optimizer)
-    merit = functools.partial(_merit, landscape)
-    return advance(descent, evaluated, merit, method, remember, _LONGEST_STEP)
+    function = functools.partial(_merit, objective)
+    return advance(descent, evaluated, function, method, observe, _LONGEST_STEP)
 
 
 def best_step(scores: Float[Array, " steps"]) -> Count:

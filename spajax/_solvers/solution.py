@@ -1,43 +1,35 @@
 """What a solve returns, and the last checks of what it claims."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._linalg.safe import or_one, safe_max, safe_norm
+from .._linalg.safe import or_one, safe_max, safe_norm, safe_sqrt
 from .._linalg.tolerances import agreement, rough_agreement
-from .._objectives.goal import Goal
-from .._objectives.objective import Objective
-from .._objectives.peak import PeakTerm
+from .._parameterization.output_feedback import OutputFeedback
+from .._parameterization.spa import SPA, Measured
+from .._parameterization.youla import Coefficients, Youla
 from .._poles.sections import Sections
-from .._response.family import Family, Member
-from .._response.loop import Coefficients, Loop
+from .._poles.sets import PoleSet
+from .._problem.problem import Terms
+from .._problem.term import Role
 from .._status import Status, first_failure
 from .._systems.norms import h2_of
 from .._tracing.control import Count, Flag, Number, numbers
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
-from .rounds import Search
-from .verdicts import PROOF_FACTOR, feasibility
+from .objective import Objective
+from .termination import PROOF_FACTOR, State, feasibility
 
 
-class Strain(NamedTuple):
-    """What magnifies the rounding of a state feedback."""
+class Stationary(NamedTuple):
+    """Where the smooth function has no slope: what a warm start and the derivatives need."""
 
-    gain: Number
-    # Of the slowest pole of Q, in samples.
-    time_constant: Number
-
-
-@compiled
-def strain_of(loop: Loop, sections: Sections, H: Coefficients) -> Strain:
-    gain = safe_norm(loop.plant.B) * (safe_norm(H) + safe_norm(loop.base.D)) + safe_norm(
-        loop.plant.A
-    )
-    return Strain(gain, 1 / (1 - jnp.max(jnp.abs(sections.poles), initial=0)))
+    objective: Objective
+    state: State
 
 
 class Solution(NamedTuple):
@@ -47,105 +39,96 @@ class Solution(NamedTuple):
     hinf_norm: Number | None
     lower_bound: Number
     margins: Float[Array, " specs"]
-    status: Count
-    steps: Count
     # Steps, cost and lower bound after each round; the last row repeats.
     history: Float[Array, "rounds 3"]
-    # An error in a norm that rounding alone explains.
-    rounding: Number
-    # Whether the constraints that θ should meet by itself do hold.
-    in_family: Flag
-    strain: Strain
+    status: Count = np.int32(Status.SUCCESS)
+    steps: Count = np.int_(0)
+    # Whether the constraints that every θ should meet do hold.
+    is_admissible: Flag = np.True_
+    # An error in a norm that rounding alone explains, and the `rounding_gains`.
+    rounding: Number = np.float64(0)
+    gains: tuple[Number, Number] = (np.float64(0), np.float64(0))
+    # A `Stationary`, or the `SPA` if the optimum is in closed form.
+    optimum: Any = None
+    poles: PoleSet = cast(Any, None)
+    pole_history: Any = None
 
 
-def solved_at_once(H: Coefficients, cost: Number, h2_norm: Number, specs: int) -> Solution:
-    """For a problem whose optimum needs no search."""
-    xp, bound, none, zero = numbers(), constant(cost), np.int_(0), np.float64(0)
+def without_search(H: Coefficients, cost: Number, h2_norm: Number, specs: int) -> Solution:
+    xp, bound = numbers(), constant(cost)
     history = xp.stack([0 * xp.nan_to_num(bound), bound, bound])[None]
-    margins, status = xp.zeros(specs), first_failure()
-    return Solution(
-        H,
-        cost,
-        h2_norm,
-        None,
-        bound,
-        margins,
-        status,
-        none,
-        history,
-        zero,
-        np.True_,
-        Strain(zero, zero),
-    )
+    return Solution(H, cost, h2_norm, None, bound, xp.zeros(specs), history)
 
 
-def solution_of(
-    objective: Objective, found: Search, goal: Goal, tol: Array, exact: bool
-) -> Solution:
-    """`objective` is on the working sets of the last round."""
-    family, x, readings = objective.family, found.reached.x, found.verdict.readings
-    H = objective.coefficients(x)
-    h2_norm = modelled = objective.h2_norm(x)
-    if exact and family.loop.observer is not None:
-        h2_norm = h2_of(family.path().system(H))
-    cost = goal.h2 * h2_norm + objective.scale * objective.priced(readings)
+@compiled
+def rounding_gains(youla: Youla, sections: Sections, H: Coefficients) -> tuple[Number, Number]:
+    """What magnifies the rounding of a state feedback: its size, and Q's longest time constant."""
+    A, B = youla.plant.A, youla.plant.B
+    size = safe_norm(B) * (safe_norm(H) + safe_norm(youla.base.D)) + safe_norm(A)
+    return size, 1 / (1 - jnp.max(jnp.abs(sections.poles), initial=0))
 
-    limits = iter(zip(objective.limits, readings[len(objective.costs) :], strict=True))
-    margins = jnp.zeros(len(goal.specs))
-    for index, spec in enumerate(goal.specs):
-        if spec._pin(family.loop.plant) is None:
-            term, excess = next(limits)
-            margins = margins.at[index].set(-term.unit * excess)
 
-    bound, status = found.verdict.bound, found.verdict.status
-    if exact and any(not isinstance(term, PeakTerm) for term in objective.limits):
-        bound, status = _without_tails(found, objective, tol)
+def solution_at(end: Stationary, terms: Terms, tol: Array, exact: bool) -> Solution:
+    state = end.state
+    objective = end.objective.on(state.working)
+    spa, values = objective.spa.at(state.theta), objective.values_at(state.peaks, state.estimate)
+    H = spa.coefficients()
+    h2_norm = modelled = safe_sqrt(objective.least_h2**2 + spa.added_h2())
+    if exact and isinstance(spa.youla, OutputFeedback):
+        h2_norm = h2_of(spa.error().system(H))
+    cost = objective.h2 * h2_norm + objective.scale * objective.other_costs(values)
+
+    # A term that is only a cost cannot be missed.
+    slacks = (-own.unit * value for own, value in zip(objective.functions, values, strict=True))
+    slacks = iter(list(slacks)[len(objective.factors) :])
+    margins = [next(slacks) if term._role() is Role.LIMIT else jnp.inf for term in terms.specs]
+
+    bound, status = state.bound, state.status
+    if exact and terms.stated_horizon(1.0):
+        bound, status = _without_tails(objective, state, values, tol)
     bound, status = _confirmed(objective, bound, status, cost, h2_norm - modelled)
-    return solved_at_once(H, cost, h2_norm, 0)._replace(
-        hinf_norm=None if goal.hinf is None else found.reached.peaks[0].gain,
-        lower_bound=bound,
-        margins=margins,
-        status=status,
-        steps=found.reached.steps,
-        history=found.history * jnp.stack([1, objective.scale, objective.scale])[None],
-    )
+    peak = None if objective.error_peak is None else state.peaks[objective.error_peak]
+    history = state.history * jnp.stack([1, objective.scale, objective.scale])[None]
+    figures = (cost, h2_norm, peak and peak.gain, bound, jnp.array(margins, float))
+    return Solution(H, *figures, history, status, state.steps)
 
 
-def checked(solution: Solution, family: Family, best: Member, goal: Goal, tol: Array) -> Solution:
-    """With the verdict on the constraints that the family was to meet. `best` is its H2 optimum."""
-    if family.basis.size:
-        solution = _without_ridge(solution, family, goal, tol)
+def checked(solution: Solution, spa: SPA, best: Measured, terms: Terms, tol: Array) -> Solution:
+    """With the verdict on the constraints that the SPA was to meet. `best` is its H2 optimum."""
+    if spa.basis.size:
+        solution = _without_ridge(solution, spa, terms.weights().h2, tol)
     margins, missed = solution.margins, jnp.zeros(())
-    if family.equations is not None:
-        pins = [
-            (i, pin) for i, spec in enumerate(goal.specs) if (pin := spec._pin(family.loop.plant))
-        ]
-        for (index, pin), own in zip(pins, family.equations.samples, strict=True):
-            error = safe_max(jnp.abs(own.at(solution.coefficients)))
-            size = jnp.max(jnp.abs(pin.value) + jnp.abs(own.nominal[0])) + best.h2_norm
+    residuals = iter(() if spa.projection is None else spa.projection.residuals)
+    for index, term in enumerate(terms.specs):
+        if (equality := term._equality(spa.youla.plant)) is not None:
+            residual = next(residuals)
+            error = safe_max(jnp.abs(residual.at(solution.coefficients)))
+            size = jnp.max(jnp.abs(equality.value) + jnp.abs(residual.nominal[0])) + best.h2_norm
             margins = margins.at[index].set(-error)
             missed = jnp.maximum(missed, error / or_one(size))
-    cancels, pinned = best.uncancelled <= agreement() / 2, ~(missed > feasibility())
+    cancels, interpolates = best.uncancelled <= agreement() / 2, ~(missed > feasibility())
     status = first_failure(
-        (~cancels, Status.TOO_FEW_POLES), (~pinned, Status.INFEASIBLE), (True, solution.status)
+        (~cancels, Status.TOO_FEW_POLES),
+        (~interpolates, Status.INFEASIBLE),
+        (True, solution.status),
     )
     return solution._replace(
         margins=margins,
         status=status,
-        rounding=family.rounding(),
-        in_family=cancels & pinned,
-        strain=strain_of(family.loop, family.sections, solution.coefficients),
+        is_admissible=cancels & interpolates,
+        rounding=spa.rounding(),
+        gains=rounding_gains(spa.youla, spa.sections, solution.coefficients),
     )
 
 
-def _without_ridge(solution: Solution, family: Family, goal: Goal, tol: Array) -> Solution:
+def _without_ridge(solution: Solution, spa: SPA, h2: Number, tol: Array) -> Solution:
     """The bound for the problem as posed. It is lost if the ridge is what holds the design back."""
-    charged = family.ridge_norm(solution.coefficients)
-    added = goal.h2 * (jnp.hypot(solution.h2_norm, charged) - solution.h2_norm)
+    ridge = spa.ridge_norm(solution.coefficients)
+    added = h2 * (jnp.hypot(solution.h2_norm, ridge) - solution.h2_norm)
     held_back = added > jnp.maximum(tol, agreement()) * solution.cost
     lost = held_back & jnp.isfinite(solution.lower_bound)
     # A norm far below the ridge's own is zero but for the ridge, and has no gap left to close.
-    vanishes = solution.h2_norm <= rough_agreement() * charged + family.rounding()
+    vanishes = solution.h2_norm <= rough_agreement() * ridge + spa.rounding()
     stalled = lost & ~vanishes & (solution.status == Status.SUCCESS)
     return solution._replace(
         lower_bound=jnp.where(lost, 0, jnp.maximum(solution.lower_bound - added, 0)),
@@ -171,19 +154,22 @@ def _confirmed(
     return jnp.where(status == Status.INFEASIBLE, jnp.inf, bound), status
 
 
-def _without_tails(found: Search, objective: Objective, tol: Array) -> tuple[Array, Array]:
+def _without_tails(
+    objective: Objective, state: State, values: Array, tol: Array
+) -> tuple[Array, Array]:
     """The bound and status for the specifications as stated, not as their tails are bounded."""
-    (_, progress), gradient = jax.value_and_grad(objective.evaluate, has_aux=True)(
-        found.reached.x, found.reached.stage, drop_tails=True
-    )
-    bound = jnp.fmax(
-        objective.lower_bound(found.reached.x, gradient, progress), objective.h2_floor()
-    )
-    cost = objective.cost(found.reached.x, found.verdict.readings)
+    y = objective.variables(state.theta)
+    (_, estimate), gradient = jax.value_and_grad(
+        lambda y: objective.evaluate(objective.response(y), state.continuation, drop_tails=True),
+        has_aux=True,
+    )(y)
+    unconstrained = objective.h2 * objective.least_h2 / objective.scale
+    bound = jnp.fmax(objective.lower_bound(y, gradient, estimate), unconstrained)
+    cost = objective.cost(state.theta, values)
     proven = bound > 0.5 * PROOF_FACTOR * jnp.maximum(cost, 1)
     open_gap = cost - bound > objective.allowed_gap(cost, tol)
     return bound, first_failure(
-        ((found.verdict.status == Status.INFEASIBLE) & ~proven, Status.SPECIFICATIONS_NOT_MET),
-        ((found.verdict.status == Status.SUCCESS) & open_gap, Status.SHORT_HORIZON),
-        (True, found.verdict.status),
+        ((state.status == Status.INFEASIBLE) & ~proven, Status.SPECIFICATIONS_NOT_MET),
+        ((state.status == Status.SUCCESS) & open_gap, Status.SHORT_HORIZON),
+        (True, state.status),
     )

@@ -1,4 +1,7 @@
-"""Sampling of continuous systems."""
+"""Sampling of continuous systems, with a zero-order hold or by Tustin's bilinear rule.
+
+[[Ad, Bd], [0, I]] = exp([[A, B], [0, 0]]·dt)        s = (2/dt)·(z − 1)/(z + 1)
+"""
 
 import math
 from typing import Any

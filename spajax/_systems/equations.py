@@ -55,7 +55,9 @@ def solve_riccati(A: Any, B: Any, Q: Any, R: Any, S: Any = None) -> RiccatiSolut
 
 @compiled
 def _solve_riccati(A: Array, B: Array, Q: Array, R: Array, S: Array) -> RiccatiSolution:
-    X, gain, found = checked_solution(Riccati(A, B, (Q + Q.T) / 2, (R + R.T) / 2, S))
+    equation = Riccati(A, B, (Q + Q.T) / 2, (R + R.T) / 2, S)
+    X, found = checked_solution(equation)
+    gain = equation.gain(X)
     status = first_failure((~found, Status.NO_STABILIZING_SOLUTION))
     return RiccatiSolution(jnp.where(found, X, jnp.nan), jnp.where(found, gain, jnp.nan), status)
 

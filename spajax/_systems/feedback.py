@@ -1,4 +1,7 @@
-"""The feedback loop u = Ky, y = Gu of a known plant and controller, apart from w and z."""
+"""The sensitivities of a known loop u = Ky, y = Gu, apart from w and z.
+
+(I − KG)⁻¹ at the input        (I − GK)⁻¹ at the output
+"""
 
 from typing import NamedTuple
 

@@ -1,23 +1,27 @@
-"""The weighted plant of a mixed-sensitivity problem."""
+"""The generalized plant of a mixed-sensitivity problem, whose closed loop is
+
+(W1·S, W2·KS, W3·T)        S = (I + GK)⁻¹        T = I − S
+"""
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
+from jaxtyping import Array
 
 from .._tracing.programs import compiled
 from .._warnings import warn
+from .algebra import replicate, series
 from .arguments import as_array, as_matrix, as_sample_time
-from .connect import replicate, series
 from .convert import as_continuous, as_system, is_system, lacks_sample_time
 from .discretize import by_hold, by_tustin
-from .plant import Plant, plant_of
-from .sampling import in_samples, with_sample_time
+from .sampling import in_samples
 from .statespace import StateSpace, static_gain, system_of
 
 
-def weighted_plant(G: Any, W1: Any, W2: Any, W3: Any, dt: Any) -> Plant:
+def weighted_plant(G: Any, W1: Any, W2: Any, W3: Any, dt: Any) -> tuple[list[Array], float]:
+    """The matrices in the order of `plant_of`, and the sample time."""
     if W1 is None and W2 is None and W3 is None:
         raise ValueError("W1, W2 and W3 are all None, which leaves no cost. Pass at least one.")
     G = _as_process(G, None if dt is None else as_sample_time(dt))
@@ -30,7 +34,7 @@ def weighted_plant(G: Any, W1: Any, W2: Any, W3: Any, dt: Any) -> Plant:
     if not G.order:
         # A plant needs a state, and this one has no effect.
         G = StateSpace(0, np.zeros((1, inputs)), np.zeros((outputs, 1)), G.D, G.dt)
-    return with_sample_time(_interconnect(in_samples(G), weights), G.dt)
+    return _interconnect(in_samples(G), weights), G.dt
 
 
 def _is_continuous(system: Any, name: str) -> bool:
@@ -88,7 +92,7 @@ def _side_by_side(systems: list[StateSpace]) -> StateSpace:
 
 
 @compiled
-def _interconnect(G: StateSpace, weights: tuple[StateSpace, ...]) -> Plant:
+def _interconnect(G: StateSpace, weights: tuple[StateSpace, ...]) -> list[Array]:
     """The states are those of G, W1, W2 and W3, in turn."""
     (m, p), n = G.D.shape, G.order
     # Rows over (x, r, u).
@@ -99,4 +103,4 @@ def _interconnect(G: StateSpace, weights: tuple[StateSpace, ...]) -> Plant:
     whole = series(unweighted, _side_by_side([*weights, static_gain(jnp.eye(m))]))
     A, B, C, D = whole.A, whole.B, whole.C, whole.D
     cost, sensors = (C[:-m], D[:-m, m:], D[:-m, :m]), (C[-m:], D[-m:, :m], D[-m:, m:])
-    return plant_of(A, B[:, m:], B[:, :m], *cost, *sensors)
+    return [A, B[:, m:], B[:, :m], *cost, *sensors]

@@ -1,4 +1,8 @@
-"""The H2 and H∞ norms."""
+"""The H2 and H∞ norms.
+
+‖G‖₂² = ‖SB‖² + ‖D‖²,  where SᵀS is the observability Gramian
+‖G‖∞ = max over ω of σmax(G(exp(iω))),  by the level-set method
+"""
 
 import functools
 from collections.abc import Callable
@@ -79,14 +83,17 @@ def h2_of(system: StateSpace) -> Array:
         return safe_norm(system.D)
     fixed = constant(system)
     factor = gramian_factor(fixed.A, fixed.C)
-    norm = safe_norm(jnp.vstack([factor @ fixed.B, fixed.D]))
+    norm = _h2_from(fixed, factor)
     norm = jnp.where(jnp.isnan(norm) & all_finite(fixed), jnp.inf, norm)
     return with_derivative(norm, _h2_by_factor, system, factor, again=_h2_by_gramian)
 
 
-def _h2_by_factor(system: StateSpace, factor: Array) -> Array:
-    factor = moving_gramian_factor(factor, system.A, system.C)
+def _h2_from(system: StateSpace, factor: Array) -> Array:
     return safe_norm(jnp.vstack([factor @ system.B, system.D]))
+
+
+def _h2_by_factor(system: StateSpace, factor: Array) -> Array:
+    return _h2_from(system, moving_gramian_factor(factor, system.A, system.C))
 
 
 def _h2_by_gramian(system: StateSpace, _: Array) -> Array:

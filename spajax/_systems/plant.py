@@ -12,7 +12,8 @@ from .._tracing.known import is_concrete
 from .._tracing.settings import with_entry_points
 from .arguments import as_count, as_matrix, as_sample_time, as_square
 from .convert import as_system
-from .sampling import unchecked
+from .mixed_sensitivity import weighted_plant
+from .sampling import unchecked, with_sample_time
 
 
 @with_entry_points
@@ -132,10 +133,8 @@ class Plant(eqx.Module):
             >>> spajax.Plant.mixed_sensitivity((-1, 1, 1), (-0.01, 1, 2, 0.5), 0.1, dt=0.1).C.shape
             (2, 2)
         """
-        # The interconnections build plants, so this import would be circular at the top.
-        from .mixed_sensitivity import weighted_plant
-
-        return weighted_plant(G, W1, W2, W3, dt)
+        matrices, dt = weighted_plant(G, W1, W2, W3, dt)
+        return with_sample_time(plant_of(*matrices), dt)
 
 
 def plant_of(

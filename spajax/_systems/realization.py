@@ -1,10 +1,15 @@
-"""Other realizations of a known system. These run on the host, in float64."""
+"""Other realizations of a known system: scaled, Arnoldi and balanced. On the host, in float64.
+
+In a balanced realization both Gramians are the diagonal matrix of the Hankel singular values. It is
+found by the square-root method, from the SVD of the product of the Gramians' factors.
+"""
 
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import scipy.linalg
+from jaxtyping import Array
 
 from .._linalg.factors import gramian_factor
 from .arguments import on_device
@@ -49,13 +54,18 @@ def reachable_blocks(A: np.ndarray, B: np.ndarray, tolerance: float) -> list[np.
 
 
 def equilibrated(system: Matrices) -> Matrices:
-    """In state units that bring the rows and columns of [[A, B], [C, 0]] to like sizes."""
+    scale = equilibrating_scale(system)
+    return system.project(np.diag(1 / scale), np.diag(scale))
+
+
+def equilibrating_scale(system: Matrices) -> np.ndarray:
+    """State units that bring the rows and columns of [[A, B], [C, 0]] to like sizes."""
     n = len(system.A)
     sizes = np.abs(system.A - np.diag(np.diag(system.A)))
     border = np.append(np.linalg.norm(system.B, axis=1), 0)[:, None]
     sizes = np.hstack([np.vstack([sizes, np.linalg.norm(system.C, axis=0)]), border])
     _, (scale, _) = scipy.linalg.matrix_balance(sizes, permute=False, separate=True)
-    return system.project(np.diag(scale[n] / scale[:n]), np.diag(scale[:n] / scale[n]))
+    return scale[:n] / scale[n]
 
 
 class Balanced(NamedTuple):
@@ -102,6 +112,10 @@ def balanced(system: StateSpace) -> Balanced:
 def _gramian_factor(system: Matrices) -> np.ndarray:
     with jax.enable_x64(True):
         return np.asarray(gramian_factor(on_device(system.A), on_device(system.C)))
+
+
+def spectral_radius(A: Array | np.ndarray) -> float:
+    return float(np.abs(np.linalg.eigvals(np.nan_to_num(A))).max(initial=0))
 
 
 def zeros_of(model: Matrices) -> np.ndarray:

@@ -8,8 +8,9 @@ from jaxtyping import Array, Float
 from .._linalg.safe import all_finite
 from .._tracing.failures import guarded
 from .._tracing.programs import compiled
+from .algebra import pad
 from .arguments import as_matrix
-from .connect import closed_by, pad
+from .connect import closed_by
 from .plant import Plant
 from .sampling import in_samples
 from .statespace import StateSpace, outputs_of

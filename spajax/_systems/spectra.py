@@ -1,4 +1,7 @@
-"""A known system's response at thousands of frequencies. On the host, in float64."""
+"""A known system's response at thousands of frequencies, by Laub's method. On the host.
+
+With the Schur form A = Z·T·Zᴴ, each (zI − A)⁻¹B = Z·(zI − T)⁻¹·ZᴴB takes only a triangular solve.
+"""
 
 from collections.abc import Callable
 
@@ -8,18 +11,21 @@ import scipy.linalg
 from .._tracing.programs import compiled
 from .arguments import on_device
 from .norms import frequency_grid
-from .realization import Matrices, equilibrated
+from .realization import Matrices, equilibrating_scale
 
 # The most numbers in one pass over frequencies.
 _PIECE = 2**22
 
 
 class Spectrum:
-    """In Schur form a frequency takes triangular solves, and no factorization."""
-
-    def __init__(self, system: Matrices) -> None:
-        self._system = equilibrated(system)
-        self._T, self._Z = scipy.linalg.rsf2csf(*scipy.linalg.schur(self._system.A)[:2])
+    def __init__(self, system: Matrices, like: "Spectrum | None" = None) -> None:
+        """`like` is that of a system with the same A, whose Schur form then serves again."""
+        self._scale = equilibrating_scale(system) if like is None else like._scale
+        self._system = system.project(np.diag(1 / self._scale), np.diag(self._scale))
+        if like is None:
+            self._T, self._Z = scipy.linalg.rsf2csf(*scipy.linalg.schur(self._system.A)[:2])
+        else:
+            self._T, self._Z = like._T, like._Z
 
     @property
     def poles(self) -> np.ndarray:

@@ -13,14 +13,13 @@ from typing import Any, TypeAlias, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
 from .known import Walk, is_concrete, is_inside_jit, is_rehearsing, is_stepping, walking
 from .programs import compiled
 from .settings import Function
 from .signature import with_strong_type
+from .unstable import Tracer, custom_vmap
 
 T = TypeVar("T")
 # The scalars that steer: NumPy's while Python runs the steps, and otherwise JAX's.
@@ -131,6 +130,13 @@ def over_batch(function: Function, axes: int) -> Function:
 def zeros(shape: Any, kind: type = float) -> Any:
     """A placeholder that needs no compiling."""
     return np.zeros(shape, kind)
+
+
+def placeholder(compute: Callable[[], T]) -> T | None:
+    """For a part of a loop's first state that `compute` replaces. Python's loop needs none."""
+    if is_stepping():
+        return None
+    return jax.tree.map(lambda own: jnp.zeros(own.shape, own.dtype), jax.eval_shape(compute))
 
 
 def zeros_like(shapes: T) -> T:

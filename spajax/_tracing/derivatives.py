@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import jax
-from jax.core import Tracer
 
-from .deferred import Pushes, attach
+from .deferred import Jvps, attach
 from .known import is_concrete, is_stepping
-from .leaves import is_inexact, picked, replaced
+from .leaves import is_inexact, picked, replaced, split_traced
 from .settings import in_own_settings
+from .unstable import Tracer
 
 T = TypeVar("T")
 Rule = Callable[[Any, Any], T]
@@ -44,25 +44,22 @@ def with_derivative(
     """
     if is_concrete(varying):
         return value
-    arguments, structure = jax.tree.flatten((varying, held))
+    traced, rebuild = split_traced((varying, held))
     count = sum(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(varying))
-    traced = [k for k, leaf in enumerate(arguments) if isinstance(leaf, Tracer)]
-    known = replaced(arguments, traced, [None] * len(traced))
     results, shape = jax.tree.flatten(value)
     real = [k for k, leaf in enumerate(results) if is_inexact(leaf)]
 
     @in_own_settings
-    def push(rule: Rule[T], moving: list[int], point: Sequence[Any], tangents: Any) -> list[Any]:
+    def jvp(rule: Rule[T], moving: list[int], point: Sequence[Any], tangents: Any) -> list[Any]:
         def moved(*changed: Any) -> list[Any]:
-            leaves = replaced(known, traced, replaced(point, moving, changed))
-            return picked(jax.tree.leaves(rule(*jax.tree.unflatten(structure, leaves))), real)
+            return picked(jax.tree.leaves(rule(*rebuild(replaced(point, moving, changed)))), real)
 
         return jax.jvp(moved, tuple(picked(point, moving)), tuple(tangents))[1]
 
-    def rules(moving: list[int]) -> Pushes:
-        return Pushes(*(functools.partial(push, own, moving) for own in (rule, again)))
+    def rules(moving: list[int]) -> Jvps:
+        return Jvps(*(functools.partial(jvp, own, moving) for own in (rule, again)))
 
-    attached = attach(picked(results, real), picked(arguments, traced), count, rules)
+    attached = attach(picked(results, real), traced, count, rules)
     return jax.tree.unflatten(shape, replaced(results, real, attached))
 
 

@@ -17,8 +17,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax.experimental import serialize_executable
+
+from .unstable import deserialized, serialized
 
 _SUFFIX = ".program"
 
@@ -47,11 +47,8 @@ def load(path: Path) -> tuple[Any, Any] | None:
         digest, _, content = path.read_bytes().partition(b"\n")
         if digest != _digest(content).encode():
             return None
-        serialized, notes = pickle.loads(content)
-        _link_lapack()
-        run = serialize_executable.deserialize_and_load(
-            *serialized, execution_devices=jax.devices()[:1]
-        )
+        parts, notes = pickle.loads(content)
+        run = deserialized(parts)
     except Exception:
         # Unpickling and loading can raise anything, and compiling again always mends it.
         return None
@@ -63,7 +60,7 @@ def load(path: Path) -> tuple[Any, Any] | None:
 def store(path: Path, run: Any, notes: Any) -> None:
     """A full disk, or a device that cannot save its programs, costs only time."""
     with contextlib.suppress(OSError, ValueError, pickle.PickleError, RuntimeError):
-        _write(path, pickle.dumps((serialize_executable.serialize(run), notes)))
+        _write(path, pickle.dumps((serialized(run), notes)))
 
 
 def _write(path: Path, content: bytes) -> None:
@@ -104,12 +101,6 @@ def _environment() -> str:
         features = re.findall(r"^(?:flags|Features)\s*:.*", text, re.MULTILINE)[:1]
     hardware = (device.client.platform_version, device.device_kind, features or platform.node())
     return f"{_digest(code)} {libraries} {platform.python_version()} {hardware}"
-
-
-@functools.cache
-def _link_lapack() -> None:
-    """JAX links LAPACK when it first lowers a factorization, which a loaded program skips."""
-    jax.jit(jax.lax.linalg.qr).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
 
 
 def _digest(content: bytes) -> str:

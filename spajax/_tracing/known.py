@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.core import Tracer, eval_context
-from jax.extend.core import get_opaque_trace_state
+
+from .unstable import Tracer, eval_context, is_transformed
 
 
 @dataclasses.dataclass
@@ -26,17 +26,8 @@ class Walk:
 _walk = contextvars.ContextVar[Walk | None]("walk", default=None)
 
 
-with eval_context():
-    _UNTRANSFORMED = get_opaque_trace_state()
-
-
 def is_concrete(tree: Any) -> bool:
     return is_stepping() or not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_transformed() -> bool:
-    """Whether this runs under jit, vmap, grad or the like."""
-    return get_opaque_trace_state() != _UNTRANSFORMED
 
 
 def is_inside_jit() -> bool:

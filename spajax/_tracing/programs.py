@@ -13,14 +13,14 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
-from jax.core import Tracer
 from jax.sharding import get_abstract_mesh
 
 from . import disk
-from .known import is_inside_jit, is_rehearsing, is_transformed, rehearse
-from .options import compiler_options, work_of
+from .known import is_inside_jit, is_rehearsing, rehearse
+from .options import compiler_options, operations
 from .settings import Function, required_device
 from .signature import Packing, Signature, packed, split_call
+from .unstable import Tracer, is_transformed, setting
 
 # Linux allows a process 65,530 memory mappings. This many operations take about a third of them.
 MAX_OPERATIONS = 80_000
@@ -94,7 +94,7 @@ def _has_failed(run: concurrent.futures.Future[Any]) -> bool:
 
 def _is_plain(arrays: list[Any]) -> bool:
     """Whether a call is outside vmap and grad, and leaves the choice of device to JAX."""
-    if cast(Any, jax.config).jax_default_device is not None or not get_abstract_mesh().empty:
+    if setting("jax_default_device") is not None or not get_abstract_mesh().empty:
         return False
     return not any(isinstance(a, Tracer) or getattr(a, "committed", False) for a in arrays)
 
@@ -105,22 +105,22 @@ def _on_demand(signature: Signature, arrays: list[Any]) -> _Program:
     function = jax.jit(packed(signature, packings))
     traced = function.trace(*arrays)
     return _Program(
-        _ready(function), traced.out_info, packings[0], len(work_of(traced.jaxpr.jaxpr))
+        _ready(function), traced.out_info, packings[0], len(operations(traced.jaxpr.jaxpr))
     )
 
 
 def _ahead_of_time(signature: Signature) -> _Program:
     path = disk.file_for(signature.name())
     if path is not None and (stored := disk.load(path)) is not None:
-        run, (packing, operations) = stored
-        return _Program(_ready(run), run.out_info, packing, operations)
+        run, (packing, size) = stored
+        return _Program(_ready(run), run.out_info, packing, size)
     packings: list[Packing] = []
     function = packed(signature, packings)
     if path is not None:
         # A program that JAX's own cache supplies is saved without its code, so make that one miss.
         function.__name__ += f"_{uuid.uuid4().hex}"
     traced = jax.jit(function).trace(*signature.shapes())
-    lowered, work = traced.lower(), work_of(traced.jaxpr.jaxpr)
+    lowered, work = traced.lower(), operations(traced.jaxpr.jaxpr)
     options = compiler_options(work)
 
     def build() -> Callable[..., Any]:

@@ -9,10 +9,9 @@ from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
-from jax.core import Tracer
 from jax.sharding import Mesh
 
-from .known import is_transformed
+from .unstable import Tracer, is_transformed, setting
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
@@ -25,7 +24,7 @@ class Finished:
 
 
 def is_float64() -> bool:
-    return cast(Any, jax.config).jax_enable_x64
+    return setting("jax_enable_x64")
 
 
 def required_device() -> Any:

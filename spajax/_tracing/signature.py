@@ -10,6 +10,7 @@ import numpy as np
 
 from .known import is_stepping, walking
 from .settings import is_float64, own_settings
+from .unstable import type_of
 
 
 class Signature(NamedTuple):
@@ -46,7 +47,7 @@ def split_call(function: Callable[..., Any], args: Any, kwargs: Any) -> tuple[Si
     for leaf in leaves:
         if isinstance(leaf, np.ndarray | np.generic):
             described.append((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)))
-        elif (kind := getattr(leaf, "aval", None)) is not None:
+        elif (kind := type_of(leaf)) is not None:
             described.append((kind.shape, kind.dtype))
         else:
             described.append((leaf,))

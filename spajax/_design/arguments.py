@@ -1,0 +1,216 @@
+"""Checks the arguments of `design`: their types and shapes, and their values where known."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Complex, Float
+
+from .._poles.selection import as_poles
+from .._problem.problem import Problem, Terms, norm_costs
+from .._problem.term import Term
+from .._riccati.level_search import Weights
+from .._solvers.learning import Learning
+from .._solvers.options import SolverOptions
+from .._status import FOR_FLOAT64
+from .._systems.algebra import replicate
+from .._systems.arguments import as_count, as_matrix, as_scalar
+from .._systems.connect import as_controller, without_feedthrough
+from .._systems.convert import as_system, is_system
+from .._systems.plant import Plant
+from .._systems.sampling import in_samples
+from .._systems.statespace import StateSpace, static_gain
+from .._tracing.known import is_concrete
+from .._tracing.programs import compiled
+from .._tracing.settings import is_float64
+from .._warnings import warn
+from .values import check_frozen, check_known_poles, check_known_weights
+
+DEFAULT_TOL, DEFAULT_MAX_STEPS = 1e-4, 20_000
+
+_warned = False
+
+
+class NominalController(NamedTuple):
+    """A stabilizing controller to build on, if there is one."""
+
+    # On the measurements, or on the observer's estimate.
+    base: StateSpace | None = None
+    gain: Float[Array, "p n"] | None = None
+
+
+class Arguments(NamedTuple):
+    problem: Problem
+    # The terms as the user stated them, in the time of `dt`.
+    stated: Terms
+    dt: float
+    nominal: NominalController
+    # None if they are to be chosen.
+    poles: Complex[Array, " count"] | None
+    max_order: int | None
+    horizon: int | None
+    options: SolverOptions
+    learning: Learning | None
+    progress: bool
+    throw: bool
+
+
+def as_arguments(
+    plant: Any,
+    poles: Any,
+    *,
+    h2: Any = 1.0,
+    hinf: Any = 0.0,
+    target: Any = None,
+    weight: Any = None,
+    gain: Any = None,
+    specs: Any = (),
+    learn_poles: Any = False,
+    optimizer: Any = None,
+    tol: Any = DEFAULT_TOL,
+    max_steps: Any = DEFAULT_MAX_STEPS,
+    horizon: Any = None,
+    max_order: Any = None,
+    progress: Any = False,
+    throw: Any = True,
+) -> Arguments:
+    plant = as_plant(plant)
+    terms = _as_terms(h2, hinf, specs, plant)
+    poles = None if poles is None else as_poles(poles, finite=False)
+    if throw:
+        check_known_weights(terms.weights())
+        check_known_poles(poles)
+    target, weight = in_samples(_as_target(target, plant)), in_samples(_as_weight(weight, plant))
+    return Arguments(
+        problem=Problem(in_samples(plant), target, weight, terms.in_samples(plant.dt)),
+        stated=terms,
+        dt=plant.dt,
+        nominal=_as_nominal(gain, plant),
+        poles=poles,
+        max_order=_as_max_order(max_order, poles),
+        horizon=None if horizon is None else as_count(horizon, "horizon", 1),
+        options=_as_options(tol, max_steps, optimizer),
+        learning=as_learning(learn_poles, poles),
+        progress=bool(progress),
+        throw=bool(throw),
+    )
+
+
+def warn_of_float32() -> None:
+    global _warned
+    if not is_float64() and not _warned:
+        _warned = True
+        warn(f"spajax is computing in float32, which limits its accuracy. {FOR_FLOAT64}")
+
+
+def as_plant(plant: Any) -> Plant:
+    if not isinstance(plant, Plant):
+        remedy = "Plant.from_system(system, nmeas, ncon)" if is_system(plant) else "Plant(A, B)"
+        raise TypeError(f"plant is a {type(plant).__name__}. Build one with spajax.{remedy}.")
+    if plant.A.ndim > 2:
+        raise ValueError("plant is a batch. Design each member with jax.vmap.")
+    if is_concrete(plant) and plant.A.dtype != jnp.result_type(float):
+        raise ValueError("plant was built before jax_enable_x64 changed. Set that first.")
+    return plant
+
+
+def _as_terms(h2: Any, hinf: Any, specs: Any, plant: Plant) -> Terms:
+    specs = tuple(specs) if isinstance(specs, list | tuple) else (specs,)
+    for spec in specs:
+        if not isinstance(spec, Term):
+            raise TypeError(
+                f"specs holds a {type(spec).__name__}. Pass specifications such as spajax.DCGain."
+            )
+        spec._check(plant)
+    h2, hinf = as_scalar(h2, "h2", finite=False), as_scalar(hinf, "hinf", finite=False)
+    return Terms(norm_costs(h2, None if _is_zero(hinf) else hinf), specs)
+
+
+def _is_zero(weight: Array | None) -> bool:
+    """Whether a weight is known to be zero."""
+    return weight is None or (is_concrete(weight) and float(weight) == 0)
+
+
+def known_weights(terms: Terms) -> Weights:
+    """With None for an H2 weight that is known to be zero, beside one for H∞."""
+    h2, hinf = terms.weights()
+    return Weights(None if hinf is not None and _is_zero(h2) else h2, hinf)
+
+
+def _as_target(target: Any, plant: Plant) -> StateSpace | None:
+    if target is None:
+        return None
+    target = as_system(target, "target", plant.dt)
+    if target.D.shape != plant.Dzw.shape:
+        raise ValueError(
+            f"target has shape {target.D.shape} (outputs, inputs), but the closed loop from w to z "
+            f"has shape {plant.Dzw.shape}. Pad it with zero rows for outputs that should be small."
+        )
+    return target
+
+
+def _as_weight(weight: Any, plant: Plant) -> StateSpace | None:
+    if weight is None:
+        return None
+    weight, m = as_system(weight, "weight", plant.dt), len(plant.C)
+    if weight.D.shape == (1, 1):
+        return compiled(replicate)(in_samples(weight), m)
+    if weight.D.shape[1] != m:
+        raise ValueError(
+            f"weight has {weight.D.shape[1]} inputs. It needs one for each of the {m} entries "
+            "of z, or a single input and output to weigh them all."
+        )
+    return weight
+
+
+def _as_nominal(gain: Any, plant: Plant) -> NominalController:
+    if gain is None:
+        return NominalController()
+    if is_system(gain):
+        return NominalController(without_feedthrough(plant, as_controller(gain, "gain", plant)))
+    n, p = plant.B.shape
+    matrix = as_matrix(gain, "gain", p, n, "a row per input and a column per state")
+    return (
+        NominalController(static_gain(matrix))
+        if plant.Cy is None
+        else NominalController(gain=matrix)
+    )
+
+
+def _as_max_order(max_order: Any, poles: Array | None) -> int | None:
+    if max_order is not None and poles is not None:
+        raise ValueError(
+            "max_order limits an automatic design, but poles fixes the order. Pass only one."
+        )
+    return None if max_order is None else as_count(max_order, "max_order")
+
+
+def _as_options(tol: Any, max_steps: Any, optimizer: Any) -> SolverOptions:
+    tol = as_scalar(tol, "tol")
+    if is_concrete(tol) and not 0 < float(tol) < 1:
+        raise ValueError(f"tol is {tol}. Pass a relative gap between 0 and 1, such as 1e-4.")
+    max_steps = as_count(max_steps, "max_steps", 1, 2**31 - 1)
+    return SolverOptions(tol, np.int_(max_steps), _as_optimizer(optimizer))
+
+
+def _as_optimizer(optimizer: Any) -> optax.GradientTransformation | None:
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer is {optimizer!r}. Pass one from optax, as in optax.adam(0.01).")
+    return optimizer
+
+
+def as_learning(learn_poles: Any, poles: Array | None) -> Learning | None:
+    if isinstance(learn_poles, bool | np.bool_):
+        return Learning() if learn_poles else None
+    if not isinstance(learn_poles, Learning):
+        raise TypeError(f"learn_poles is {learn_poles!r}. Pass True, False or a spajax.Learning.")
+    _as_optimizer(learn_poles.optimizer)
+    if learn_poles.frozen:
+        if poles is None or max(learn_poles.frozen) >= len(poles):
+            raise ValueError(
+                f"learn_poles freezes position {max(learn_poles.frozen)}, which poles does not "
+                "have. Give positions in poles, counted from 0."
+            )
+        check_frozen(poles, learn_poles.frozen)
+    return learn_poles

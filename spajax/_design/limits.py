@@ -1,0 +1,51 @@
+"""The size limits."""
+
+from .._problem.problem import Problem
+from .._problem.term import Role
+from .._systems.norms import MAX_HINF_ORDER
+from .._systems.statespace import StateSpace
+
+MAX_SIGNALS = 2_000
+MAX_ORDER = 20_000
+MAX_ENTRIES = 400_000_000
+MAX_CONSTRAINED_VARIABLES = 2_000
+
+
+def check_size(
+    problem: Problem, base: StateSpace | None, count: int, horizon: int, *, coarse: bool
+) -> None:
+    """Refuses a problem that would not fit in a few gigabytes, before anything is allocated."""
+    if fault := size_fault(problem, base, count, horizon, coarse=coarse):
+        raise ValueError(f"{fault}. Use fewer poles or channels, or reduce the plant.")
+
+
+def size_fault(
+    problem: Problem, base: StateSpace | None, count: int, horizon: int, *, coarse: bool
+) -> str | None:
+    plant, target, weight, terms = problem
+    extra_states = sum(part.order for part in (target, weight, base) if part is not None)
+    (n, p), (m, q) = plant.B.shape, plant.Dzw.shape
+    innovations = n if plant.Cy is None else len(plant.Cy)
+    states, order = n + extra_states + (0 if plant.Cy is None else 2 * n), p * count
+    entries = count * (states + 2 * p + m) * (states + 2 * p)
+    sizes = [
+        ("plant has", max(states, p, m, q), "states, inputs or outputs", MAX_SIGNALS),
+        ("poles make a controller of", order, "states", MAX_ORDER),
+        ("plant and poles need", entries, "numbers", MAX_ENTRIES),
+    ]
+    if terms.specs or not terms.is_closed_form:
+        sizes.append(("with hinf or specs, the loop has", states + order, "states", MAX_HINF_ORDER))
+        frequencies = 4 * (count + 40) if coarse else 12 * (count + 20)
+        samples = frequencies * (m * (p + q + order // 3) + q * innovations)
+        sizes.append(("with hinf or specs, frequencies need", samples, "numbers", MAX_ENTRIES // 4))
+    limits = [spec for spec in terms.specs if spec._role() is not Role.CLOSED_FORM]
+    if limits:
+        variables = (order + p) * (q if plant.Cy is None else innovations)
+        traces = sum(len(c.outputs) * len(c.inputs) for c in (s._channels(plant) for s in limits))
+        sizes.append(("with specs, there are", variables, "variables", MAX_CONSTRAINED_VARIABLES))
+        samples = traces * horizon * (variables + 1)
+        sizes.append(("specs and horizon need", samples, "numbers", MAX_ENTRIES // 4))
+    for subject, size, unit, limit in sizes:
+        if size > limit:
+            return f"{subject} {size:,} {unit}, past the size limit of {limit:,}"
+    return None

@@ -1,0 +1,110 @@
+"""The nominal controller K₀ of a problem, and the Youla parameterization around it.
+
+| Given | State feedback | Output feedback |
+| a controller or gain | that | that, beside the Kalman filter |
+| only poles | the paper's class | LQG |
+| neither | the best central controller | the same, or LQG |
+"""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from .._parameterization.output_feedback import (
+    output_feedback,
+    with_any_observer,
+    with_kalman_filter,
+)
+from .._parameterization.state_feedback import around_controller, state_feedback, with_cancellation
+from .._parameterization.youla import NominalLoop
+from .._problem.problem import Problem
+from .._riccati.level_search import Weights
+from .._riccati.synthesis import Synthesis, synthesize
+from .._status import DesignError, Status, first_failure
+from .._systems.sampling import with_fields
+from .._systems.statespace import StateSpace
+from .._tracing.control import Flag, Number, staged
+from .._tracing.known import is_concrete
+from .arguments import Arguments, NominalController
+from .causes import with_cause
+from .central import CentralDesign
+from .diagnosis import cause_of
+from .values import value_status
+
+
+def nominal_loop(
+    arguments: Arguments,
+    central: CentralDesign | None = None,
+    *,
+    on_lqg: bool = False,
+    bare: bool = False,
+    decay: Number | None = None,
+) -> NominalLoop:
+    """`central` is K₀ unless one was given, or `on_lqg` asks for LQG in output feedback.
+
+    A `bare` loop will get no poles. `decay` is the plant's `known_decay_steps`.
+    """
+    problem, nominal = arguments.problem, arguments.nominal
+    chosen = central is not None and all(part is None for part in nominal)
+    if central is not None and chosen and not (on_lqg and problem.plant.Cy is not None):
+        nominal = NominalController(central.controller)
+    known, tol = central and central.synthesis, arguments.options.tol
+    return _checked_loop(problem, nominal, arguments.poles, known, tol, decay, bare, chosen)
+
+
+def raise_if_failed(arguments: Arguments, nominal: NominalLoop) -> NominalLoop:
+    """Spares the solve, where the failure is known and is to be raised."""
+    if arguments.throw and is_concrete(nominal) and int(nominal.status) != Status.SUCCESS:
+        cause, poles = Status(int(nominal.status)), arguments.poles
+        raise DesignError(cause_of(cause, nominal.youla, 0 if poles is None else len(poles)), cause)
+    return nominal
+
+
+@staged
+def _checked_loop(
+    problem: Problem,
+    nominal: NominalController,
+    poles: Array | None,
+    known: Synthesis | None,
+    tol: Number,
+    decay: Number | None,
+    bare: bool,
+    chosen: bool,
+) -> NominalLoop:
+    if problem.plant.Cy is None:
+        loop = _for_state_feedback(problem, nominal.base, poles, decay)
+    else:
+        loop = _for_output_feedback(problem, nominal, known, tol, bare)
+    # A bad argument spoils what was chosen from it, so it comes first.
+    given = value_status(problem, nominal if not chosen else None, poles)
+    checks: list[tuple[Flag, Any]] = [(given != Status.SUCCESS, given)]
+    if known is not None:
+        failed = ~known.found | (chosen & (loop.status == Status.UNSTABLE_GAIN))
+        checks.append((failed, Status.NO_STABILIZING_SOLUTION))
+        loop = loop._replace(regularized=loop.regularized | (chosen & known.regularized))
+    status = first_failure(*checks, (True, loop.status))
+    return loop._replace(status=with_cause(status, loop.decay_steps, problem.plant))
+
+
+def _for_state_feedback(
+    problem: Problem, base: StateSpace | None, poles: Array | None, decay: Number | None
+) -> NominalLoop:
+    youla = state_feedback(*problem[:3], base)
+    if base is not None:
+        return around_controller(youla)
+    if decay is not None:
+        return NominalLoop(youla, first_failure(), np.False_, decay)
+    assert poles is not None
+    return with_cancellation(youla, poles)
+
+
+def _for_output_feedback(
+    problem: Problem, nominal: NominalController, known: Synthesis | None, tol: Number, bare: bool
+) -> NominalLoop:
+    youla = with_fields(output_feedback(*problem[:3], nominal.base), gain=nominal.gain)
+    if bare and nominal.base is not None:
+        return with_any_observer(youla, known)
+    if known is None or problem.target is not None or problem.weight is not None:
+        known = synthesize(problem.plant, Weights(np.float64(1), None), tol, nominal=True)
+    return with_kalman_filter(youla, known, given=any(part is not None for part in nominal))

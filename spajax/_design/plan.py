@@ -1,0 +1,111 @@
+"""The plan: what fixes a solve's shapes, chosen before it starts.
+
+Shapes cannot depend on values that are traced. So this is the one place where a direct call and a
+transformed one may choose differently: known values give a horizon that fits, and allow shortcuts.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+
+from .._linalg.modes import is_clearly_stable
+from .._linalg.stein import decay_steps
+from .._linalg.tolerances import epsilon
+from .._parameterization.youla import Youla
+from .._systems.realization import spectral_radius
+from .._systems.statespace import StateSpace
+from .._tracing.control import Number
+from .._tracing.known import at_once, is_concrete, is_inside_jit
+from .._tracing.programs import compiled
+from .arguments import Arguments, known_weights
+from .limits import check_size, size_fault
+
+MAX_HORIZON = 16_384
+# A mode has vanished after this many time constants.
+_TIME_CONSTANTS = 20
+# The fewest samples where the poles are known, and where they are not.
+_LEAST_KNOWN, _LEAST_TRACED = 64, 512
+# From this many singular values on, each frequency is costly.
+_MANY_VALUES = 16
+# With specifications, automatic designs try spirals of these sizes in turn.
+_SPIRALS = (6, 12, 24)
+
+
+class Plan(NamedTuple):
+    # The samples that time-domain terms take before they bound the rest.
+    horizon: int = 0
+    # For each attempt, whether peaks are sought on the coarse grid of `ActiveSetPeakGain`.
+    coarse: tuple[bool, ...] = (False,)
+
+
+def make_plan(arguments: Arguments, youla: Youla, poles: Array) -> Plan:
+    """Raises if the problem is too large."""
+    horizon, count = _horizon(arguments, youla, poles), len(poles)
+    check_arguments_size(arguments, count, youla.base, horizon)
+    if not _suits_coarse_grid(arguments):
+        return Plan(horizon)
+    if size_fault(arguments.problem, youla.base, count, horizon, coarse=False):
+        return Plan(horizon, (True,))
+    # Both lead to the same optimum, and a transformed call would have to compile both.
+    return Plan(horizon, (True, False) if _is_direct(arguments) else (False,))
+
+
+def check_arguments_size(
+    arguments: Arguments, count: int, base: StateSpace | None, horizon: int = 0
+) -> None:
+    check_size(arguments.problem, base, count, horizon, coarse=_suits_coarse_grid(arguments))
+
+
+def spiral_sizes(arguments: Arguments) -> tuple[int, ...]:
+    """Each is a program of its own, so a transformed call gets the first."""
+    return _SPIRALS if _is_direct(arguments) else _SPIRALS[:1]
+
+
+def known_decay_steps(arguments: Arguments) -> Number | None:
+    """Of a plant that is known to be stable. In the paper's class it has no modes to cancel."""
+    plant = arguments.problem.plant
+    if arguments.nominal.base is not None or plant.Cy is not None or not is_concrete(plant.A):
+        return None
+    with at_once():
+        steps = decay_steps(plant.A)
+    return steps if is_clearly_stable(float(steps)) else None
+
+
+def shared_length(samples: float) -> int:
+    """Powers of two let problems that differ only in their values share a compiled program."""
+    return 2 ** math.ceil(math.log2(samples))
+
+
+def _is_direct(arguments: Arguments) -> bool:
+    return is_concrete(arguments) and not is_inside_jit()
+
+
+def _suits_coarse_grid(arguments: Arguments) -> bool:
+    """Without an H2 term the optimum is flat, and every frequency counts."""
+    plant, _, _, terms = arguments.problem
+    is_mixed = all(own is not None for own in known_weights(terms)) and not terms.has_limits
+    is_plain = arguments.learning is None and arguments.options.optimizer is None
+    return min(plant.Dzw.shape) >= _MANY_VALUES and is_mixed and is_plain
+
+
+def _horizon(arguments: Arguments, youla: Youla, poles: Array) -> int:
+    """Enough samples for the slowest known mode to vanish, so that bounding the tail is free."""
+    if (stated := arguments.stated.stated_horizon(arguments.dt)) == 0:
+        return 0
+    if arguments.horizon is not None:
+        return max(arguments.horizon, stated)
+    radii = [0.5, *(np.abs(np.nan_to_num(np.asarray(poles))) if is_concrete(poles) else ())]
+    if is_concrete(youla):
+        with at_once():
+            radii += map(spectral_radius, _state_matrices(youla))
+    slowest = min(max(radii), 1 - epsilon())
+    needed = min(_TIME_CONSTANTS / -math.log(slowest) + 2 * len(poles), MAX_HORIZON)
+    known = arguments.learning is None and is_concrete((youla, poles))
+    return shared_length(max(needed, _LEAST_KNOWN if known else _LEAST_TRACED, stated + 1))
+
+
+@compiled
+def _state_matrices(youla: Youla) -> tuple[Array, Array]:
+    return youla.nominal().A, youla.innovation().A

@@ -1,0 +1,109 @@
+"""Checks of a problem's values: an error where they are known, and otherwise a status."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._linalg.safe import all_finite
+from .._linalg.stein import is_stable
+from .._linalg.tolerances import accumulated_rounding
+from .._poles.sections import pair_up
+from .._problem.problem import Problem
+from .._problem.term import Term
+from .._riccati.level_search import Weights
+from .._status import DesignError, Status, first_failure
+from .._tracing.control import Count, Number, staged
+from .._tracing.derivatives import constant
+from .._tracing.known import is_concrete
+from .._tracing.programs import compiled
+
+
+def check_known_weights(given: Weights) -> None:
+    """Raises at once, and with the value, for what `value_status` would report later."""
+    weights = {"h2": given.h2, "hinf": 0.0 if given.hinf is None else given.hinf}
+    known = {name: float(weight) for name, weight in weights.items() if is_concrete(weight)}
+    for name, weight in known.items():
+        if not np.isfinite(weight):
+            raise DesignError(f"{name} is {weight}. Pass a finite weight.", Status.NOT_FINITE)
+        if weight < 0:
+            message = f"{name} is negative ({weight:g}). Pass a weight of zero or more."
+            raise DesignError(message, Status.BAD_WEIGHTS)
+    if known == {"h2": 0, "hinf": 0}:
+        message = "h2 and hinf are both zero, so nothing keeps the design small. Make one positive."
+        raise DesignError(message, Status.BAD_WEIGHTS)
+
+
+def check_known_poles(poles: Array | None) -> None:
+    if poles is None or not is_concrete(poles):
+        return
+    values = np.asarray(poles)
+    if not np.isfinite(values).all():
+        raise DesignError("poles holds NaN or infinity. Pass finite poles.", Status.NOT_FINITE)
+    if (np.abs(values) >= 1).any():
+        _refuse(Status.UNSTABLE_POLE, values[np.argmax(np.abs(values))])
+    if (lonely := _without_conjugates(values)).size:
+        _refuse(Status.MISSING_CONJUGATE, lonely[0])
+
+
+def check_frozen(poles: Array, frozen: tuple[int, ...]) -> None:
+    if is_concrete(poles) and (lonely := _without_conjugates(np.asarray(poles)[list(frozen)])).size:
+        raise ValueError(
+            f"learn_poles freezes {format_pole(lonely[0])} without its conjugate. Freeze both."
+        )
+
+
+def _without_conjugates(poles: np.ndarray) -> np.ndarray:
+    copies, mirrors = (
+        np.sum(np.abs(poles[:, None] - other[None, :]) <= accumulated_rounding(), axis=1)
+        for other in (poles, poles.conj())
+    )
+    return poles[copies > mirrors]
+
+
+def _refuse(status: Status, pole: complex) -> None:
+    raise DesignError(f"{status.message} The pole is {format_pole(pole)}.", status)
+
+
+def format_pole(pole: complex) -> str:
+    return f"{pole.real:.8g}" if abs(pole.imag) < 1e-7 else f"{complex(pole):.6g}"
+
+
+@staged
+def value_status(problem: Problem, nominal: Any, poles: Array | None) -> Count:
+    (plant, target, weight, terms), nominal, poles = constant((problem, nominal, poles))
+    status = _number_status((plant, target, weight, nominal), poles, *terms.weights())
+    return first_failure(
+        (status != Status.SUCCESS, status),
+        *((~is_stable(f.A), Status.UNSTABLE_TARGET) for f in (target, weight) if f is not None),
+        (bool(terms.specs) and ~_are_valid(terms.specs), Status.BAD_SPECIFICATION),
+    )
+
+
+@compiled
+def _number_status(systems: Any, poles: Array | None, h2: Number, hinf: Number) -> Array:
+    other = 0 if hinf is None else hinf
+    return first_failure(
+        (~all_finite((systems, h2, hinf)), Status.NOT_FINITE),
+        *pole_faults(poles),
+        ((h2 < 0) | (other < 0) | (h2 + other == 0), Status.BAD_WEIGHTS),
+    )
+
+
+def pole_faults(poles: Array | None) -> list[tuple[Array, Status]]:
+    if poles is None or not len(poles):
+        return []
+    # Conjugate-closed poles are the roots of real polynomials, pair by pair.
+    first, second = jnp.append(pair_up(poles), jnp.zeros(len(poles) % 2)).reshape(-1, 2).T
+    imaginary = jnp.maximum(jnp.abs((first + second).imag), jnp.abs((first * second).imag))
+    return [
+        (~all_finite(poles), Status.NOT_FINITE),
+        (jnp.any(jnp.abs(poles) >= 1), Status.UNSTABLE_POLE),
+        (jnp.any(imaginary > 2 * accumulated_rounding()), Status.MISSING_CONJUGATE),
+    ]
+
+
+@compiled
+def _are_valid(specs: tuple[Term, ...]) -> Array:
+    return jnp.stack([spec._valid() for spec in specs]).all()

@@ -1,0 +1,79 @@
+"""What the solver asks of a term: a convex function f of the coefficients H.
+
+A norm has kinks, so f comes with a smooth function above it, for the descent, and a tangent plane
+below it, for the lower bound:
+
+    tangent + ∇smooth·(H' − H)  ≤  f(H')  ≤  smooth(H')
+"""
+
+import abc
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._parameterization.affine import FrequencySamples
+from .._parameterization.youla import Coefficients
+from .._systems.norms import Peak
+from .._tracing.control import Number
+
+
+class Value(NamedTuple):
+    """One entry for a cost, or one for each inequality, which holds where it is at most zero."""
+
+    smooth: Float[Array, " entries"]
+    tangent: Float[Array, " entries"]
+    # f itself, as far as its samples show.
+    sampled: Float[Array, " entries"]
+    # The part of the others that is only a bound on a response past the horizon.
+    tail: Float[Array, " entries"]
+
+
+class ConvexFunction(eqx.Module):
+    """Only `evaluate` is required. The other methods serve a maximum over all frequencies, which
+    is solved by the exchange method: on a working set, to which each round adds the peaks."""
+
+    @abc.abstractmethod
+    def evaluate(self, H: Coefficients, smoothing: Float[Array, ""], curved: bool) -> Value:
+        """`smoothing` is relative. `curved` asks for correct second derivatives, at a price."""
+
+    @property
+    def unit(self) -> Number:
+        """What a value of 1 is in the user's units."""
+        return 1.0
+
+    def initialized(self, H: Coefficients) -> tuple[Self, Float[Array, ""]]:
+        """With its first working set and its unit, and its size at H in the user's units."""
+        return self, self.unit * self.evaluate(H, jnp.ones(()), False).sampled[0]
+
+    def working_set(self) -> FrequencySamples | None:
+        return None
+
+    def on(self, working: Any) -> Self:
+        """With a working set that it returned earlier."""
+        return self
+
+    def sampled_like(self, other: Any) -> Self:
+        """At the frequencies and in the unit of the same term's function in a nearby problem."""
+        return self
+
+    def exchange(self, H: Coefficients, peak: Peak | None) -> tuple[Any, Peak | None]:
+        """The next working set, which includes `peak`, and the highest peak that was seen."""
+        return None, None
+
+    def true_peak(self, H: Coefficients, seen: Peak | None) -> Peak | None:
+        """Over all frequencies, from what `exchange` saw."""
+        return None
+
+    def value_at(self, peak: Peak | None, sampled: Float[Array, ""]) -> Float[Array, ""]:
+        """f, where that peak is known."""
+        return sampled
+
+    def sliding(self, H: Coefficients, smoothing: Float[Array, ""]) -> Self:
+        """With frequencies whose derivative in H follows the peaks."""
+        return self
+
+    def scaling_samples(self) -> FrequencySamples | None:
+        """Samples that show how strongly each coefficient acts on it, for a preconditioner."""
+        return None

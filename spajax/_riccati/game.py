@@ -1,0 +1,153 @@
+"""Whether some controller keeps the H∞ norm below a level γ: yes, no, or unknown.
+
+It does if the game  min over u, max over w, of ‖z‖² − γ²‖w‖²  has a finite value, and in output
+feedback the dual game has too, with ρ(XY) < γ². The game is played for N steps with the H2 optimum
+as its last cost, and N is doubled. If w wins, no stabilizing controller reaches γ. If the cost
+converges, it is the Riccati solution. Anything else proves nothing.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._linalg import lapack
+from .._linalg.factors import square_factor
+from .._linalg.safe import safe_max
+from .._linalg.stein import MAX_DOUBLINGS
+from .._linalg.tolerances import epsilon, underflow
+from .._systems.connect import control_path, dual
+from .._systems.plant import Plant
+from .._tracing.control import Flag, Number, repeat
+from .lqg import Lqg
+from .regulator import Regulator
+
+
+class Level(NamedTuple):
+    """Neither verdict holds if the computation failed."""
+
+    feasible: Flag
+    infeasible: Flag
+    # 1/γ, which is zero for H2.
+    inverse_gamma: Number
+    # Square roots of the Riccati solutions that the central controller needs.
+    control: Float[Array, "n n"]
+    estimation: Float[Array, "n n"] | None
+
+
+def h2_level(lqg: Lqg) -> Level:
+    estimation = None if lqg.filter is None else lqg.filter.factor
+    return Level(np.True_, np.False_, np.float64(0), lqg.control.factor, estimation)
+
+
+def check_level(plant: Plant, lqg: Lqg, inverse_gamma: Float[Array, ""]) -> Level:
+    sides = [(plant, lqg.control)]
+    if lqg.filter is not None:
+        sides.append((dual(plant), lqg.filter))
+    firsts, lost_at_once = zip(*(_first_step(*side, inverse_gamma) for side in sides), strict=True)
+    games = jax.tree.map(lambda *parts: jnp.stack(parts), *firsts)
+    known = jnp.stack([regulator.factor for _, regulator in sides])
+    factors, converged, lost = jax.lax.map(lambda pair: _doubled(*pair), (games, known))
+    X, estimation = factors[0], None
+    if lqg.filter is None:
+        # The state feedback does not see w, so it cannot soften w's first effect.
+        slack = _slack(inverse_gamma * jnp.vstack([plant.Dzw, X @ plant.Bw]))
+    else:
+        # X and Y only grow with the time played, so unfinished ones can fail this test too.
+        Y = factors[1]
+        slack = _slack(inverse_gamma * X @ Y.T, inverse_gamma * jnp.abs(X) @ jnp.abs(Y.T))
+        estimation = slack.whiten @ Y
+    infeasible = (lost | jnp.stack(lost_at_once)).any() | slack.negative()
+    return Level(converged.all() & slack.positive(), infeasible, inverse_gamma, X, estimation)
+
+
+class _Slack(NamedTuple):
+    """A matrix that must be positive definite, and the error that rounding may have left in it."""
+
+    matrix: Float[Array, "k k"]
+    error: Float[Array, ""]
+    # whiten·matrix·whitenᵀ = I, or NaN.
+    whiten: Float[Array, "k k"]
+
+    def positive(self) -> Bool[Array, ""]:
+        return jnp.isfinite(self.whiten).all()
+
+    def negative(self) -> Bool[Array, ""]:
+        """Whether it has a negative eigenvalue that neither rounding nor overflow explains."""
+        shifted = self.matrix + self.error * jnp.eye(len(self.matrix))
+        return jnp.isfinite(shifted).all() & jnp.isnan(lapack.cholesky(shifted)).any()
+
+
+def _identity_plus(change: Array, terms: Array) -> _Slack:
+    """`terms` bounds the magnitudes that were summed in `change`."""
+    identity = jnp.eye(len(change))
+    whiten = lapack.solve_upper(lapack.cholesky(identity + change), identity).T
+    return _Slack(identity + change, 16 * len(change) * epsilon() * (1 + terms), whiten)
+
+
+def _slack(gain: Array, magnitudes: Array | None = None) -> _Slack:
+    """I − exposureᵀ·gain."""
+    terms = jnp.abs(gain) * (jnp.abs(gain) if magnitudes is None else magnitudes)
+    return _identity_plus(-gain.T @ gain, jnp.sum(terms))
+
+
+class _Game(NamedTuple):
+    """2^`steps` steps. With a further last cost X, the first is HᵀH + AᵀX(I + GX)⁻¹A."""
+
+    steps: Int[Array, ""]
+    A: Float[Array, "n n"]
+    G: Float[Array, "n n"]
+    H: Float[Array, "n n"]
+    # Positive as long as the disturbance cannot gain without limit.
+    slack: _Slack
+
+
+def _first_step(plant: Plant, regulator: Regulator, inverse_gamma: Array) -> tuple[_Game, Array]:
+    """One step of the game in which u sees x and w, and whether w wins it already.
+
+    It is played in the departures from the H2 law, whose cost is known to full accuracy.
+    """
+    A, B, Bw, C, D, Dzw = plant.A, plant.B, plant.Bw, plant.C, plant.D, plant.Dzw
+    n, S, closed = len(A), regulator.factor, A + B @ regulator.gain
+    movable, steered = regulator.effects(control_path(plant)), B @ regulator.active
+    from_noise = jnp.vstack([Dzw, S @ Bw])
+    cancelled = movable.T @ from_noise
+    gain = inverse_gamma * (from_noise - movable @ cancelled)
+    first = _slack(gain)
+    pushed = inverse_gamma * (Bw - steered @ cancelled) @ first.whiten.T
+    gained = first.whiten @ gain.T @ jnp.vstack([C + D @ regulator.gain, S @ closed])
+
+    identity = jnp.eye(n)
+    first_step = _Game(
+        steps=jnp.array(0),
+        A=closed + pushed @ gained,
+        G=steered @ steered.T - pushed @ pushed.T,
+        H=square_factor(gained),
+        slack=_Slack(identity, jnp.zeros(()), identity),
+    )
+    return first_step, first.negative()
+
+
+def _doubled(first_step: _Game, known: Array) -> tuple[Array, Array, Array]:
+    """The factor of the game's cost and the `known` one, whether it settled, and whether w won."""
+
+    def unfinished(game: _Game) -> Array:
+        undecided = game.slack.positive() & (safe_max(jnp.abs(game.A)) > underflow())
+        return undecided & (game.steps < MAX_DOUBLINGS)
+
+    def double(game: _Game) -> _Game:
+        steps, A, G, H, _ = game
+        slack = _identity_plus(H @ G @ H.T, jnp.max(jnp.abs(H) @ jnp.abs(G) @ jnp.abs(H.T)))
+        whitened = slack.whiten @ H
+        through, back = whitened @ A, A @ G @ whitened.T
+        G = G + A @ G @ A.T - back @ back.T
+        longer = lapack.triangular(jnp.vstack([H, through]))
+        H = jnp.where(slack.positive(), longer, H)
+        return _Game(steps + 1, A @ A - back @ through, (G + G.T) / 2, H, slack)
+
+    game = repeat(unfinished, double, first_step)
+    settled = game.slack.positive() & (safe_max(jnp.abs(game.A)) <= underflow())
+    factor = lapack.triangular(jnp.vstack([known, game.H]))
+    return factor, settled, game.slack.negative()

@@ -1,0 +1,142 @@
+"""The one policy for problems that have no optimum, or one that rounding spoils.
+
+A zero on the unit circle leaves no optimum: the cost keeps falling as a pole nears it. A candidate
+design therefore stops the policy iteration early, which moves that pole inward. Candidates are
+tried in the order of `SETTINGS`, each stopping earlier than the last, and there is one test:
+
+    accept the candidate that stops earliest, among those within tol/2 of the least cost
+
+Each cost is measured on the rounded loop, and includes what rounding may add to it.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Int
+
+from .._linalg.tolerances import agreement
+from .._systems.plant import Plant
+from .._tracing.control import Count, Flag, Number, numbers, select, zeros
+from .level_search import LevelDesign, no_design
+from .lqg import Lqg, no_lqg, sides
+from .regulator import MAX_STEPS, Convergence
+
+# Each back-off stops this many steps earlier, which quadruples a simple zero's margin.
+_BACKOFF = 2
+# From the last clearly stable step, these lead to a margin of about 4e-6 in float64.
+_SAFE_BACKOFFS = 6
+# Measured costs are noisy next to the circle, so one costlier candidate does not end the search.
+_PATIENCE = 3
+# A cost that grows by this factor in a back-off has an optimum of about zero.
+_STEEP = 1.25
+
+
+class Setting(NamedTuple):
+    """An `AddedWeight` and a change of the plant. A field may also hold a column of the table."""
+
+    on_sensors: Any = False
+    on_inputs: Any = 0.0
+    is_discounted: Any = True
+    # These two move the plant's zeros inside the circle, which serves only the lower bound.
+    a: Any = 0.0
+    b: Any = 0.0
+
+
+# Within each kind, the mildest comes first.
+_ROWS = (
+    Setting(),
+    Setting(on_sensors=True),
+    Setting(is_discounted=False),
+    *(Setting(on_inputs=10.0**k) for k in range(-8, 0)),
+    *(
+        Setting(a=share * b, b=b)
+        for b in (1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2)
+        for share in (0, 1e-3, 1)
+    ),
+)
+SETTINGS = Setting(*(np.array(column) for column in zip(*_ROWS, strict=True)))
+
+
+class Candidate(NamedTuple):
+    # Its row of `SETTINGS`. With no back-offs, the iteration runs to its end.
+    row: Count
+    backoffs: Count
+    lqg: Lqg
+    design: LevelDesign
+
+
+class Search(NamedTuple):
+    # Of the next candidate. None is left once `row` is past the table.
+    row: Count
+    backoffs: Count
+    best: Candidate
+    least_cost: Number
+    # How many candidates of this row have been too costly, since the last that was not.
+    rejected: Count
+    # How the iteration of this row ends, if it is not stopped.
+    end: Convergence
+    # Whether any gain has stabilized, and whether the plant as given has a clearly stable optimum.
+    stabilized: Flag
+    regular: Flag
+    # On the optimum, or NaN; and the row that proved it.
+    bound: Number
+    bounding_row: Count
+
+    def is_unfinished(self) -> Flag:
+        return self.row < len(SETTINGS.a)
+
+    def has_bound(self) -> Flag:
+        """A bound above a cost that was attained shows a fault, and does not count."""
+        cost = self.best.design.cost
+        return (cost < np.inf) & (self.bound <= cost * (1 + agreement()))
+
+    def steps(self) -> Int[Array, " sides"]:
+        """Of policy iteration, for the next candidate. Only the singular sides stop early."""
+        xp, end = numbers(), self.end
+        # A side that rounding stops short of a multiple zero is safe already, so it starts later.
+        backoffs = xp.maximum(self.backoffs - 1 - _SAFE_BACKOFFS * end.stops_short, 0)
+        earlier = xp.maximum(end.clear_steps - _BACKOFF * backoffs, 1)
+        return xp.where(end.regular | (self.backoffs == 0), MAX_STEPS, earlier)
+
+
+def begin_search(plant: Plant) -> Search:
+    none, lqg, no, zero = np.int_(0), no_lqg(plant), np.False_, zeros(sides(plant), int)
+    nothing = Candidate(none, none, lqg, no_design(plant, lqg))
+    end = Convergence(zero > 0, zero > 0, zero > 0, zero, 0.0 * zero, zero > 0)
+    return Search(
+        none, none, nothing, nothing.design.cost, none, end, no, no, np.float64(np.nan), none
+    )
+
+
+def judged(state: Search, new: Candidate, tol: Number) -> Search:
+    """The acceptance test."""
+    xp, best, cost = numbers(), state.best, new.design.cost
+    # An optimum of zero has no share to spend, so there the cost at a safe margin is the least.
+    follows = (best.row == new.row) & (best.backoffs > 0) & (new.backoffs <= _SAFE_BACKOFFS)
+    vanishes = follows & (cost < np.inf) & (cost > _STEEP * state.least_cost)
+    least = xp.where(vanishes, cost, xp.minimum(state.least_cost, cost))
+    affordable, displaced = cost <= least * (1 + tol / 2), best.design.cost > least * (1 + tol / 2)
+    earlier = (new.backoffs > best.backoffs) | (new.row == best.row)
+    best = select(affordable & (earlier | displaced), new, best)
+    rejected = xp.where(affordable, 0, state.rejected + (cost < np.inf))
+    return state._replace(best=best, least_cost=least, rejected=rejected)
+
+
+def advanced(state: Search, *, wants_bound: bool) -> Search:
+    """With the next candidate: one more back-off, or else the first setting that may help."""
+    xp, end, found = numbers(), state.end, state.least_cost < np.inf
+    can_stop_earlier = (~end.regular & (state.steps() > 1)).any() & (end.clear_steps > 0).all()
+    backs_off = can_stop_earlier & (state.rejected < _PATIENCE) & (setting_at(state.row).b == 0)
+    helps = SETTINGS.on_sensors & ~(found & state.regular)
+    helps |= ~SETTINGS.is_discounted & ~found
+    helps |= (SETTINGS.on_inputs > 0) & ~found & state.stabilized
+    helps |= (SETTINGS.b > 0) & found & ~state.has_bound() & wants_bound
+    rows, zero = xp.arange(len(helps)), np.int_(0)
+    row = xp.min(xp.where(helps & (rows > state.row), rows, len(rows)))
+    following = (state.row, state.backoffs + 1, state.rejected)
+    row, backoffs, rejected = select(backs_off, following, (row, zero, zero))
+    return state._replace(row=row, backoffs=backoffs, rejected=rejected)
+
+
+def setting_at(row: Count) -> Setting:
+    return Setting(*(numbers().asarray(column)[row] for column in SETTINGS))

@@ -1,0 +1,89 @@
+"""The default optimizers, as optax transformations: BFGS, L-BFGS and Newton's method.
+
+With the step s and the change y in the gradient, BFGS updates its inverse Hessian to
+
+    (I − syᵀ/sᵀy)·H·(I − ysᵀ/sᵀy) + ssᵀ/sᵀy
+"""
+
+import functools
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from .._linalg import lapack
+from .._linalg.safe import safe_norm
+from .._linalg.tolerances import epsilon, few_roundings, sum_rounding
+from .._tracing.control import Flag
+
+# Up to here a dense estimate of the curvature costs less than the evaluations it saves.
+_MAX_DENSE_VARIABLES = 256
+_LIMITED_MEMORY = 12
+_MAX_GROWTH = 10
+
+
+class Optimizer(NamedTuple):
+    transformation: optax.GradientTransformation
+    # Whether it gives only a direction, and a line search must find the step.
+    needs_search: bool = False
+    # Whether its state still serves once the function has changed a little.
+    warm_starts: bool = False
+
+
+def quasi_newton(variables: int, self_scaling: Flag = True) -> Optimizer:
+    """`self_scaling` is quicker on flat functions, but lets rounding break a symmetry."""
+    if variables <= _MAX_DENSE_VARIABLES:
+        update = functools.partial(_bfgs, self_scaling=self_scaling)
+        optimizer = optax.GradientTransformation(cast(Any, _no_curvature), cast(Any, update))
+        return Optimizer(optimizer, needs_search=True, warm_starts=True)
+    return Optimizer(optax.chain(optax.scale_by_lbfgs(_LIMITED_MEMORY), optax.scale(-1.0)), True)
+
+
+class _Curvature(NamedTuple):
+    # Of the Hessian. It is zero until a step has shown its scale.
+    inverse: Float[Array, "d d"]
+    x: Float[Array, " d"]
+    gradient: Float[Array, " d"]
+
+
+def _no_curvature(x: Array) -> _Curvature:
+    return _Curvature(jnp.zeros((x.size, x.size)), jnp.full(x.size, jnp.nan), jnp.zeros(x.size))
+
+
+def _bfgs(
+    gradient: Array, last: _Curvature, x: Array, self_scaling: Flag
+) -> tuple[Array, _Curvature]:
+    flat, identity = gradient.ravel(), jnp.eye(x.size)
+    step, change = x.ravel() - last.x, flat - last.gradient
+    # A descent that resumes where it stopped has made no step, though its function has changed.
+    has_moved = step @ step > sum_rounding() ** 2 * jnp.sum(x**2)
+    curvature, known = jnp.where(has_moved, step @ change, 0), jnp.trace(last.inverse) > 0
+    inverse = jnp.where(known, last.inverse, curvature / (change @ change) * identity)
+    moved = inverse @ change
+    # BFGS is slow to mend steps that are too short, so they are scaled up, as Al-Baali proposed.
+    growth = jnp.clip(curvature / (change @ moved), 1, jnp.where(self_scaling, _MAX_GROWTH, 1))
+    inverse, moved = growth * inverse, growth * moved
+    half = jnp.outer(step, (1 + change @ moved / curvature) / 2 * step - moved) / curvature
+    inverse = jnp.where(curvature > 0, inverse + half + half.T, last.inverse)
+    first = flat / jnp.maximum(safe_norm(flat), 1)
+    direction = -jnp.where(known | (curvature > 0), inverse @ flat, first)
+    return direction.reshape(x.shape), _Curvature(inverse, x.ravel(), flat)
+
+
+def newton() -> Optimizer:
+    """Inequalities make a barrier too ill-conditioned for L-BFGS, but have few variables."""
+
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+        hessian = jax.hessian(extra["value_fn"])(params).reshape(params.size, params.size)
+        return -solve_semidefinite(hessian, updates.ravel()).reshape(params.shape), state
+
+    return Optimizer(
+        optax.GradientTransformationExtraArgs(lambda params: (), update), needs_search=True
+    )
+
+
+def solve_semidefinite(hessian: Float[Array, "d d"], vector: Float[Array, " d"]) -> Array:
+    shift = few_roundings() * jnp.trace(hessian) + epsilon()
+    return lapack.solve(hessian + shift * jnp.eye(len(hessian)), vector[:, None])[:, 0]

@@ -1,0 +1,50 @@
+"""Coordinates y = R·x in which a peak gain is as well scaled as the H2 norm.
+
+A slow mode has little energy for the height of its peak, so in θ that peak is very stiff. With
+E(ω)·x the effect of x on the sampled response,
+
+    ‖R·x‖² = (‖x‖² + the mean over ω of ‖E(ω)·x‖²) / 2
+"""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._linalg import lapack
+from .._linalg.safe import safe_norm
+from .._parameterization.spa import SPA, Coordinates
+from .._problem.functions import ConvexFunction
+
+
+class Preconditioner(eqx.Module):
+    factor: Float[Array, "coordinates coordinates"]
+    inverse: Float[Array, "coordinates coordinates"]
+    # Whether the solver holds the gain down at all the frequencies that it was made from.
+    on_working_set: bool = eqx.field(static=True)
+
+    def radius(self, x: Coordinates, largest: Array, first: Array) -> Float[Array, ""]:
+        """How far y is from every design whose response has a Frobenius norm below `largest`.
+
+        `first` bounds that norm at θ = 0.
+        """
+        sampled, plain = 2 * largest, safe_norm(x) + largest
+        if not self.on_working_set:
+            # The triangle inequality, by way of θ = 0.
+            sampled = 2**0.5 * safe_norm(self.factor @ x) + first + largest
+        return jnp.hypot(sampled, plain) / 2**0.5
+
+
+def preconditioner_for(spa: SPA, functions: Sequence[ConvexFunction]) -> Preconditioner | None:
+    sampled = [(f, own) for f in functions if (own := f.scaling_samples()) is not None]
+    if not sampled or spa.matrices is None:
+        return None
+    size, steps, rows = spa.basis.size, spa.unstack(spa.matrices.steps.coefficients) + 0j, []
+    for _, samples in sampled:
+        effects = samples.left @ jnp.tensordot(samples.functions, steps, 1)
+        effects = effects.reshape(-1, size) / len(samples.angles) ** 0.5
+        rows += [effects.real, effects.imag]
+    factor = lapack.triangular(jnp.vstack([*rows, jnp.eye(size)])) / 2**0.5
+    on_working_set = all(own is function.working_set() for function, own in sampled)
+    return Preconditioner(factor, lapack.solve_upper(factor, jnp.eye(size)), on_working_set)

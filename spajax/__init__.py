@@ -15,11 +15,10 @@ from ._files.plants import read_plant
 from ._networks.design import design_local
 from ._networks.network import Network
 from ._networks.result import LocalDesign
+from ._plots.frequency import plot_sensitivity, plot_singular_values
 from ._plots.networks import plot_radius, plot_spacetime
 from ._plots.overview import plot_convergence, plot_poles
 from ._plots.responses import plot_impulse, plot_step
-from ._plots.sensitivity import plot_sensitivity
-from ._plots.singular_values import plot_singular_values
 from ._poles.selection import covering_radius, paper_poles, spiral
 from ._problem.frequency_specs import DCGain, FrequencyGain
 from ._problem.norms import HinfBound

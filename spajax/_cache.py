@@ -33,11 +33,8 @@ def cache_on_disk(
     max_bytes = as_count(max_bytes, "max_bytes", 2)
     if not isinstance(folder, str | os.PathLike | None):
         raise TypeError(f"folder is {folder!r}. Pass a path, or None for the platform's own.")
-    path = (
-        Path(platformdirs.user_cache_dir("spajax") if folder is None else folder)
-        .expanduser()
-        .absolute()
-    )
+    folder = platformdirs.user_cache_dir("spajax") if folder is None else folder
+    path = Path(folder).expanduser().absolute()
     try:
         path.mkdir(0o700, parents=True, exist_ok=True)
         if not os.access(path, os.W_OK):

@@ -25,7 +25,7 @@ from spajax._cli import main
 from spajax._solvers import sensitivity
 from spajax._tracing import disk, programs
 from spajax._tracing.derivatives import with_derivative, with_implicit_derivative
-from spajax._tracing.options import operations
+from spajax._tracing.programs import operations
 
 pytestmark = pytest.mark.each_jax
 

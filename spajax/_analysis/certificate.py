@@ -3,18 +3,18 @@
 import numpy as np
 from jaxtyping import Array, Complex
 
+from .._bounds.compression import inner_form
 from .._bounds.relaxation import GlobalProblem
 from .._bounds.tightening import FIRST_POLES, MAX_CHANNELS, channels_of, is_open, tighten
 from .._design.arguments import DEFAULT_TOL, known_weights
 from .._design.central import candidate_poles, leja_points
 from .._design.result import Design, as_design
 from .._linalg.tolerances import agreement
-from .._riccati.inner import inner_form
 from .._riccati.level_search import Weights
 from .._riccati.synthesis import Synthesis, synthesize
 from .._systems.arguments import on_device
 from .._systems.plant import Plant
-from .._systems.sampling import with_fields
+from .._systems.statespace import with_fields
 from .._tracing.control import Number, numbers, over_batch, select, staged, when
 from .._tracing.derivatives import constant
 from .._tracing.known import is_concrete
@@ -60,9 +60,8 @@ def certify(design: Design) -> Design:
 
 def _bound_of(design: Design) -> Array:
     known = np.float64(0) if design._global_lower_bound is None else design._global_lower_bound
-    return on_device(
-        _tight_bound(design._shaped(), known_weights(design._terms), design.cost, known)
-    )
+    weights = known_weights(design._terms)
+    return on_device(_tight_bound(design._shaped(), weights, design.cost, known))
 
 
 @staged
@@ -76,9 +75,8 @@ def _tight_bound(plant: Plant, weights: Weights, cost: Number, known: Number) ->
 
     def relaxed() -> Number:
         problem, poles = global_problem(plant, weights, central)
-        return xp.maximum(
-            unless_refuted(tighten(problem, poles, attained, channels_of(plant))), plain
-        )
+        tight = tighten(problem, poles, attained, channels_of(plant))
+        return xp.maximum(unless_refuted(tight), plain)
 
     plain = unless_refuted(known)
     is_mixed = xp.minimum(*weights) > 0

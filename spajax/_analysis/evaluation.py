@@ -10,7 +10,7 @@ from .._status import Status, raise_on_failure
 from .._systems.connect import as_controller
 from .._systems.plant import Plant
 from .._systems.realization import Matrices
-from .._systems.sampling import with_sample_time
+from .._systems.statespace import with_sample_time
 from .._tracing.known import is_concrete
 from .._tracing.settings import entry_point
 

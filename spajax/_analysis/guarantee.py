@@ -17,8 +17,7 @@ from .._status import Status, first_failure
 from .._systems.connect import closed_by, shape_error
 from .._systems.norms import h2_of, hinf_of
 from .._systems.plant import Plant, plant_of
-from .._systems.sampling import in_samples
-from .._systems.statespace import StateSpace, static_gain
+from .._systems.statespace import StateSpace, in_samples, static_gain
 from .._tracing.control import Number, numbers
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled

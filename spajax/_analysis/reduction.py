@@ -41,9 +41,8 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
         0
     """
     design = as_design(design)
-    loss = (
-        (0.01 if order is None else np.inf) if max_loss is None else as_scalar(max_loss, "max_loss")
-    )
+    default = 0.01 if order is None else np.inf
+    loss = default if max_loss is None else as_scalar(max_loss, "max_loss")
     if not is_concrete(loss) or loss < 0:
         raise ValueError(f"max_loss is {max_loss}. Pass a fraction of the cost, such as 0.01.")
     ceiling = _price(design) * (1 + float(loss) + 1e-9)
@@ -52,12 +51,9 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
 
     def measure(order: int, padded: int) -> Design:
         A, B, C, D = realization.truncated(order, match_dc=match_dc)
-        extra = padded - len(A)
-        A = np.pad(A, (0, extra))
-        controller = Matrices(
-            A, np.pad(B, ((0, extra), (0, 0))), np.pad(C, ((0, 0), (0, extra))), D
-        )
-        return _with_controller(design, controller)
+        extra, none = (0, padded - len(A)), (0, 0)
+        A, B, C = np.pad(A, extra), np.pad(B, (extra, none)), np.pad(C, (none, extra))
+        return _with_controller(design, Matrices(A, B, C, D))
 
     def acceptable(candidate: Design) -> bool:
         return bool(candidate.success) and _price(candidate) <= ceiling

@@ -1,8 +1,11 @@
-"""A stable system as one matrix, T(F) = Σ Tₖ ⊗ Fᵏ, whose norm is at most its H∞ norm.
+"""Every closed loop of a plant as one matrix, whose norm is at most its H∞ norm.
 
-The basis is a constant and the functions of some sections, and F is a delay projected on it. T(F)
-takes a signal in that basis through T, and projects the output. It depends only on T's own
-coefficients in the basis, and the matrix of a product is the product of the matrices.
+    T = T₀ + G·Q·H        ‖T‖₂² = J₀² + ‖Q‖₂²        T(F) = Σ Tₖ ⊗ Fᵏ
+
+T₀ is the H2 optimum, and G and H are inner (lossless). The basis is a constant and the functions of
+some sections, and F is a delay projected on it. T(F) takes a signal in that basis through T, and
+projects the output. It depends only on T's own coefficients in the basis, and the matrix of a
+product is the product of the matrices.
 """
 
 from typing import NamedTuple
@@ -11,12 +14,56 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._linalg.factors import left_inverse
 from .._linalg.stein import solve_stein
 from .._poles.sections import Sections, delay
-from .._riccati.inner import InnerForm
-from .._systems.statespace import StateSpace, system_of
+from .._riccati.level_search import LevelProblem, Weights, h2_controller
+from .._riccati.lqg import Lqg
+from .._riccati.regulator import Regulator
+from .._riccati.synthesis import Synthesis, bounding_problem
+from .._systems.connect import control_path, disturbance_path, dual, inject
+from .._systems.plant import Plant
+from .._systems.statespace import StateSpace, system_of, transpose
+from .._tracing.control import Number, staged
+from .._tracing.programs import compiled
 
 Parameter = Float[Array, "functions p innovations"]
+
+
+class InnerForm(NamedTuple):
+    """T = nominal + left·Q·right, for a stable Q with ‖T‖₂² = least_h2² + ‖Q‖₂²."""
+
+    nominal: StateSpace
+    left: StateSpace
+    right: StateSpace
+    least_h2: Number
+
+
+@staged
+def inner_form(plant: Plant, synthesis: Synthesis) -> InnerForm:
+    """Of the problem that proved the `lower_bound` of `synthesis`, which must be above zero."""
+    return _around_optimum(*bounding_problem(plant, synthesis))
+
+
+@compiled
+def _around_optimum(plant: Plant, lqg: Lqg) -> InnerForm:
+    penalized = lqg.penalized(plant)
+    optimum = h2_controller(LevelProblem(plant, penalized, lqg, Weights(1.0, None)))
+    if lqg.filter is None:
+        # The state shows the part of w that moves it, one sample late.
+        q = plant.Bw.shape[1]
+        right = system_of(jnp.zeros((q, q)), left_inverse(plant.Bw) @ plant.Bw, jnp.eye(q))
+    else:
+        right = transpose(_lossless(control_path(dual(plant)), lqg.filter))
+    nominal = disturbance_path(inject(plant, optimum))
+    left = _lossless(control_path(plant), lqg.control)
+    return InnerForm(nominal, left, right, lqg.least_h2(penalized))
+
+
+def _lossless(path: StateSpace, optimal: Regulator) -> StateSpace:
+    """From a departure from the optimal law to z, which gains exactly its energy."""
+    A, B, C, D, gain = path.A, path.B, path.C, path.D, optimal.gain
+    return system_of(A + B @ gain, B @ optimal.active, C + D @ gain, D @ optimal.active)
 
 
 class Compression(NamedTuple):

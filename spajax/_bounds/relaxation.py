@@ -4,7 +4,7 @@ The part of Q outside the basis leaves T(F) alone and only adds to the H2 norm. 
 with any poles, costs less than the least h2·‖T‖₂ + hinf·max(‖T(F)‖, least H∞ norm) in the basis.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from jaxtyping import Array, Float
 from .._linalg import lapack
 from .._poles.sections import Sections
 from .._problem.smoothing import smooth_peak
-from .._riccati.inner import InnerForm
 from .._riccati.level_search import Weights
 from .._solvers.descent import Point, begin, descend
 from .._solvers.optimizers import quasi_newton
@@ -22,7 +21,7 @@ from .._solvers.tangent_bound import H2Term
 from .._systems.norms import gram
 from .._tracing.control import Count, Number
 from .._tracing.programs import compiled
-from .compression import Compression, Parameter, compress
+from .compression import Compression, InnerForm, Parameter, compress
 
 # Of each round, as a share of the cost. The bound loses about a tenth of the last.
 _SMOOTHINGS = (1e-2, 2e-3, 5e-4)
@@ -87,14 +86,11 @@ def relax(
 
     Q = jnp.zeros((count, left.D.shape[1], len(right.D)))
     Q = Q if start is None else Q.at[: len(start)].set(start)
-    (Q, bound), _ = jax.lax.scan(
-        lambda last, smoothing: (
-            _round(problem, factor, least_ratio, smoothing, steps, *last),
-            None,
-        ),
-        (Q, jnp.zeros(())),
-        jnp.array(_SMOOTHINGS),
-    )
+
+    def descended(last: tuple[Parameter, Array], smoothing: Array) -> tuple[Any, None]:
+        return _round(problem, factor, least_ratio, smoothing, steps, *last), None
+
+    (Q, bound), _ = jax.lax.scan(descended, (Q, jnp.zeros(())), jnp.array(_SMOOTHINGS))
     return Relaxed(bound * separate, Q, _worst_signals(peak.at(Q), count))
 
 
@@ -107,10 +103,8 @@ def _round(
     Q: Parameter,
     bound: Array,
 ) -> tuple[Parameter, Array]:
-    method, undo = (
-        quasi_newton(Q.size, self_scaling=False),
-        lapack.solve_upper(factor, jnp.eye(len(Q))),
-    )
+    method = quasi_newton(Q.size, self_scaling=False)
+    undo = lapack.solve_upper(factor, jnp.eye(len(Q)))
 
     def function(y: Parameter) -> tuple[Array, _Costs]:
         return problem.evaluate(jnp.tensordot(undo, y, 1), smoothing)

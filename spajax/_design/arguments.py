@@ -14,13 +14,11 @@ from .._riccati.level_search import Weights
 from .._solvers.learning import Learning
 from .._solvers.options import SolverOptions
 from .._status import FOR_FLOAT64
-from .._systems.algebra import replicate
 from .._systems.arguments import as_count, as_matrix, as_scalar
 from .._systems.connect import as_controller, without_feedthrough
 from .._systems.convert import as_system, is_system
 from .._systems.plant import Plant
-from .._systems.sampling import in_samples
-from .._systems.statespace import StateSpace, static_gain
+from .._systems.statespace import StateSpace, in_samples, replicate, static_gain
 from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
 from .._tracing.settings import is_float64
@@ -171,11 +169,9 @@ def _as_nominal(gain: Any, plant: Plant) -> NominalController:
         return NominalController(without_feedthrough(plant, as_controller(gain, "gain", plant)))
     n, p = plant.B.shape
     matrix = as_matrix(gain, "gain", p, n, "a row per input and a column per state")
-    return (
-        NominalController(static_gain(matrix))
-        if plant.Cy is None
-        else NominalController(gain=matrix)
-    )
+    if plant.Cy is None:
+        return NominalController(static_gain(matrix))
+    return NominalController(gain=matrix)
 
 
 def _as_max_order(max_order: Any, poles: Array | None) -> int | None:

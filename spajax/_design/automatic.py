@@ -18,7 +18,7 @@ from .._solvers.learning import starting_poles
 from .._solvers.solution import Solution
 from .._status import Status
 from .._systems.arguments import on_device, on_host
-from .._systems.sampling import with_fields
+from .._systems.statespace import with_fields
 from .._tracing.control import Count, Number, numbers, placeholder, repeat, select, staged, zeros
 from .._tracing.derivatives import constant
 from .._tracing.failures import guarded

@@ -93,16 +93,13 @@ def leja_points(
     candidates: Complex[Array, " modes"], places: int, count: Count
 ) -> Complex[Array, " places"]:
     """The first `count` are closed under conjugation, and the rest are zero."""
-    upper = jnp.where(
-        is_real(candidates), candidates.real, candidates.real + 1j * abs(candidates.imag)
-    )
+    upper = candidates.real + 1j * jnp.where(is_real(candidates), 0, abs(candidates.imag))
     upper = upper * jnp.minimum(1, largest_radius() / jnp.maximum(jnp.abs(upper), 0.5))
 
     def add(state: _Leja, left: Array) -> tuple[_Leja, Array]:
         pole = upper[jnp.argmax(state.products)]
-        pole = jnp.where(
-            state.last.imag > 0, state.last.conj(), jnp.where(left > 1, pole, pole.real)
-        )
+        pole = jnp.where(left > 1, pole, pole.real)
+        pole = jnp.where(state.last.imag > 0, state.last.conj(), pole)
         distance = jnp.abs((upper - pole) / (1 - pole.conj() * upper))
         return _Leja(state.products * (distance + _REPEATABLE), pole), jnp.where(left > 0, pole, 0)
 

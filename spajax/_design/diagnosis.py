@@ -1,21 +1,29 @@
-"""Turns a status into a message that names the mode, count or specification at fault."""
+"""The cause of a failure, and a message that names the mode, count or specification at fault.
+
+A mode is named only if Hautus's test of the plant itself finds it.
+"""
 
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Complex, Int
 
-from .._linalg.modes import classify_modes
-from .._linalg.tolerances import accumulated_rounding, integrator_scatter
+from .._linalg.modes import classify_modes, hidden_mode
+from .._linalg.tolerances import accumulated_rounding, integrator_scatter, least_share
 from .._parameterization.state_feedback import unstable_part
 from .._parameterization.youla import Youla
 from .._problem.term import Term
 from .._solvers.termination import feasibility
-from .._status import Status, with_float64_advice
+from .._status import Status, first_failure, with_float64_advice
+from .._systems.plant import Plant
 from .._systems.realization import reachable_blocks
-from .causes import hidden_cause
+from .._tracing.control import Count, Number, select, staged, when
+from .._tracing.programs import compiled
 from .values import format_pole
 
+# What a mode that no input reaches, or no sensor sees, can make a design end in.
+_SYMPTOMS = (Status.NO_STABILIZING_SOLUTION, Status.UNSTABLE_GAIN)
 _FROM_HIDDEN_MODES = (
     Status.NOT_STABILIZABLE,
     Status.NOT_DETECTABLE,
@@ -26,6 +34,33 @@ _UNSTABLE_CONTROLLER = (
     "the controller or gain does not stabilize the plant. The convention is u = Ky, so negate "
     "one that was made for negative feedback."
 )
+
+
+@staged
+def with_cause(status: Count, decay: Number, plant: Plant) -> Count:
+    """`decay` is the nominal loop's `decay_steps`.
+
+    Rounding can leave a hidden mode of the circle just inside it, where it seems stable.
+    """
+    slow = (status == Status.SUCCESS) & (decay * least_share() > 1)
+    suspect = slow | (status == _SYMPTOMS[0]) | (status == _SYMPTOMS[1])
+    cause = when(suspect, lambda: hidden_cause(plant)[0], first_failure())
+    return select(cause == Status.SUCCESS, status, cause)
+
+
+@compiled
+def hidden_cause(plant: Plant) -> tuple[Int[Array, ""], Complex[Array, ""]]:
+    """NOT_STABILIZABLE or NOT_DETECTABLE with the mode at fault, or else SUCCESS.
+
+    NO_STABILIZING_SOLUTION is for a hidden mode that may be stable.
+    """
+    tests = [(hidden_mode(plant.A, plant.B), Status.NOT_STABILIZABLE)]
+    if plant.Cy is not None:
+        tests.append((hidden_mode(plant.A.T, plant.Cy.T), Status.NOT_DETECTABLE))
+    checks = [(test.is_unstable, cause) for test, cause in tests]
+    checks += [(test.found, Status.NO_STABILIZING_SOLUTION) for test, _ in tests]
+    modes = [test.mode for test, _ in tests]
+    return first_failure(*checks), jnp.select([failed for failed, _ in checks], 2 * modes)
 
 
 def explain(status: Status, youla: Youla, count: int, specs: Sequence[Term], margins: Array) -> str:

@@ -22,14 +22,12 @@ from .._problem.problem import Problem
 from .._riccati.level_search import Weights
 from .._riccati.synthesis import Synthesis, synthesize
 from .._status import DesignError, Status, first_failure
-from .._systems.sampling import with_fields
-from .._systems.statespace import StateSpace
+from .._systems.statespace import StateSpace, with_fields
 from .._tracing.control import Flag, Number, staged
 from .._tracing.known import is_concrete
 from .arguments import Arguments, NominalController
-from .causes import with_cause
 from .central import CentralDesign
-from .diagnosis import cause_of
+from .diagnosis import cause_of, with_cause
 from .values import value_status
 
 

@@ -16,8 +16,7 @@ from .._parameterization.output_feedback import OutputFeedback
 from .._parameterization.youla import Coefficients, Youla, controller_of
 from .._poles.sets import PoleSet
 from .._systems.arguments import on_device
-from .._systems.sampling import with_fields
-from .._systems.statespace import StateSpace, static_gain, system_of
+from .._systems.statespace import StateSpace, static_gain, system_of, with_fields
 from .._tracing.control import Count, zeros_like
 from .._tracing.programs import compiled
 

@@ -18,10 +18,8 @@ from .._poles.selection import as_poles
 from .._poles.sets import fixed_poles
 from .._problem.term import Role
 from .._status import DesignError, Status, require_single
-from .._systems.algebra import channels
 from .._systems.plant import Plant
-from .._systems.sampling import with_fields, with_sample_time
-from .._systems.statespace import StateSpace
+from .._systems.statespace import StateSpace, channels, with_fields, with_sample_time
 from .._tracing.control import Count, over_batch
 from .._tracing.derivatives import constant
 from .._tracing.failures import guarded

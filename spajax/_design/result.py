@@ -21,12 +21,10 @@ from .._riccati.synthesis import synthesize
 from .._solvers.learning import PoleHistory
 from .._solvers.solution import Solution
 from .._status import Status, require_one_known, require_single
-from .._systems.connect import shape_error
+from .._systems.connect import Trajectory, shape_error, simulate
 from .._systems.norms import hinf_norm
 from .._systems.plant import Plant
-from .._systems.sampling import with_fields, with_sample_time
-from .._systems.simulation import Trajectory, simulate
-from .._systems.statespace import StateSpace
+from .._systems.statespace import StateSpace, with_fields, with_sample_time
 from .._tracing.control import over_batch
 from .._tracing.derivatives import constant
 from .._tracing.failures import guarded
@@ -154,9 +152,8 @@ class Design(eqx.Module, Finished):
 
         def bound(design: Design) -> Array:
             # The tolerance shapes only the controller, which is not wanted here.
-            return synthesize(
-                design._shaped(), known_weights(design._terms), np.float64(0)
-            ).lower_bound
+            weights, tol = known_weights(design._terms), np.float64(0)
+            return synthesize(design._shaped(), weights, tol).lower_bound
 
         known = self._global_lower_bound
         if known is None:

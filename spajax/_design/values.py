@@ -55,11 +55,10 @@ def check_frozen(poles: Array, frozen: tuple[int, ...]) -> None:
 
 
 def _without_conjugates(poles: np.ndarray) -> np.ndarray:
-    copies, mirrors = (
-        np.sum(np.abs(poles[:, None] - other[None, :]) <= accumulated_rounding(), axis=1)
-        for other in (poles, poles.conj())
-    )
-    return poles[copies > mirrors]
+    def copies_in(others: np.ndarray) -> np.ndarray:
+        return np.sum(np.abs(poles[:, None] - others[None, :]) <= accumulated_rounding(), axis=1)
+
+    return poles[copies_in(poles) > copies_in(poles.conj())]
 
 
 def _refuse(status: Status, pole: complex) -> None:

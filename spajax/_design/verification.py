@@ -27,12 +27,10 @@ def verified(solution: Solution, nominal: NominalLoop, problem: ConvexProblem) -
     xp, count = numbers(), problem.sections.count
     # A pole for each unstable mode always suffices, so then it is rounding that leaves one.
     uncancelled = solution.status == Status.TOO_FEW_POLES
+    too_few = when(uncancelled, lambda: count_unstable(nominal.youla) > count, np.False_)
     failure = first_failure(
         (nominal.status != Status.SUCCESS, nominal.status),
-        (
-            when(uncancelled, lambda: count_unstable(nominal.youla) > count, np.False_),
-            Status.TOO_FEW_POLES,
-        ),
+        (too_few, Status.TOO_FEW_POLES),
         (uncancelled | ~(abs(solution.cost) < np.inf), Status.INACCURATE),
     )
     holds = _holds(failure == Status.SUCCESS, *constant((solution, nominal, problem)))

@@ -25,8 +25,7 @@ from .._solvers.learning import PoleHistory
 from .._status import Status
 from .._systems.arguments import as_sample_time
 from .._systems.plant import Plant
-from .._systems.sampling import unchecked, with_sample_time
-from .._systems.statespace import system_of
+from .._systems.statespace import system_of, unchecked, with_sample_time
 from .records import POLE_SET, named, pole_set_of, record_of, restored
 
 _SYSTEM = ("A", "B", "C", "D")

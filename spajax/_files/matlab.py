@@ -41,9 +41,8 @@ def read_mat(path: Path, max_bytes: int) -> dict[str, Any]:
     try:
         oversized = _unpacked_size(path, header) > max_bytes
         with warnings.catch_warnings(action="ignore"):
-            raw = (
-                {} if oversized else scipy.io.loadmat(path, struct_as_record=False, appendmat=False)
-            )
+            options = {"struct_as_record": False, "appendmat": False}
+            raw = {} if oversized else scipy.io.loadmat(path, **options)
     except Exception as error:  # SciPy raises many types on a damaged file.
         raise ValueError(
             f"{path} is truncated, damaged or not a MATLAB file ({error}). Save it with {_RESAVE}"

@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
+
 
 def read_npz(
     path: Path, max_bytes: int, wanted: Callable[[str], bool] = lambda name: True
@@ -26,14 +28,7 @@ def read_npz(
                         max_bytes -= array.nbytes
         except _Refused as refusal:
             raise ValueError(f"{path}: {refusal}") from None
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            OSError,
-            RuntimeError,
-            ValueError,
-        ) as error:
+        except _DAMAGE as error:
             raise ValueError(
                 f"{path} is truncated, damaged or not an .npz file ({error}). Save it again."
             ) from None

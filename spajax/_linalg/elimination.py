@@ -4,6 +4,7 @@ An entry is zero only if its own terms cancel. No choice of units changes that, 
 never taken for none, and the zeros of a sparse problem stay exact.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -55,11 +56,8 @@ def eliminate(
     solved = jnp.eye(len(allowed)) if rates is None else jnp.vstack([jnp.eye(len(allowed)), rates])
     start = _Table(jnp.array(0), *(jnp.where(allowed[None, :], M, 0) for M in (rows, solved)))
     # A step leaves a finished table as it is, so a batch need not hold its members back.
-    end = repeat(
-        lambda table: any_member(table.is_unfinished()),
-        lambda table: _step(table, states),
-        constant(start),
-    )
+    step = functools.partial(_step, states=states)
+    end = repeat(lambda table: any_member(table.is_unfinished()), step, constant(start))
     return with_derivative(end.solved[: len(allowed)], _retraced, start, states)
 
 

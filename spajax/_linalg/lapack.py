@@ -16,9 +16,12 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 from .._tracing.derivatives import Solved, constant, with_implicit_derivative
 from .._tracing.programs import compiled
 from .._tracing.unstable import custom_vmap
+from .safe import safe_sqrt
+from .tolerances import resolution
 
 # jaxlib's threshold, in estimated operations.
 _IN_PLACE_WORK = 200_000
+_TINY = 4
 
 
 def _in_pieces(function: Callable[..., Any], work: int, *arrays: Array) -> Any:
@@ -59,11 +62,8 @@ def _in_pieces(function: Callable[..., Any], work: int, *arrays: Array) -> Any:
 
     @single.def_vmap
     def stack(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
-        results, mapped = flatten(
-            size,
-            batched,
-            *(a[:, None] if m else a[None] for a, m in zip(arrays, batched, strict=True)),
-        )
+        stacks = (a[:, None] if m else a[None] for a, m in zip(arrays, batched, strict=True))
+        results, mapped = flatten(size, batched, *stacks)
         return jax.tree.map(lambda r: r[:, 0], results), mapped
 
     return single(*arrays)
@@ -191,3 +191,24 @@ def eig(A: Float[Array, "n n"]) -> tuple[Complex[Array, " n"], Array, Array]:
 @compiled
 def eigh(G: Inexact[Array, "k k"]) -> tuple[Float[Array, " k"], Inexact[Array, "k k"]]:
     return _in_pieces(lambda G: tuple(jnp.linalg.eigh(G, symmetrize_input=False)), 40, G)
+
+
+def product(a: Inexact[Array, "... m k"], b: Inexact[Array, "... k q"]) -> Array:
+    """a @ b, as arithmetic that fuses with its neighbours if k is tiny."""
+    inner = a.shape[-1]
+    if not 0 < inner <= _TINY:
+        return a @ b
+    terms = [a[..., :, k, None] * b[..., None, k, :] for k in range(inner)]
+    return sum(terms[1:], terms[0])
+
+
+def hermitian_eigenvalues(G: Inexact[Array, "count k k"]) -> Float[Array, "count k"]:
+    """In ascending order. For k ≤ 2 they are in closed form, with finite derivatives at ties."""
+    if G.shape[-1] == 1:
+        return G[:, 0].real
+    if G.shape[-1] > 2:
+        return jax.vmap(eigh)(G)[0]
+    a, b, d = G[:, 0, 0].real, G[:, 0, 1], G[:, 1, 1].real
+    mean = (a + d) / 2
+    gap = safe_sqrt(((a - d) / 2) ** 2 + b.real**2 + b.imag**2 + (resolution() * mean) ** 2)
+    return jnp.stack([mean - gap, mean + gap], axis=1)

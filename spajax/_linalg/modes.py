@@ -137,9 +137,8 @@ def independent_rows(projector: Float[Array, "n n"]) -> Float[Array, "n n"]:
     def eliminate(k: Array, state: _Elimination) -> _Elimination:
         pivot = jnp.argmax(jnp.abs(jnp.diag(state.left)))
         row = state.left[pivot] / state.left[pivot, pivot]
-        return _Elimination(
-            state.left - jnp.outer(state.left[:, pivot], row), state.rows.at[k].set(row)
-        )
+        left = state.left - jnp.outer(state.left[:, pivot], row)
+        return _Elimination(left, state.rows.at[k].set(row))
 
     fixed = constant(projector)
     rank = jnp.nan_to_num(jnp.round(jnp.trace(fixed))).clip(0, len(fixed)).astype(int)

@@ -166,9 +166,8 @@ def _solves(equation: Riccati, X: Array) -> Array:
     A, B, Q, R, S, size, gain = (jnp.abs(matrix) for matrix in (*equation, X, K))
     closed = A + B @ gain
     terms = jnp.max(closed.T @ size @ closed + Q + gain.T @ R @ gain + 2 * S @ gain)
-    solves = safe_max(jnp.abs(equation.residual(X, K))) <= half_precision() * (
-        terms + epsilon() * weight
-    )
+    allowed = half_precision() * (terms + epsilon() * weight)
+    solves = safe_max(jnp.abs(equation.residual(X, K))) <= allowed
     return solves & is_stable(equation.A + equation.B @ K)
 
 

@@ -87,9 +87,8 @@ def square_until_decayed(
 
     def double(state: _Squaring) -> _Squaring:
         total = extend(state.total, *(power.high for power in state.powers))
-        return _Squaring(
-            state.doublings + 1, tuple(power.squared() for power in state.powers), total
-        )
+        squares = tuple(power.squared() for power in state.powers)
+        return _Squaring(state.doublings + 1, squares, total)
 
     powers = tuple(_Power(factor, jnp.zeros_like(factor)) for factor in factors)
     end = repeat(unfinished, double, _Squaring(jnp.array(0), powers, total))

@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._systems.arguments import as_count, as_numbers
-from .._systems.sampling import with_sample_time
-from .._systems.statespace import StateSpace
+from .._systems.statespace import StateSpace, with_sample_time
 from .._tracing.settings import with_entry_points
 from .layout import Layout
 from .nodes import NodeController, node_controller

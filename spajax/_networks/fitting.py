@@ -77,9 +77,8 @@ def fit(fitting: Fitting, sections: Sections) -> Fit:
     law, start = optimum.steady, optimum.disturbances
     (n, m), p, taps = start.shape, law.moves.shape[1], len(optimum.growing.moves)
     model = system_of(law.next_feedback, law.next_moves, law.feedback, law.moves)
-    resolvents = jax.vmap(resolvent_of, (None, None, 0))(
-        model.A, model.A @ model.A, sections.matrices
-    )
+    squared = model.A @ model.A
+    resolvents = jax.vmap(lambda U: resolvent_of(model.A, squared, U))(sections.matrices)
 
     def respond(x: Array, v: Array) -> tuple[Array, tuple[Array, Array]]:
         def step(x: Array, section: tuple[Array, ...]) -> tuple[Array, Array]:

@@ -84,9 +84,8 @@ def uncontrollable_part(stage: Stage, disturbances: Float[Array, "n m"]) -> Unco
     controlled = reachable_projector(A, B)
     is_free = jnp.diag(stage.subspace()) != 0
     rest = jnp.where(is_free[None, :], identity - controlled, 0)
-    nothing = Uncontrollable(
-        jnp.any(controlled != 0, axis=1), NO_MODE * identity, jnp.array(False), identity
-    )
+    moved = jnp.any(controlled != 0, axis=1)
+    nothing = Uncontrollable(moved, NO_MODE * identity, jnp.array(False), identity)
 
     def examine() -> Uncontrollable:
         own = cleared_product(cleared_product(rest, A), rest)
@@ -95,7 +94,7 @@ def uncontrollable_part(stage: Stage, disturbances: Float[Array, "n m"]) -> Unco
         stable, forced_stable = jax.vmap(is_stable)(jnp.stack([constant(own), forced]))
         restriction = jnp.where(stable, identity, controlled + excited @ rest)
         padded = forced + NO_MODE * (identity - constant(excited))
-        return Uncontrollable(nothing.moved, padded, ~forced_stable, restriction)
+        return Uncontrollable(moved, padded, ~forced_stable, restriction)
 
     return when(jnp.any(rest != 0), examine, nothing)
 

@@ -59,11 +59,8 @@ def columns_of(values: Values, group: Group, longest: int) -> Columns:
     first, end = (values.starts.take(variables + k, mode="clip")[..., None] for k in (0, 1))
     places = first + jnp.arange(longest, dtype=first.dtype)[None, None, :]
     places = jnp.where(places < end, places, ABSENT)
-    return Columns(
-        picked(values.entries, places),
-        picked(values.rows, places),
-        picked(values.weights, variables),
-    )
+    entries, rows = picked(values.entries, places), picked(values.rows, places)
+    return Columns(entries, rows, picked(values.weights, variables))
 
 
 def picked(vector: Array, places: Array) -> Array:

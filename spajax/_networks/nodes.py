@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.linalg import block_diag
 
-from .._systems.sampling import with_sample_time
-from .._systems.statespace import StateSpace, system_of
+from .._systems.statespace import StateSpace, system_of, with_sample_time
 from .layout import ABSENT, Layout
 from .responses import Responses
 

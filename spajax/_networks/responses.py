@@ -1,4 +1,6 @@
-"""The responses of all nodes, and the controller that they make."""
+"""The responses of all nodes, the controller that they make, and its loop with the network."""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -104,3 +106,27 @@ def _system_at(
         return jnp.sum(jnp.where(chosen, stack, 0), axis=0)
 
     return on_every_host(jax.tree.map(pick, filters).completed(basis).system(), mesh)
+
+
+class NetworkTrajectory(NamedTuple):
+    x: Float[Array, "steps n"]
+    u: Float[Array, "steps p"]
+
+
+@compiled
+def simulate(
+    entries: tuple[Array, Array],
+    places: tuple[Int[Indices, " entries"], Int[Indices, " entries"]],
+    responses: Responses,
+    w: Float[Array, "steps n"],
+    x0: Float[Array, " n"],
+) -> NetworkTrajectory:
+    """`entries` are those of A and of B, and `places` their rows and columns in [A B]."""
+    values, (rows, columns) = jnp.concatenate(entries), places
+
+    def step(now: tuple[Array, State], w: Array) -> tuple[tuple[Array, State], NetworkTrajectory]:
+        x, state = now
+        state, u = responses.step(state, x)
+        return (w.at[rows].add(values * jnp.append(x, u)[columns]), state), NetworkTrajectory(x, u)
+
+    return jax.lax.scan(step, (x0, responses.at_rest()), w)[1]

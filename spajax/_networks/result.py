@@ -20,7 +20,7 @@ from .controller import DistributedController, as_node, as_states
 from .diagnosis import explain, missing_poles
 from .layout import ABSENT, Layout
 from .network import Network
-from .simulation import NetworkTrajectory, simulate
+from .responses import NetworkTrajectory, simulate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -56,9 +56,8 @@ class NetworkProblem(NamedTuple):
 def values_of(network: Network) -> Values:
     pattern = network._pattern
     entries, weights = _joined(network.A_values, network.B_values), _joined(network.Q, network.R)
-    return Values(
-        entries, np.append(pattern.rows, np.int32(0)), pattern.starts, weights, pattern.states
-    )
+    rows = np.append(pattern.rows, np.int32(0))
+    return Values(entries, rows, pattern.starts, weights, pattern.states)
 
 
 def problem_of(network: Network, layout: Layout, mesh: Mesh | None) -> NetworkProblem:
@@ -126,11 +125,10 @@ def check_responses(
     show: bool = False,
 ) -> list[Bool[Array, " nodes"]]:
     values, batches = problem.values, problem.batches
+    bars = progress_of("checks", batches, show)
     return [
         for_each_node(is_verified, values, batch, basis, (own, _at_rows(prices, batch.group)), bar)
-        for batch, own, bar in zip(
-            batches, filters, progress_of("checks", batches, show), strict=True
-        )
+        for batch, own, bar in zip(batches, filters, bars, strict=True)
     ]
 
 

@@ -15,13 +15,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from .._linalg import lapack
-from .._linalg.small import product
+from .._linalg.lapack import product
 from .._poles.sections import Sections
-from .._systems.algebra import channels, series
 from .._systems.connect import control_path, disturbance_path, shape_error
 from .._systems.plant import Plant, plant_of
-from .._systems.sampling import with_fields
-from .._systems.statespace import StateSpace, response_at, system_of
+from .._systems.statespace import StateSpace, channels, response_at, series, system_of, with_fields
 from .._tracing.programs import compiled
 from .output_feedback import OutputFeedback
 from .youla import Coefficients, Youla
@@ -91,11 +89,11 @@ class FrequencySamples(eqx.Module):
 
     def rearranged(self, arrange: Callable[..., Array], *others: "FrequencySamples") -> Self:
         """Applies `arrange` to each array over frequencies, with its like from `others`."""
-        return jax.tree.map(
-            lambda own, *rest: own if own is self.right and own.ndim == 2 else arrange(own, *rest),
-            self,
-            *others,
-        )
+
+        def arranged(own: Array, *rest: Array) -> Array:
+            return own if own is self.right and own.ndim == 2 else arrange(own, *rest)
+
+        return jax.tree.map(arranged, self, *others)
 
     def at(self, H: Coefficients) -> Complex[Array, "count m q"]:
         static = self.right.ndim == 2

@@ -22,14 +22,12 @@ from .._linalg.factors import gramian_factor, moving_gramian_factor
 from .._linalg.safe import or_one, safe_max, safe_norm
 from .._linalg.tolerances import rounding
 from .._poles.sections import Sections
-from .._systems.sampling import with_fields
-from .._systems.statespace import StateSpace
+from .._systems.statespace import StateSpace, with_fields
 from .._tracing.control import when, zeros_like
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
-from .ridge import ridge_weights
 from .section import States, through_section
-from .sweep import Feedback, moving_resolvents, sweep
+from .sweep import Feedback, moving_resolvents, ridge_weights, sweep
 
 Columns = Float[Array, "coordinates columns"]
 
@@ -102,10 +100,8 @@ class Basis(eqx.Module):
 
         fixed = (self.sections.matrices, self.resolvents, self.feedback.scale, self.feedback.gain)
         last, (H, outputs) = jax.lax.scan(step, start, (*fixed, self._spread(theta)))
-        outputs = jax.lax.collapse(outputs, 0, 2)
-        return Recursion(
-            self._gather(H), outputs, last, last[:0] if self.cancel is None else self.cancel @ last
-        )
+        missed = last[:0] if self.cancel is None else self.cancel @ last
+        return Recursion(self._gather(H), jax.lax.collapse(outputs, 0, 2), last, missed)
 
     def linearized(self, model: StateSpace, sections: Sections, cancel: Array | None) -> "Basis":
         """This basis again, with the derivative that these carry, and with the sweep held.

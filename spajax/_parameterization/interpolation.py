@@ -16,7 +16,7 @@ from .._linalg import lapack
 from .._linalg.safe import safe_norm
 from .._linalg.tolerances import resolution
 from .._poles.sections import Sections
-from .._systems.sampling import with_fields
+from .._systems.statespace import with_fields
 from .affine import Channels, FrequencySamples, affine_channels
 from .youla import Coefficients, Youla
 

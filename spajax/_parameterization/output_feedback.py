@@ -21,11 +21,9 @@ from .._riccati.lqg import Lqg, paths_and_sensors
 from .._riccati.stabilizing import AddedWeight, stabilizing_gain
 from .._riccati.synthesis import Synthesis
 from .._status import Status, first_failure
-from .._systems.algebra import pad, series
 from .._systems.connect import control_path, inject, sensors, with_feedthrough
 from .._systems.plant import Plant, plant_of
-from .._systems.sampling import with_fields
-from .._systems.statespace import StateSpace, static_gain, system_of
+from .._systems.statespace import StateSpace, pad, series, static_gain, system_of, with_fields
 from .._tracing.control import Flag, numbers, zeros
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled

@@ -16,9 +16,8 @@ from jaxtyping import Array, Float
 from .._linalg.safe import safe_norm
 from .._linalg.tolerances import accumulated_rounding
 from .._poles.sections import Sections
-from .._systems.algebra import pad
 from .._systems.norms import h2_of
-from .._systems.sampling import with_fields
+from .._systems.statespace import pad, with_fields
 from .affine import AffineSystem, affine_error, error_of
 from .basis import Basis, Columns, Recursion, build_basis
 from .interpolation import Interpolation, Projection, projection_for, stacked

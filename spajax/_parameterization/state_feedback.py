@@ -24,11 +24,9 @@ from .._linalg.tolerances import agreement
 from .._poles.sections import Sections
 from .._riccati.regulator import is_above_rounding
 from .._status import Status, first_failure
-from .._systems.algebra import pad
 from .._systems.connect import control_path, inject
 from .._systems.plant import Plant
-from .._systems.sampling import with_fields
-from .._systems.statespace import StateSpace, static_gain, system_of
+from .._systems.statespace import StateSpace, pad, static_gain, system_of, with_fields
 from .._tracing.control import Count, Flag, Number, when
 from .._tracing.programs import compiled
 from .youla import Coefficients, NominalLoop, Youla

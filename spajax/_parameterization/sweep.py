@@ -4,6 +4,9 @@ The recursion over sections is a linear-quadratic control problem, with state x 
 the cost to go ‖Sx'‖², one QR factorization completes the square in each section:
 
     ‖CG + DH‖² + ‖Sx'‖² = ‖θ‖² + ‖S₋x‖²        H = scale·θ + gain·x
+
+A tiny cost ‖ridge·H‖² (Tikhonov's) keeps that regular where an input has no effect. Costs and
+bounds leave it out.
 """
 
 from typing import NamedTuple
@@ -14,14 +17,18 @@ from jaxtyping import Array, Float
 
 from .._linalg import lapack
 from .._linalg.factors import positive_diagonal
+from .._linalg.safe import or_one, safe_norm
 from .._linalg.stein import solve_stein
-from .._systems.algebra import pad
-from .._systems.statespace import StateSpace, system_of
+from .._linalg.tolerances import ridge_share, rounding
+from .._systems.statespace import StateSpace, pad, system_of
+from .._tracing.control import when
 from .._tracing.derivatives import Solved, constant, with_derivative, with_implicit_derivative
 from .section import determinant, resolvent_of, section_costs, through_section
 
 Matrices = Float[Array, "sections 3 3"]
 Resolvents = Float[Array, "sections n n"]
+# Outside the circle, far from the slow modes, and on the side where sampling puts no zeros.
+_FAST_POINT = 2.3
 
 
 class Feedback(NamedTuple):
@@ -101,3 +108,26 @@ def _with_ridge(model: StateSpace, ridge: Array) -> StateSpace:
     if len(outputs) > p + model.order:
         outputs = lapack.triangular(outputs)
     return system_of(model.A, model.B, outputs[:, p:], outputs[:, :p])
+
+
+def ridge_weights(model: StateSpace, tail: Float[Array, "n n"]) -> Float[Array, " p"]:
+    """A share of each input's own weight, or of its effect if it has none."""
+    model, tail = constant((model, tail))
+    direct, total = safe_norm(model.D, axis=0), or_one(safe_norm(tail @ model.B, axis=0))
+    free = direct == 0
+    weakest = when(free.any(), lambda: _weakest_effects(model, total), total)
+    return ridge_share() * jnp.where(free, weakest, direct)
+
+
+def _weakest_effects(model: StateSpace, total: Array) -> Array:
+    """A finely sampled plant responds far less to fast inputs than in `total`, yet they count.
+
+    Inputs that can stand in for each other have no weakest effect, and keep their total one.
+    """
+    (m, p), n = model.D.shape, model.order
+    if m < p:
+        return total
+    moved = lapack.solve(_FAST_POINT * jnp.eye(n) - model.A, model.B)
+    terms = or_one(safe_norm(jnp.abs(model.C) @ jnp.abs(moved) + jnp.abs(model.D), axis=0))
+    least = lapack.svd((model.C @ moved + model.D) / terms[None, :])[1][-1]
+    return jnp.where(least > rounding(), jnp.minimum(least * terms, total), total)

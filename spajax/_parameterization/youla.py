@@ -16,10 +16,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._poles.sections import Sections, delay
-from .._systems.algebra import transpose
 from .._systems.connect import shape_error
 from .._systems.plant import Plant, plant_of
-from .._systems.statespace import StateSpace, system_of
+from .._systems.statespace import StateSpace, system_of, transpose
 from .._tracing.control import Count, Flag, Number
 from .._tracing.programs import compiled
 

@@ -7,9 +7,8 @@ import numpy as np
 
 from .._tracing.settings import entry_point
 from .canvas import Plotted, add_legend, axes_for, pyplot
+from .frequency import has_weights, plot_sensitivity, plot_singular_values
 from .responses import draw_response
-from .sensitivity import has_weights, plot_sensitivity
-from .singular_values import plot_singular_values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

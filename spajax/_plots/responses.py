@@ -1,10 +1,10 @@
 """Impulse and step responses."""
 
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._problem.time_specs import ImpulseBounds, StepMatching
+from .._problem.time_specs import ImpulseBounds
 from .._systems.arguments import as_count
 from .._systems.statespace import StateSpace
 from .._tracing.settings import entry_point
@@ -103,13 +103,11 @@ def draw_response(
     bounds = np.stack([np.full_like(values, -np.inf), np.full_like(values, np.inf)])
     for spec in design.specs:
         block = (slice(None), *np.ix_(*spec._channels(plant)[:2]))
-        if isinstance(spec, ImpulseBounds) and spec._is_step() == step:
-            envelope = cast(ImpulseBounds, spec._in_samples(plant.dt))._envelope
-            sides = zip(bounds, envelope(plant, steps), (np.maximum, np.minimum), strict=True)
-            for bound, side, tighter in sides:
-                bound[block] = bound[block] if side is None else tighter(bound[block], side)
-        elif isinstance(spec, StepMatching):
-            goals[block] = respond(spec.model)
+        drawn = spec._in_samples(plant.dt)._drawn(plant, steps, step)
+        for bound, side, tighter in zip(bounds, drawn[:2], (np.maximum, np.minimum), strict=True):
+            bound[block] = bound[block] if side is None else tighter(bound[block], side)
+        if drawn.model is not None:
+            goals[block] = respond(drawn.model)
 
     sizes, limits = np.abs(values).max(axis=0), np.isfinite(bounds).sum(axis=(0, 1))
     pairs = [(i, j) for i in chosen.outputs for j in chosen.inputs]

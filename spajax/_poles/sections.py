@@ -89,9 +89,8 @@ def pair_up(poles: Complex[Array, " count"], last: Flag = False) -> Complex[Arra
     key = jnp.where(last, 2, -fixed.real - 0.00123457 * jnp.abs(fixed.imag))
     group = jnp.where(real, 2, jnp.where(upper, 0, 1))
     index = jnp.arange(len(poles))
-    ahead = (key[None, :] < key[:, None]) | (
-        (key[None, :] == key[:, None]) & (index[None, :] < index[:, None])
-    )
+    ties = (key[None, :] == key[:, None]) & (index[None, :] < index[:, None])
+    ahead = (key[None, :] < key[:, None]) | ties
     rank = jnp.sum(ahead & (group[None, :] == group[:, None]), axis=1)
     place = jnp.where(real, jnp.sum(~real) + rank, 2 * rank + group)
     return jnp.sum(jnp.where(place[None, :] == index[:, None], poles[None, :], 0), axis=1)

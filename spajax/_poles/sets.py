@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._systems.sampling import with_fields
+from .._systems.statespace import with_fields
 from .._tracing.control import Count, Number, zeros
 from .._tracing.programs import compiled
 from .sections import (

@@ -15,7 +15,7 @@ from .._linalg.safe import or_one, safe_max
 from .._parameterization.affine import FrequencySamples
 from .._parameterization.youla import Coefficients
 from .._systems.norms import Peak, frequency_grid, largest_gains
-from .._systems.sampling import with_fields
+from .._systems.statespace import with_fields
 from .._tracing.control import when
 from .._tracing.derivatives import constant
 from .peak import PeakGain

@@ -9,7 +9,7 @@ from .._parameterization.affine import Channels
 from .._parameterization.interpolation import Interpolation
 from .._systems.arguments import as_array, as_scalar, on_device, on_host
 from .._systems.plant import Plant
-from .._systems.sampling import with_fields
+from .._systems.statespace import with_fields
 from .._tracing.known import is_concrete
 from .._tracing.settings import with_entry_points
 from .term import Role, Term, as_indices, as_size
@@ -47,9 +47,8 @@ class FrequencyGain(Term):
         return with_fields(self, frequency=on_device(on_host(self.frequency) * dt))
 
     def _equality(self, plant: Plant) -> Interpolation:
-        return Interpolation(
-            self.frequency, self._fit(self.value, "value", plant), self._channels(plant)
-        )
+        value = self._fit(self.value, "value", plant)
+        return Interpolation(self.frequency, value, self._channels(plant))
 
 
 @with_entry_points

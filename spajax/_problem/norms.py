@@ -9,15 +9,15 @@ from .._linalg.safe import or_one
 from .._parameterization.affine import AffineSystem
 from .._riccati.level_search import Weights
 from .._systems.arguments import as_scalar
-from .._systems.sampling import in_samples, with_fields
-from .._systems.statespace import StateSpace
+from .._systems.plant import Plant
+from .._systems.statespace import StateSpace, in_samples, with_fields
 from .._tracing.control import Number
 from .._tracing.known import is_concrete
 from .._tracing.settings import with_entry_points
 from .active_set import ActiveSetPeakGain
 from .functions import ConvexFunction
 from .peak import PeakGain
-from .term import ClosedLoop, Role, Term, as_indices
+from .term import ClosedLoop, Drawn, Role, Term, as_indices
 from .time_functions import TransientNorm
 from .time_samples import time_samples
 
@@ -101,6 +101,9 @@ class HinfBound(Norm):
 
     def _function(self, loop: ClosedLoop) -> ConvexFunction:
         return PeakGain(self._system(loop), or_one(self.bound), True)
+
+    def _drawn(self, plant: Plant, samples: int, step: bool) -> Drawn:
+        return Drawn(peak=self.bound)
 
     def _valid(self) -> Bool[Array, ""]:
         return self.bound > 0

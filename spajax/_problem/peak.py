@@ -19,8 +19,7 @@ from .._linalg.safe import or_one, safe_max
 from .._parameterization.affine import AffineSystem, FrequencySamples
 from .._parameterization.youla import Coefficients
 from .._systems.norms import Peak, find_peak, frequency_grid, highest, largest_gains, local_search
-from .._systems.sampling import with_fields
-from .._systems.statespace import in_balanced_units
+from .._systems.statespace import in_balanced_units, with_fields
 from .._tracing.control import select
 from .._tracing.derivatives import constant
 from .functions import ConvexFunction, Value
@@ -110,10 +109,8 @@ class PeakGain(ConvexFunction):
         slope, curvature = jax.jvp(fixed, (angles,), (jnp.ones_like(angles),))
         # Newton's step to the peak, for the frequencies whose gain is within the smoothing of it.
         near = (curvature < -smoothing) & (slope**2 < -curvature * (100 * smoothing + 1e-3))
-        rate, change = (
-            jnp.where(near, 1 / jnp.where(near, curvature, 1), 0),
-            slopes(self, H, angles),
-        )
+        rate = jnp.where(near, 1 / jnp.where(near, curvature, 1), 0)
+        change = slopes(self, H, angles)
         angles = angles - rate * (change - constant(change))
         return self.on(self._sampled(angles, self.working.active))
 

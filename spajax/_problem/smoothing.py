@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from .._linalg import lapack
-from .._linalg.small import hermitian_eigenvalues, product
+from .._linalg.lapack import hermitian_eigenvalues, product
 from .._linalg.tolerances import agreement, epsilon, underflow
 from .._systems.norms import gram, upright
 from .._tracing.derivatives import constant
@@ -55,10 +55,7 @@ def _spectral_change(
     bends = slopes * (1 / smoothing - 1 / values) / (2 * values)
     tied = jnp.abs(gaps) < 6 * agreement()
     spans = jnp.where(tied, 1, gaps * smoothing * (values[:, :, None] + values[:, None, :]))
-    differences = jnp.where(
-        tied,
-        (bends[:, :, None] + bends[:, None, :]) / 2,
-        (slopes[:, :, None] - slopes[:, None, :]) / spans,
-    )
+    at_ties = (bends[:, :, None] + bends[:, None, :]) / 2
+    differences = jnp.where(tied, at_ties, (slopes[:, :, None] - slopes[:, None, :]) / spans)
     turned = product(vectors.conj().mT, product(change, vectors))
     return linear + jnp.sum(differences * (turned.real**2 + turned.imag**2)) / 2

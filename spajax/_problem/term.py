@@ -4,7 +4,7 @@ import abc
 import enum
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,6 +19,7 @@ from .._poles.sections import Sections
 from .._riccati.level_search import Weights
 from .._systems.arguments import as_array, as_count
 from .._systems.plant import Plant
+from .._systems.statespace import StateSpace
 from .._tracing.control import Number
 from .._tracing.known import is_concrete
 from .functions import ConvexFunction
@@ -34,6 +35,15 @@ class Role(enum.Enum):
     LIMIT = enum.auto()
     # It has no function, since the coordinates θ express it: an equality, or the error's H2 norm.
     CLOSED_FORM = enum.auto()
+
+
+class Drawn(NamedTuple):
+    """Limits on a time response, the system that it should follow, and a limit on the gain."""
+
+    lower: Array | None = None
+    upper: Array | None = None
+    model: StateSpace | None = None
+    peak: Number | None = None
 
 
 class ClosedLoop:
@@ -98,6 +108,10 @@ class Term(eqx.Module):
     def _in_samples(self, dt: float) -> "Term":
         """The same demand on a plant with a sample time of 1."""
         return self
+
+    def _drawn(self, plant: Plant, samples: int, step: bool) -> Drawn:
+        """What a plot shows of it, beside so many samples of the step or impulse response."""
+        return Drawn()
 
     def _check(self, plant: Plant) -> None:
         """Raises if it does not suit the plant."""

@@ -18,8 +18,8 @@ from .._linalg.safe import safe_norm
 from .._parameterization.affine import AffineSystem, Channels, affine_loop
 from .._parameterization.youla import Coefficients, Youla
 from .._poles.sections import Sections
-from .._systems.algebra import channels, replicate, series, stack, transpose
 from .._systems.connect import control_path, disturbance_path
+from .._systems.statespace import channels, replicate, series, stack, transpose
 
 
 class TimeSamples(eqx.Module):

@@ -14,13 +14,12 @@ from .._parameterization.interpolation import Interpolation
 from .._systems.arguments import as_array, as_scalar, on_host
 from .._systems.convert import as_system, lacks_sample_time
 from .._systems.plant import Plant
-from .._systems.sampling import in_samples, unchecked, with_fields
-from .._systems.statespace import StateSpace, response_at
+from .._systems.statespace import StateSpace, in_samples, response_at, unchecked, with_fields
 from .._tracing.control import Count, Number, select
 from .._tracing.known import is_concrete
 from .._tracing.settings import with_entry_points
 from .functions import ConvexFunction
-from .term import ClosedLoop, Role, Term, as_indices, as_size
+from .term import ClosedLoop, Drawn, Role, Term, as_indices, as_size
 from .time_functions import TransientNorm, envelope, peak_to_peak
 from .time_samples import time_samples
 
@@ -65,6 +64,9 @@ class ImpulseBounds(Term):
     def _function(self, loop: ClosedLoop) -> ConvexFunction:
         response = loop.time_samples(*self._simulated(loop.plant))
         return envelope(response, *self._envelope(loop.plant, loop.horizon + 1))
+
+    def _drawn(self, plant: Plant, samples: int, step: bool) -> Drawn:
+        return Drawn(*self._envelope(plant, samples)) if step == self._is_step() else Drawn()
 
     def _is_step(self) -> bool:
         return False
@@ -218,6 +220,9 @@ class StepMatching(Term):
     def _function(self, loop: ClosedLoop) -> ConvexFunction:
         mismatch = loop.channels(self._channels(loop.plant)).shaped(self.model, None)
         return TransientNorm(time_samples(mismatch, 1, step=True))
+
+    def _drawn(self, plant: Plant, samples: int, step: bool) -> Drawn:
+        return Drawn(model=self.model)
 
     def _valid(self) -> Bool[Array, ""]:
         return super()._valid() & (self.weight >= 0) & is_stable(self.model.A)

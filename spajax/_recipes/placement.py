@@ -26,12 +26,10 @@ from .._solvers.options import SolverOptions
 from .._solvers.pole_objective import LeastCost, Placement
 from .._solvers.pole_search import Parameters, Path, PoleObjective, best_step, search_poles
 from .._status import first_failure
-from .._systems.algebra import pad
 from .._systems.arguments import on_device
 from .._systems.plant import Plant, plant_of
 from .._systems.realization import Matrices, reachable_blocks, zeros_of
-from .._systems.sampling import with_fields
-from .._systems.statespace import static_gain, system_of
+from .._systems.statespace import pad, static_gain, system_of, with_fields
 from .._tracing.control import Number, staged
 from .._tracing.programs import compiled
 from .dead_time import Delayed, all_pass_delay
@@ -127,19 +125,15 @@ def place_poles(G: Delayed, dt: float, limits: Limits, order: int, *, patience: 
     terms = stated.in_samples(dt)
     input_weight = _input_weight(model, wanted)
     whole = _loop_of(G.whole(), input_weight)
-    check_size(
-        Problem(whole.plant, None, None, terms), None, order - len(model.A), horizon, coarse=False
-    )
+    problem = Problem(whole.plant, None, None, terms)
+    check_size(problem, None, order - len(model.A), horizon, coarse=False)
 
     formulas = _ackermann(model), _ackermann(model.transposed())
     radius = np.float64(math.exp(-1 / slowest))
     # A share of the cost, to which the dead time adds a part that no controller changes.
-    slowness_weight = np.float64(0.1 if limits.settling_time is None else 0.02) / (
-        1 + _H2_WEIGHT * G.samples
-    )
-    placement = _AllPoles(
-        _early_loop(G, input_weight) if G.samples else whole, formulas, radius, slowness_weight
-    )
+    share = np.float64(0.1 if limits.settling_time is None else 0.02)
+    searched = _early_loop(G, input_weight) if G.samples else whole
+    placement = _AllPoles(searched, formulas, radius, share / (1 + _H2_WEIGHT * G.samples))
     options = SolverOptions(np.float64(_TOLERANCE), np.int_(_MAX_STEPS))
     early_terms, early_horizon = _terms_of(early, dt, G.samples, 12 * slowest)
     objective = LeastCost(placement, early_terms.in_samples(dt), early_horizon, options)
@@ -149,12 +143,10 @@ def place_poles(G: Delayed, dt: float, limits: Limits, order: int, *, patience: 
     gain, observer = np.asarray(best.gain), np.asarray(best.observer)
     gain, observer = gain @ G.prediction(), np.pad(observer, ((0, G.samples), (0, 0)))
     loop = with_fields(whole, gain=on_device(gain), observer=on_device(observer))
-    nominal = NominalLoop(
-        loop, first_failure(), on_device(np.False_), np.float64(slowest + G.samples)
-    )
-    return design_of(
-        solve(Task(nominal, terms, Plan(horizon), options), poles), nominal, stated, dt
-    )
+    decay = np.float64(slowest + G.samples)
+    nominal = NominalLoop(loop, first_failure(), on_device(np.False_), decay)
+    solution = solve(Task(nominal, terms, Plan(horizon), options), poles)
+    return design_of(solution, nominal, stated, dt)
 
 
 def _terms_of(limits: Limits, dt: float, delay: int, lasting: float) -> tuple[Terms, int]:
@@ -191,7 +183,7 @@ def _input_weight(model: Matrices, time_constant: float) -> float:
 
 
 def _loop_of(model: Matrices, input_weight: float) -> OutputFeedback:
-    """From r to (y, u). Its cost is the peak of the sensitivity, with that input_weight on u."""
+    """From r to (y, u). Its cost is the peak of the sensitivity, with that weight on u."""
     A, B, C, D = model
     plant = Plant(A, B, 0 * B, np.vstack([C, 0 * C]), np.vstack([D, [[1]]]), Cy=-C, Dyw=1, Dyu=-D)
     target, weight = static_gain(np.eye(2, 1)), static_gain(np.diag([1, input_weight]))

@@ -41,8 +41,7 @@ from .._status import Status, first_failure, raise_on_failure
 from .._systems.arguments import as_scalar
 from .._systems.norms import h2_of
 from .._systems.plant import Plant
-from .._systems.sampling import in_samples, with_fields
-from .._systems.statespace import StateSpace, static_gain
+from .._systems.statespace import StateSpace, in_samples, static_gain, with_fields
 from .._tracing.control import Count, Flag, Number, numbers, placeholder, repeat, select, staged
 from .._tracing.derivatives import constant, with_derivative
 from .._tracing.failures import guarded
@@ -105,9 +104,8 @@ def _design(arguments: Arguments, errors: tuple[Number, Number]) -> Design:
     plant, poles, central = arguments.problem.plant, arguments.poles, None
     # The closed loop is (Φx, Φu), which each of the two terms weights in its own way.
     responses, weight = _with_responses_as_output(plant)
-    arguments = arguments._replace(
-        problem=arguments.problem._replace(plant=responses, weight=weight)
-    )
+    problem = arguments.problem._replace(plant=responses, weight=weight)
+    arguments = arguments._replace(problem=problem)
     check_arguments_size(arguments, _AUTOMATIC_POLES if poles is None else len(poles), None)
     if poles is None:
         central, poles = _choose(disturbed_everywhere(plant), errors, arguments.options.tol)
@@ -201,9 +199,8 @@ def _dinkelbach(task: Task, poles: PoleSet, weight: StateSpace) -> tuple[Solutio
     nothing, multiplier = placeholder(lambda: solved(one)), xp.where(least > 0, 2 * least, 1)
     first = _Iteration(np.int_(0), np.False_, np.False_, multiplier, nothing)
     *_, multiplier, best = repeat(lambda state: ~state.finished, iterate, first)
-    multiplier = with_derivative(
-        multiplier, _multiplier_step, (task, poles, weight), (multiplier, best)
-    )
+    moving, held = (task, poles, weight), (multiplier, best)
+    multiplier = with_derivative(multiplier, _multiplier_step, moving, held)
     return with_derivatives(best, _weighted(task, weight, multiplier), poles), multiplier
 
 

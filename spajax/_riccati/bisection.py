@@ -49,10 +49,8 @@ class _Bisection(NamedTuple):
     def next_level(self) -> Array:
         below, above = self.gaps()
         past_unknown = jnp.maximum(self.highest_unknown, self.infeasible)
-        low, gap = (
-            jnp.where(above >= below, past_unknown, self.infeasible),
-            jnp.maximum(below, above),
-        )
+        low = jnp.where(above >= below, past_unknown, self.infeasible)
+        gap = jnp.maximum(below, above)
         return low * jnp.where(jnp.isinf(gap), _LEAP, jnp.sqrt(gap))
 
 

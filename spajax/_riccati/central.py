@@ -117,9 +117,8 @@ def _laws(game: _Game, change: Array | None, sees_w: bool) -> _Saddle:
     p, q = B.shape[1], Bw.shape[1]
     # One step's cost, as a quadratic form in (v, w, x) for u = gain·x + active·v.
     ahead = jnp.hstack([B @ regulator.active, Bw, A + B @ regulator.gain])
-    now = jnp.vstack(
-        [jnp.hstack([D @ regulator.active, Dzw, C + D @ regulator.gain]), factor @ ahead]
-    )
+    direct = jnp.hstack([D @ regulator.active, Dzw, C + D @ regulator.gain])
+    now = jnp.vstack([direct, factor @ ahead])
     form = now[:, : p + q].T @ now
     if change is not None:
         form += ahead[:, : p + q].T @ change @ ahead

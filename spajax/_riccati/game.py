@@ -88,7 +88,7 @@ def _identity_plus(change: Array, terms: Array) -> _Slack:
 
 
 def _slack(gain: Array, magnitudes: Array | None = None) -> _Slack:
-    """I − exposureᵀ·gain."""
+    """I − gainᵀ·gain."""
     terms = jnp.abs(gain) * (jnp.abs(gain) if magnitudes is None else magnitudes)
     return _identity_plus(-gain.T @ gain, jnp.sum(terms))
 

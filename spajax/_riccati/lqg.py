@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._linalg.safe import safe_norm
-from .._systems.algebra import pad
 from .._systems.connect import control_path, dual, sensors
 from .._systems.plant import Plant, plant_of
-from .._systems.statespace import StateSpace, system_of
+from .._systems.statespace import StateSpace, pad, system_of
 from .._tracing.control import numbers, staged
 from .._tracing.programs import compiled
 from .regulator import Convergence, Regulator, no_regulator, regulate
@@ -52,9 +51,8 @@ class Lqg(NamedTuple):
 
 def _penalized(C: Array, D: Array, regulator: Regulator) -> tuple[Array, Array]:
     p = len(regulator.ridge)
-    return pad(jnp.vstack([C, regulator.penalty]), p), jnp.vstack(
-        [pad(D, p), jnp.diag(regulator.ridge)]
-    )
+    C, D = jnp.vstack([C, regulator.penalty]), pad(D, p)
+    return pad(C, p), jnp.vstack([D, jnp.diag(regulator.ridge)])
 
 
 def sides(plant: Plant) -> int:

@@ -103,9 +103,8 @@ def begin_search(plant: Plant) -> Search:
     none, lqg, no, zero = np.int_(0), no_lqg(plant), np.False_, zeros(sides(plant), int)
     nothing = Candidate(none, none, lqg, no_design(plant, lqg))
     end = Convergence(zero > 0, zero > 0, zero > 0, zero, 0.0 * zero, zero > 0)
-    return Search(
-        none, none, nothing, nothing.design.cost, none, end, no, no, np.float64(np.nan), none
-    )
+    cost, bound = nothing.design.cost, np.float64(np.nan)
+    return Search(none, none, nothing, cost, none, end, no, no, bound, none)
 
 
 def judged(state: Search, new: Candidate, tol: Number) -> Search:

@@ -18,9 +18,8 @@ from .._linalg.factors import square_factor
 from .._linalg.safe import or_one, safe_norm
 from .._linalg.stein import square_until_decayed
 from .._linalg.tolerances import agreement, epsilon, half_precision, rounding
-from .._systems.algebra import pad
 from .._systems.rounding import rounding_effect
-from .._systems.statespace import StateSpace, system_of
+from .._systems.statespace import StateSpace, pad, system_of
 from .._tracing.control import repeat, select, staged, zeros
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
@@ -130,9 +129,8 @@ def _iterate_policy(
         small = (state.steps > 0) & (size <= half_precision())
         effect = jnp.where(stable, _rounding_effect(path, state.proposed), state.sensitivity)
         sensitivity = jnp.where(effect > _harmless_rounding(), effect, 0)
-        clear = stable & jnp.where(
-            time_constant > 0, time_constant <= _longest_time_constant(), state.clear
-        )
+        is_quick = time_constant <= _longest_time_constant()
+        clear = stable & jnp.where(time_constant > 0, is_quick, state.clear)
         proposed, held_back = _improve(path, state.proposed, factor)
         return _Iteration(
             steps=state.steps + 1,

@@ -18,8 +18,7 @@ from .._linalg.tolerances import agreement, rough_agreement, underflow
 from .._systems.connect import with_feedthrough
 from .._systems.plant import Plant
 from .._systems.rounding import h2_under_rounding, rounding_of_zero
-from .._systems.sampling import with_fields
-from .._systems.statespace import StateSpace
+from .._systems.statespace import StateSpace, with_fields
 from .._tracing.control import Count, Flag, Number, numbers, repeat, select, staged, when
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled

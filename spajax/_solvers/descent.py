@@ -140,9 +140,8 @@ def _wolfe(point: Point, trial: Point, line: _Line) -> tuple[Array, _Line]:
     before, after = jnp.sum(point.gradient * direction), jnp.sum(trial.gradient * direction)
     change = trial.value - point.value
     # Where rounding hides the change in value, the slopes still show it.
-    hidden = (jnp.abs(change) <= sum_rounding() * jnp.abs(point.value)) & (
-        after <= -_CURVATURE * before
-    )
+    is_rounding = jnp.abs(change) <= sum_rounding() * jnp.abs(point.value)
+    hidden = is_rounding & (after <= -_CURVATURE * before)
     decreased = ((change <= _DECREASE * step * before) | hidden) & jnp.isfinite(after)
     flattened = (after >= _CURVATURE * before) | (step >= long) | (trials >= _MAX_TRIALS // 2)
     short, long = jnp.where(decreased, step, short), jnp.where(decreased, long, step)

@@ -22,7 +22,7 @@ from .._problem.functions import ConvexFunction, Value
 from .._problem.problem import Terms
 from .._problem.term import ClosedLoop, Role
 from .._systems.norms import Peak
-from .._systems.sampling import with_fields
+from .._systems.statespace import with_fields
 from .._tracing.control import Number
 from .._tracing.derivatives import constant
 from .options import Continuation, SolverOptions

@@ -79,9 +79,8 @@ def newton() -> Optimizer:
         hessian = jax.hessian(extra["value_fn"])(params).reshape(params.size, params.size)
         return -solve_semidefinite(hessian, updates.ravel()).reshape(params.shape), state
 
-    return Optimizer(
-        optax.GradientTransformationExtraArgs(lambda params: (), update), needs_search=True
-    )
+    stateless = optax.GradientTransformationExtraArgs(lambda params: (), update)
+    return Optimizer(stateless, needs_search=True)
 
 
 def solve_semidefinite(hessian: Float[Array, "d d"], vector: Float[Array, " d"]) -> Array:

@@ -132,9 +132,8 @@ def search_poles(
             return descent
 
         fresh = _fresh_state(phase.parameters, optimizer)
-        first = begin(
-            phase.parameters, Score(zero, zero), fresh, phase.path._replace(stalled_steps=none)
-        )
+        path = phase.path._replace(stalled_steps=none)
+        first = begin(phase.parameters, Score(zero, zero), fresh, path)
         end = repeat(lambda descent: descent.unfinished(budget), step, first)
         return _Phase(phase.number + 1, end.point.x, end.point.aux.cost, end.record)
 

@@ -17,7 +17,7 @@ from .._parameterization.spa import Coordinates
 from .._status import Status, first_failure
 from .._systems.arguments import on_host
 from .._systems.norms import Peak
-from .._systems.sampling import with_fields
+from .._systems.statespace import with_fields
 from .._tracing.control import Count, Flag, Number, repeat, select, staged, when
 from .._tracing.programs import compiled
 from .descent import Point, begin, descend

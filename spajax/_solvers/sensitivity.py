@@ -18,7 +18,7 @@ from .._linalg.tolerances import derivative_gap
 from .._parameterization.affine import error_of
 from .._parameterization.spa import SPA, Coordinates
 from .._systems.norms import gain_at, h2_of
-from .._systems.sampling import with_fields
+from .._systems.statespace import with_fields
 from .._tracing.derivatives import constant, with_derivative
 from .objective import ConvexProblem, Objective
 from .optimizers import solve_semidefinite

@@ -21,7 +21,7 @@ from .._systems.norms import h2_of
 from .._tracing.control import Count, Flag, Number, numbers
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
-from .objective import Objective
+from .objective import Estimate, Objective
 from .termination import PROOF_FACTOR, State, feasibility
 
 
@@ -159,10 +159,11 @@ def _without_tails(
 ) -> tuple[Array, Array]:
     """The bound and status for the specifications as stated, not as their tails are bounded."""
     y = objective.variables(state.theta)
-    (_, estimate), gradient = jax.value_and_grad(
-        lambda y: objective.evaluate(objective.response(y), state.continuation, drop_tails=True),
-        has_aux=True,
-    )(y)
+
+    def function(y: Array) -> tuple[Array, Estimate]:
+        return objective.evaluate(objective.response(y), state.continuation, drop_tails=True)
+
+    (_, estimate), gradient = jax.value_and_grad(function, has_aux=True)(y)
     unconstrained = objective.h2 * objective.least_h2 / objective.scale
     bound = jnp.fmax(objective.lower_bound(y, gradient, estimate), unconstrained)
     cost = objective.cost(state.theta, values)

@@ -41,9 +41,8 @@ class H2Term(NamedTuple):
         steepness = safe_norm(slope)
         radius = safe_sqrt((ceiling / least_ratio) ** 2 - least**2)
         room = safe_sqrt(weight**2 - steepness**2)
-        distance = jnp.where(
-            least * steepness < radius * room, least * steepness / or_one(room), radius
-        )
+        is_inside = least * steepness < radius * room
+        distance = jnp.where(is_inside, least * steepness / or_one(room), radius)
         plane = lagrangian - self.at(x) - jnp.sum(slope * x) - steepness * distance
         # The plane covers the designs within radius, and the others cost at least `ceiling`.
         return jnp.clip(plane + weight * jnp.hypot(least, distance), 0, ceiling)

@@ -10,7 +10,7 @@ from .._linalg.tolerances import half_precision, least_share, resolution
 from .._parameterization.spa import Coordinates
 from .._status import Status, first_failure
 from .._systems.norms import Peak
-from .._systems.sampling import with_fields
+from .._systems.statespace import with_fields
 from .._tracing.control import Count, Flag, select
 from .objective import Estimate, Objective
 from .options import Continuation, SolverOptions

@@ -5,22 +5,21 @@ The loop u = K·y closes it to the lower linear fractional transformation
     T = P₁₁ + P₁₂·K·(I − P₂₂K)⁻¹·P₂₁
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._linalg import lapack
 from .._linalg.safe import all_finite
 from .._tracing.failures import guarded
 from .._tracing.programs import compiled
 from .._tracing.settings import entry_point
-from .algebra import pad, series
+from .arguments import as_matrix
 from .convert import as_system
 from .plant import Plant, plant_of
-from .sampling import in_samples, with_sample_time
-from .statespace import StateSpace, system_of
+from .statespace import StateSpace, in_samples, outputs_of, pad, series, system_of, with_sample_time
 
 
 def disturbance_path(plant: Plant) -> StateSpace:
@@ -70,11 +69,8 @@ def _add_to_input(controller: StateSpace, feedback: Array, sign: int) -> StateSp
     feedback = sign * feedback
     loop = jnp.eye(len(controller.D)) - controller.D @ feedback
     solved = lapack.solve(loop, jnp.hstack([controller.C, controller.D]))
-    C, D, echo = (
-        solved[:, : controller.order],
-        solved[:, controller.order :],
-        controller.B @ feedback,
-    )
+    C, D = solved[:, : controller.order], solved[:, controller.order :]
+    echo = controller.B @ feedback
     return system_of(controller.A + echo @ C, controller.B + echo @ D, C, D)
 
 
@@ -136,3 +132,24 @@ def close_loop(plant: Plant, controller: Any) -> StateSpace:
 @compiled
 def closed_by(plant: Plant, controller: StateSpace) -> StateSpace:
     return disturbance_path(inject(plant, without_feedthrough(plant, controller)))
+
+
+class Trajectory(NamedTuple):
+    x: Float[Array, "steps n"]
+    u: Float[Array, "steps p"]
+    z: Float[Array, "steps m"]
+
+
+def simulate(plant: Plant, controller: StateSpace, w: Any, x0: Any) -> Trajectory:
+    n, q = len(plant.A), plant.Bw.shape[1]
+    w = as_matrix(w, "w", None, q, "a row per sample and a column per disturbance")
+    x0 = as_matrix(0 if x0 is None else x0, "x0", n, 1, "an entry per state of the plant")
+    return guarded(_simulate, all_finite, in_samples(plant), in_samples(controller), w, x0)
+
+
+@compiled
+def _simulate(plant: Plant, controller: StateSpace, w: Array, x0: Array) -> Trajectory:
+    watched = Plant(plant.A, plant.B, plant.Bw, Cy=plant.Cy, Dyw=plant.Dyw, Dyu=plant.Dyu)
+    outputs = outputs_of(closed_by(watched, controller), pad(x0, controller.order), w)
+    x, u = jnp.split(outputs, [len(plant.A)], axis=1)
+    return Trajectory(x, u, x @ plant.C.T + u @ plant.D.T + w @ plant.Dzw.T)

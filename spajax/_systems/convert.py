@@ -10,8 +10,7 @@ import numpy as np
 from .._linalg.tolerances import epsilon
 from .arguments import as_matrix
 from .realization import Matrices, equilibrated
-from .sampling import with_sample_time
-from .statespace import StateSpace
+from .statespace import StateSpace, with_sample_time
 from .transfer import from_factors, from_polynomials
 
 # Sample times agree if one could be the other rounded to float32.

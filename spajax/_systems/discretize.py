@@ -19,8 +19,7 @@ from .._tracing.programs import compiled
 from .._tracing.settings import entry_point
 from .arguments import as_sample_time, as_scalar
 from .convert import as_continuous
-from .sampling import with_sample_time
-from .statespace import StateSpace, system_of
+from .statespace import StateSpace, system_of, with_sample_time
 
 
 @entry_point

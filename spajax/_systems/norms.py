@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from .._linalg import lapack
 from .._linalg.factors import gramian_factor, moving_gramian_factor
+from .._linalg.lapack import hermitian_eigenvalues, product
 from .._linalg.safe import all_finite, or_one, safe_max, safe_norm, safe_sqrt
-from .._linalg.small import hermitian_eigenvalues, product
 from .._linalg.stein import is_stable, solve_stein
 from .._linalg.tolerances import epsilon, resolution
 from .._tracing.control import repeat, select, zeros_like
@@ -24,8 +24,7 @@ from .._tracing.failures import guarded
 from .._tracing.programs import compiled
 from .._tracing.settings import entry_point
 from .convert import as_system
-from .sampling import in_samples
-from .statespace import StateSpace, in_balanced_units, response_at
+from .statespace import StateSpace, in_balanced_units, in_samples, response_at
 
 MAX_HINF_ORDER = 1500
 _MAX_LEVELS = 30

@@ -13,7 +13,7 @@ from .._tracing.settings import with_entry_points
 from .arguments import as_count, as_matrix, as_sample_time, as_square
 from .convert import as_system
 from .mixed_sensitivity import weighted_plant
-from .sampling import unchecked, with_sample_time
+from .statespace import unchecked, with_sample_time
 
 
 @with_entry_points

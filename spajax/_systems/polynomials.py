@@ -41,12 +41,11 @@ class TransferMatrix(NamedTuple):
 
     def at_infinity(self) -> np.ndarray:
         """For a proper matrix."""
-        return np.array(
-            [
-                [num[0] / den[0] if len(num) == len(den) else 0.0 for num, den in row]
-                for row in self.entries
-            ]
-        )
+
+        def limit(num: np.ndarray, den: np.ndarray) -> float:
+            return num[0] / den[0] if len(num) == len(den) else 0.0
+
+        return np.array([[limit(*entry) for entry in row] for row in self.entries])
 
 
 def _evaluated(num: np.ndarray, den: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -1,11 +1,15 @@
-"""Discrete-time linear systems."""
+"""Discrete-time linear systems, and their series and parallel connections.
 
-from typing import Any
+The core counts time in samples, so that a new `dt` compiles nothing.
+"""
+
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Complex, Float
 
 from .._linalg import lapack
@@ -15,9 +19,9 @@ from .._tracing.failures import guarded
 from .._tracing.programs import compiled
 from .._tracing.settings import with_entry_points
 from .arguments import as_array, as_count, as_matrix, as_sample_time, as_square
-from .sampling import in_samples, unchecked
 
 MAX_SAMPLE_ENTRIES = 200_000_000
+T = TypeVar("T")
 
 
 @with_entry_points
@@ -155,3 +159,58 @@ def _impulse_response(system: StateSpace, steps: int) -> Array:
 @compiled
 def outputs_of(system: StateSpace, state: Array, inputs: Array) -> Array:
     return jax.lax.scan(lambda x, u: system.step(x, u), state[:, 0], inputs)[1]
+
+
+def unchecked(kind: type[T], **fields: Any) -> T:
+    """A module with exactly these fields, whose constructor does not run."""
+    instance = object.__new__(kind)
+    vars(instance).update(fields)
+    return instance
+
+
+def with_fields(module: T, **changes: Any) -> T:
+    return unchecked(type(module), **vars(module) | changes)
+
+
+def with_sample_time(system: T, dt: float) -> T:
+    """The same matrices, for a `StateSpace`, a `Plant` or None."""
+    return system if system is None else with_fields(system, dt=dt)
+
+
+def in_samples(system: T) -> T:
+    return with_sample_time(system, 1.0)
+
+
+def pad(matrix: Array, rows: int = 0, columns: int = 0) -> Array:
+    """Zeros below and to the right."""
+    return jnp.pad(matrix, ((0, rows), (0, columns))) if rows or columns else matrix
+
+
+def series(first: StateSpace, then: StateSpace) -> StateSpace:
+    A = jnp.vstack([pad(first.A, columns=then.order), jnp.hstack([then.B @ first.C, then.A])])
+    B, C = jnp.vstack([first.B, then.B @ first.D]), jnp.hstack([then.D @ first.C, then.C])
+    return system_of(A, B, C, then.D @ first.D)
+
+
+def stack(top: StateSpace, bottom: StateSpace) -> StateSpace:
+    """Both outputs for one input."""
+    A, C = block_diag(top.A, bottom.A), block_diag(top.C, bottom.C)
+    return system_of(A, jnp.vstack([top.B, bottom.B]), C, jnp.vstack([top.D, bottom.D]))
+
+
+def transpose(system: StateSpace) -> StateSpace:
+    return system_of(system.A.T, system.C.T, system.B.T, system.D.T)
+
+
+def replicate(system: StateSpace, copies: int) -> StateSpace:
+    """system ⊗ I: each signal becomes `copies` adjacent ones."""
+    matrices = (system.A, system.B, system.C, system.D)
+    A, B, C, D = (jnp.kron(matrix, jnp.eye(copies)) for matrix in matrices)
+    return system_of(A, B, C, D)
+
+
+def channels(
+    system: StateSpace, outputs: Any = slice(None), inputs: Any = slice(None)
+) -> StateSpace:
+    D = system.D[outputs][:, inputs]
+    return system_of(system.A, system.B[:, inputs], system.C[outputs], D)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from .leaves import nonzero, picked, replaced
-from .options import operations
+from .programs import operations
 from .settings import in_own_settings
 from .unstable import (
     batch_first,

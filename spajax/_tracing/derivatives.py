@@ -78,8 +78,7 @@ def with_implicit_derivative(solution: T, step: Callable[[Any, Solved], T], prob
     """
 
     def again(moving: Any, at: Solved) -> T:
-        return step(
-            moving, Solved(at.problem, with_implicit_derivative(at.solution, step, at.problem))
-        )
+        nearby = with_implicit_derivative(at.solution, step, at.problem)
+        return step(moving, Solved(at.problem, nearby))
 
     return with_derivative(solution, step, problem, Solved(problem, solution), again=again)

@@ -1,4 +1,4 @@
-"""Compiles functions, and keeps a bounded number of the programs."""
+"""Compiles functions, with the options that make XLA quick, and keeps a bounded number."""
 
 import collections
 import concurrent.futures
@@ -17,10 +17,9 @@ from jax.sharding import get_abstract_mesh
 
 from . import disk
 from .known import is_inside_jit, is_rehearsing, rehearse
-from .options import compiler_options, operations
 from .settings import Function, required_device
 from .signature import Packing, Signature, packed, split_call
-from .unstable import Tracer, is_transformed, setting
+from .unstable import Tracer, is_transformed, operations_of, setting
 
 # Linux allows a process 65,530 memory mappings. This many operations take about a third of them.
 MAX_OPERATIONS = 80_000
@@ -29,6 +28,11 @@ _MAX_TRACES = 256
 
 # XLA compiles here while Python traces the next function.
 _compilers = concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "spajax")
+# Optimizing takes about 0.5 ms for each operation, and saves about 1 ns on each entry. With this
+# many entries for each operation, some hundred calls repay it.
+_WORTH_OPTIMIZING = 3000
+# An operation on fewer entries costs only its launch. A while loop is taken to run this often.
+_FEW_ENTRIES, _TRIPS = 64, 10
 
 
 def compiled(function: Function) -> Function:
@@ -148,3 +152,36 @@ def _collector_paused() -> Iterator[None]:
     finally:
         if collecting:
             gc.enable()
+
+
+def operations(jaxpr: Any) -> list[tuple[int, int]]:
+    return list(operations_of(jaxpr, _TRIPS))
+
+
+def compiler_options(listed: list[tuple[int, int]]) -> dict[str, Any] | None:
+    """Each release of XLA knows its own options, and what the user sets in XLA_FLAGS prevails."""
+    if jax.default_backend() != "cpu":
+        return None
+    work = sum(runs * max(size - _FEW_ENTRIES, 0) for runs, size in listed)
+    level = {"xla_backend_optimization_level": int(work > _WORTH_OPTIMIZING * len(listed))}
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {k: v for k, v in (level | _known_options()).items() if k not in flags}
+
+
+@functools.cache
+def _known_options() -> dict[str, Any]:
+    options = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 1,
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    }
+    nothing = jax.jit(lambda: ()).lower()
+
+    def is_known(option: str) -> bool:
+        try:
+            nothing.compile({option: options[option]})
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {option: options[option] for option in filter(is_known, options)}

@@ -108,6 +108,6 @@ def packed(signature: Signature, packings: list[Packing]) -> Callable[..., list[
 
 
 def _steers(node: Any) -> Any:
-    return (
-        jax.tree.map(lambda _: False, node) if isinstance(node, eqx.Module) else not np.ndim(node)
-    )
+    if isinstance(node, eqx.Module):
+        return jax.tree.map(lambda _: False, node)
+    return not np.ndim(node)

@@ -44,6 +44,7 @@ experiments: $(READY)
 
 benchmark: $(READY)
 	$(BIN)/python -m experiments.benchmark
+	$(BIN)/python -m experiments.compilation
 	$(BIN)/python -m experiments.benchmark_networks
 
 $(READY): pyproject.toml

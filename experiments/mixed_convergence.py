@@ -17,7 +17,7 @@ from spajax._bounds.tightening import doubled
 from spajax._poles.sections import sections_of
 from spajax._riccati.level_search import Weights
 from spajax._riccati.synthesis import synthesize
-from spajax._systems.sampling import in_samples
+from spajax._systems.statespace import in_samples
 
 from . import peers
 from .problems import oscillators, satellite

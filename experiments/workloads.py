@@ -1,5 +1,6 @@
 """The measurements of the benchmark. Each runs in a process of its own, and prints JSON."""
 
+import functools
 import json
 import resource
 import statistics
@@ -13,6 +14,7 @@ import numpy as np
 import scipy.linalg
 
 import spajax
+from spajax._tracing import disk, programs
 
 from . import networks
 from .problems import chain, converter, satellite
@@ -83,14 +85,25 @@ def _tracking() -> spajax.Design:
     )
 
 
+# Whether the satellite has sensors, and the arguments of `design`.
+DIRECT_CALLS: dict[str, tuple[bool, Figures]] = {
+    "H2": (False, {}),
+    "H∞, output feedback": (True, {"h2": 0, "hinf": 1}),
+    "Mixed, 8 poles": (False, {"poles": 8, "hinf": 1}),
+    "Mixed, automatic": (False, {"hinf": 1}),
+    "H2, 4 learned poles": (False, {"poles": 4, "learn_poles": True}),
+}
+
+
+def _controller(task: str, plant: spajax.Plant | None = None) -> spajax.StateSpace:
+    sensed, options = DIRECT_CALLS[task]
+    poles = {"poles": spajax.spiral(options["poles"])} if "poles" in options else {}
+    given = satellite(sensed=sensed) if plant is None else plant
+    return spajax.design(given, **options | poles, throw=plant is None).controller
+
+
 FIRST_CALLS: dict[str, Callable[[], Any]] = {
-    "H2": lambda: spajax.design(satellite()).controller,
-    "H∞, output feedback": lambda: spajax.design(satellite(sensed=True), h2=0, hinf=1).controller,
-    "Mixed, 8 poles": lambda: spajax.design(satellite(), spajax.spiral(8), hinf=1).controller,
-    "Mixed, automatic": lambda: spajax.design(satellite(), hinf=1).controller,
-    "H2, 4 learned poles": lambda: (
-        spajax.design(satellite(), spajax.spiral(4), learn_poles=True).controller
-    ),
+    **{task: functools.partial(_controller, task) for task in DIRECT_CALLS},
     "`design_tracking`": lambda: _tracking().controller,
     "`jit(grad(cost))`, mixed": _cost_slope,
     "`jit(grad(cost))`, mixed, automatic, output feedback": _sensed_cost_slope,
@@ -101,6 +114,24 @@ def first_call(task: str, cache: str) -> Figures:
     spajax.cache_on_disk(cache)
     start = time.perf_counter()
     jax.block_until_ready(FIRST_CALLS[task]())
+    return {"first": time.perf_counter() - start}
+
+
+def compiling(task: str, way: str, cache: str) -> Figures:
+    """A first call, in one of the `WAYS` of compilation.py."""
+    spajax.cache_on_disk(cache)
+    if way != "as it is":
+        programs.rehearse = lambda: None
+        disk.use(None)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    start = time.perf_counter()
+    if way == "plain jit":
+        plant = satellite(sensed=DIRECT_CALLS[task][0])
+        traced = jax.jit(functools.partial(_controller, task)).trace(plant)
+        options = programs.compiler_options(programs.operations(traced.jaxpr.jaxpr))
+        jax.block_until_ready(traced.lower().compile(options)(plant))
+    else:
+        jax.block_until_ready(_controller(task))
     return {"first": time.perf_counter() - start}
 
 
@@ -212,7 +243,7 @@ def local_peer(peer: str, network: str, size: int, reach: Figures, poles: int | 
 
 
 WORKLOADS = (
-    *(design, pure_hinf, first_call, settling, gradient, batch, local),
+    *(design, pure_hinf, first_call, compiling, settling, gradient, batch, local),
     *(riccati_loop, riccati, cvxpy, local_peer),
 )
 

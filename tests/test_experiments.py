@@ -7,6 +7,7 @@ import pytest
 from experiments import (
     benchmark,
     benchmark_networks,
+    compilation,
     convergence,
     fir,
     gaps,
@@ -62,6 +63,12 @@ def test_benchmark(tmp_path):
     assert row["peer"]["cost"] == pytest.approx(row["spajax"]["cost"], 1e-4)
     assert [run["first"] > 0 for run in results["first calls"]["H2"]] == [True, True]
     assert results["machine"]["device"].startswith("cpu")
+
+
+@pytest.mark.slow
+def test_compilation(tmp_path):
+    ways = compilation.main(tmp_path, small=True)["H2"]
+    assert [len([run["first"] for run in ways[way]]) for way in compilation.WAYS] == [2, 2, 2]
 
 
 @pytest.mark.slow

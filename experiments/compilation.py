@@ -1,0 +1,33 @@
+"""What rehearsal and the cache of executables gain: python -m experiments.compilation [--small].
+
+Each is timed against the same direct call without it, and against one plain `jit` of the whole
+design with the same compiler options.
+"""
+
+import tempfile
+from pathlib import Path
+
+from . import command
+from .benchmark import Figures, measure, seconds
+from .workloads import DIRECT_CALLS
+
+WAYS = ("as it is", "without them", "plain jit")
+
+
+def main(folder: Path, small: bool = False) -> Figures:
+    """The second process finds the first one's cache, which for the other ways is JAX's own."""
+    print("| Task |", *(f"{turn}: {way} |" for turn in ("First", "Second") for way in WAYS))
+    print("|---" * 7 + "|")
+    results = {}
+    for task in list(DIRECT_CALLS)[: 1 if small else None]:
+        results[task] = runs = {}
+        for way in WAYS:
+            with tempfile.TemporaryDirectory() as cache:
+                runs[way] = [measure("compiling", task=task, way=way, cache=cache) for _ in "12"]
+        times = (runs[way][turn]["first"] for turn in (0, 1) for way in WAYS)
+        print(f"| {task} |", *(f"{seconds(time)} |" for time in times), flush=True)
+    return command.record(results, folder / "compilation.json")
+
+
+if __name__ == "__main__":
+    command.run(main, __doc__)

@@ -30,7 +30,7 @@ def assert_prints(printed, shown):
 
 
 def case(page):
-    marks = [pytest.mark.slow] if page.name in ("loops.md", "networks.md", "pipelines.md") else []
+    marks = [] if page.name in ("getting-started.md", "files.md") else [pytest.mark.slow]
     return pytest.param(page, id=page.name, marks=marks)
 
 

@@ -26,9 +26,7 @@ class MeanSquareGain(ConvexFunction):
 
 class BandCost(Term):
     angles: jax.Array
-
-    def _role(self):
-        return Role.COST
+    _role = Role.COST
 
     def _function(self, loop):
         return MeanSquareGain(loop.channels(self._channels(loop.plant)).sample(self.angles))

@@ -38,7 +38,7 @@ def size_fault(
         frequencies = 4 * (count + 40) if coarse else 12 * (count + 20)
         samples = frequencies * (m * (p + q + order // 3) + q * innovations)
         sizes.append(("with hinf or specs, frequencies need", samples, "numbers", MAX_ENTRIES // 4))
-    limits = [spec for spec in terms.specs if spec._role() is not Role.CLOSED_FORM]
+    limits = [spec for spec in terms.specs if spec._role is not Role.CLOSED_FORM]
     if limits:
         variables = (order + p) * (q if plant.Cy is None else innovations)
         traces = sum(len(c.outputs) * len(c.inputs) for c in (s._channels(plant) for s in limits))

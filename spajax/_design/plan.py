@@ -85,9 +85,10 @@ def _is_direct(arguments: Arguments) -> bool:
 def _suits_coarse_grid(arguments: Arguments) -> bool:
     """Without an H2 term the optimum is flat, and every frequency counts."""
     plant, _, _, terms = arguments.problem
-    is_mixed = all(own is not None for own in known_weights(terms)) and not terms.has_limits
     is_plain = arguments.learning is None and arguments.options.optimizer is None
-    return min(plant.Dzw.shape) >= _MANY_VALUES and is_mixed and is_plain
+    if min(plant.Dzw.shape) < _MANY_VALUES or terms.has_limits or not is_plain:
+        return False
+    return all(own is not None for own in known_weights(terms))
 
 
 def _horizon(arguments: Arguments, youla: Youla, poles: Array) -> int:

@@ -80,7 +80,7 @@ class Response(eqx.Module):
         poles, given = as_poles(poles, finite=False), {"target": target, "weight": weight}
         arguments = as_arguments(plant, poles, gain=gain, specs=specs, **given)
         for spec in arguments.stated.specs:
-            if spec._role() is not Role.CLOSED_FORM:
+            if spec._role is not Role.CLOSED_FORM:
                 raise ValueError(
                     f"specs holds {spec._label()}, but a response keeps only DCGain and "
                     "FrequencyGain. Put the others in your loss, or pass them to spajax.design."

@@ -118,7 +118,7 @@ class Design(eqx.Module, Finished):
     @property
     def controller(self) -> StateSpace:
         """u = controller(x), or controller(y), with no implied minus sign."""
-        system = self._each(lambda own: padded_controller(*own._parameters()))
+        system = self._each(lambda d: padded_controller(d._youla, d._poles, d._coefficients))
         return with_sample_time(system, self._dt)
 
     @property
@@ -220,14 +220,12 @@ class Design(eqx.Module, Finished):
         constraints = self._terms.in_samples(self._dt).equalities(self._youla.plant)
         return Context(self._youla, self._poles, constraints)
 
-    def _parameters(self) -> tuple[Youla, PoleSet, Coefficients]:
-        return self._youla, self._poles, self._coefficients
-
     def _unpadded(self) -> "Design":
         """For one design with known values."""
         if self._poles.used is None:
             return self
-        (youla, poles, H), stats = unpadded(*self._parameters()), self.stats
+        youla, poles, H = unpadded(self._youla, self._poles, self._coefficients)
+        stats = self.stats
         if stats.learning is not None:
             path = leading(stats.learning.poles, poles.count, axis=1)
             stats = stats._replace(learning=stats.learning._replace(poles=path))

@@ -62,7 +62,7 @@ def solve_for(arguments: Arguments, nominal: NominalLoop, poles: Array) -> Solut
 
 @staged
 def solve(task: Task, poles: PoleSet) -> Solution:
-    if task.terms.are_plain_norms and not task.nominal.youla.function_count(poles.count):
+    if not poles.count and task.terms.are_plain_norms and not task.nominal.youla.has_constant(0):
         problem = task.convex(poles)
         return verified(measure(problem), task.nominal, problem)._replace(poles=poles)
     return with_derivatives(optimize(*constant((task, poles))), task, poles)

@@ -24,6 +24,7 @@ class FrequencyGain(Term):
 
     frequency: Float[Array, ""]
     value: Complex[Array, "..."]
+    _role = Role.CLOSED_FORM
 
     def __init__(
         self, frequency: Any, value: Any = 0, *, outputs: Any = None, inputs: Any = None
@@ -31,9 +32,6 @@ class FrequencyGain(Term):
         self.frequency = as_scalar(as_size(frequency, "frequency"), "frequency")
         self.value = as_array(value, "value", complex)
         self.outputs, self.inputs = as_indices(outputs, "outputs"), as_indices(inputs, "inputs")
-
-    def _role(self) -> Role:
-        return Role.CLOSED_FORM
 
     def _check(self, plant: Plant) -> None:
         super()._check(plant)

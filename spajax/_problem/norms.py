@@ -50,6 +50,7 @@ class NormCost(Norm):
         self.factor, self.weight, self.target = factor, weight, target
         self.outputs, self.inputs = as_indices(outputs, "outputs"), as_indices(inputs, "inputs")
 
+    @property
     def _is_of_error(self) -> bool:
         return all(own is None for own in (self.outputs, self.inputs, self.weight, self.target))
 
@@ -60,27 +61,28 @@ class NormCost(Norm):
 class H2Cost(NormCost):
     __init__ = NormCost.__init__
 
-    def _role(self) -> Role:
-        return Role.CLOSED_FORM if self._is_of_error() else Role.COST
+    @property
+    def _role(self) -> Role:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return Role.CLOSED_FORM if self._is_of_error else Role.COST
 
+    @property
     def _weights(self) -> Weights | None:
-        return Weights(self.factor, None) if self._is_of_error() else None
+        return Weights(self.factor, None) if self._is_of_error else None
 
     def _function(self, loop: ClosedLoop) -> ConvexFunction:
         return TransientNorm(time_samples(self._system(loop), 1, step=False))
 
 
 class HinfCost(NormCost):
+    _role = Role.COST
     __init__ = NormCost.__init__
 
-    def _role(self) -> Role:
-        return Role.COST
-
+    @property
     def _weights(self) -> Weights | None:
-        return Weights(None, self.factor) if self._is_of_error() else None
+        return Weights(None, self.factor) if self._is_of_error else None
 
     def _function(self, loop: ClosedLoop) -> ConvexFunction:
-        system = loop.error() if self._is_of_error() else self._system(loop)
+        system = loop.error() if self._is_of_error else self._system(loop)
         return (ActiveSetPeakGain if loop.coarse else PeakGain)(system, jnp.ones(()), False)
 
 
@@ -89,15 +91,13 @@ class HinfBound(Norm):
     """The H∞ norm of the chosen channels is at most `bound`."""
 
     bound: Float[Array, ""]
+    _role = Role.LIMIT
 
     def __init__(self, bound: Any, *, outputs: Any = None, inputs: Any = None) -> None:
         self.bound, self.weight, self.target = as_scalar(bound, "bound"), None, None
         if is_concrete(self.bound) and float(self.bound) <= 0:
             raise ValueError(f"bound is {bound}. Pass a positive number.")
         self.outputs, self.inputs = as_indices(outputs, "outputs"), as_indices(inputs, "inputs")
-
-    def _role(self) -> Role:
-        return Role.LIMIT
 
     def _function(self, loop: ClosedLoop) -> ConvexFunction:
         return PeakGain(self._system(loop), or_one(self.bound), True)

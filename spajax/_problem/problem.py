@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
-
 from .._parameterization.interpolation import Interpolation
 from .._riccati.level_search import Weights
 from .._systems.connect import shape_error
@@ -14,13 +12,13 @@ from .norms import H2Cost, HinfCost
 from .term import Role, Term
 
 
-class Terms(eqx.Module):
+class Terms(NamedTuple):
     costs: tuple[Term, ...]
     # These have a margin each in a design. One may add to the cost too.
     specs: tuple[Term, ...] = ()
 
     def with_role(self, role: Role) -> tuple[Term, ...]:
-        return tuple(term for term in self.costs + self.specs if term._role() is role)
+        return tuple(term for term in self.costs + self.specs if term._role is role)
 
     @property
     def has_limits(self) -> bool:
@@ -34,11 +32,11 @@ class Terms(eqx.Module):
     @property
     def are_plain_norms(self) -> bool:
         """Whether the two norms of the error are all that matters."""
-        return not self.specs and all(term._weights() is not None for term in self.costs)
+        return not self.specs and all(term._weights is not None for term in self.costs)
 
     def weights(self) -> Weights:
         """The factors of the error's H2 and H∞ norms in the cost."""
-        pairs: list[Any] = [own for term in self.costs if (own := term._weights()) is not None]
+        pairs: list[Any] = [own for term in self.costs if (own := term._weights) is not None]
         h2, hinf = ([own[k] for own in pairs if own[k] is not None] for k in (0, 1))
         return Weights(sum(h2[1:], h2[0]), sum(hinf[1:], hinf[0]) if hinf else None)
 
@@ -50,8 +48,7 @@ class Terms(eqx.Module):
         return max(term._horizon(dt) for term in self.costs + self.specs)
 
     def in_samples(self, dt: float) -> "Terms":
-        parts = (self.costs, self.specs)
-        return Terms(*(tuple(term._in_samples(dt) for term in part) for part in parts))
+        return Terms(*(tuple(term._in_samples(dt) for term in part) for part in self))
 
 
 def norm_costs(h2: Number, hinf: Number | None) -> tuple[Term, ...]:

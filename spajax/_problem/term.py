@@ -1,6 +1,5 @@
 """What every cost, limit and equality has in common."""
 
-import abc
 import enum
 import math
 from collections.abc import Sequence
@@ -80,9 +79,7 @@ class Term(eqx.Module):
 
     outputs: Indices = eqx.field(static=True)
     inputs: Indices = eqx.field(static=True)
-
-    @abc.abstractmethod
-    def _role(self) -> Role: ...
+    _role: eqx.AbstractVar[Role]
 
     def _function(self, loop: ClosedLoop) -> ConvexFunction:
         raise NotImplementedError(f"{type(self).__name__} is a cost or a limit with no _function.")
@@ -93,6 +90,7 @@ class Term(eqx.Module):
     def _equality(self, plant: Plant) -> Interpolation | None:
         return None
 
+    @property
     def _weights(self) -> Weights | None:
         """If it is a norm of the problem's error, for which Riccati equations give the optimum."""
         return None

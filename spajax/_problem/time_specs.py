@@ -34,6 +34,7 @@ class ImpulseBounds(Term):
 
     lower: Float[Array, "..."] | None
     upper: Float[Array, "..."] | None
+    _role = Role.LIMIT
 
     def __init__(
         self, lower: Any = None, upper: Any = None, *, outputs: Any = None, inputs: Any = None
@@ -54,9 +55,6 @@ class ImpulseBounds(Term):
             return fitted[np.minimum(np.arange(samples), len(bound) - 1)]
 
         return spread(self.lower, "lower"), spread(self.upper, "upper")
-
-    def _role(self) -> Role:
-        return Role.LIMIT
 
     def _simulated(self, plant: Plant) -> tuple[bool, Channels]:
         return self._is_step(), self._channels(plant)
@@ -161,13 +159,11 @@ class PeakToPeak(Term):
     """Each output stays within `bound` whenever every input stays within 1: the L1 norm."""
 
     bound: Float[Array, "..."]
+    _role = Role.LIMIT
 
     def __init__(self, bound: Any, *, outputs: Any = None, inputs: Any = None) -> None:
         self.bound = as_size(bound, "bound")
         self.outputs, self.inputs = as_indices(outputs, "outputs"), as_indices(inputs, "inputs")
-
-    def _role(self) -> Role:
-        return Role.LIMIT
 
     def _function(self, loop: ClosedLoop) -> ConvexFunction:
         path = loop.channels(self._channels(loop.plant))
@@ -194,6 +190,7 @@ class StepMatching(Term):
     weight: Float[Array, ""]
     # Whether the model came with no sample time, and so takes the plant's.
     _adopts_dt: bool = eqx.field(static=True)
+    _role = Role.COST
 
     def __init__(
         self, model: Any, weight: Any = 1.0, *, outputs: Any = None, inputs: Any = None
@@ -210,9 +207,6 @@ class StepMatching(Term):
     def _equality(self, plant: Plant) -> Interpolation:
         final = response_at(self.model, jnp.zeros(1))[0]
         return Interpolation(jnp.zeros(()), self._fit(final, "model", plant), self._channels(plant))
-
-    def _role(self) -> Role:
-        return Role.COST
 
     def _factor(self) -> Number:
         return self.weight

@@ -30,15 +30,15 @@ from .preconditioner import Preconditioner, preconditioner_for
 from .tangent_bound import H2Term
 
 
-class ConvexProblem(eqx.Module):
+class ConvexProblem(NamedTuple):
     """A problem for fixed poles."""
 
     youla: Youla
     sections: Sections
     terms: Terms
     # Those of the `ClosedLoop`.
-    horizon: int = eqx.field(static=True, default=0)
-    coarse: bool = eqx.field(static=True, default=False)
+    horizon: int = 0
+    coarse: bool = False
 
     def constraints(self) -> tuple[Interpolation, ...]:
         return self.terms.equalities(self.youla.plant)
@@ -209,7 +209,7 @@ def build_objective(
     scale = h2 * least_h2 + sum(a * size for a, size in zip(factors, sizes, strict=False))
     scale = jnp.where(options.schedule.scale > 0, options.schedule.scale, or_one(scale))
     noise = jnp.minimum(spa.rounding() / length, 1) + few_roundings()
-    peaks = (k for k, term in enumerate(terms.with_role(Role.COST)) if term._weights() is not None)
+    peaks = (k for k, term in enumerate(terms.with_role(Role.COST)) if term._weights is not None)
     # Its bound needs θ to stay out of directions with no effect, as BFGS does. And it would spoil
     # the orthogonality of a projection.
     is_plain = options.optimizer is None and not terms.has_limits and spa.projection is None

@@ -81,7 +81,7 @@ def solution_at(end: Stationary, terms: Terms, tol: Array, exact: bool) -> Solut
     # A term that is only a cost cannot be missed.
     slacks = (-own.unit * value for own, value in zip(objective.functions, values, strict=True))
     slacks = iter(list(slacks)[len(objective.factors) :])
-    margins = [next(slacks) if term._role() is Role.LIMIT else jnp.inf for term in terms.specs]
+    margins = [next(slacks) if term._role is Role.LIMIT else jnp.inf for term in terms.specs]
 
     bound, status = state.bound, state.status
     if exact and terms.stated_horizon(1.0):

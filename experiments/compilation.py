@@ -24,8 +24,11 @@ def main(folder: Path, small: bool = False) -> Figures:
         for way in WAYS:
             with tempfile.TemporaryDirectory() as cache:
                 runs[way] = [measure("compiling", task=task, way=way, cache=cache) for _ in "12"]
-        times = (runs[way][turn]["first"] for turn in (0, 1) for way in WAYS)
-        print(f"| {task} |", *(f"{seconds(time)} |" for time in times), flush=True)
+        cells = []
+        for turn in (0, 1):
+            own, *others = (runs[way][turn]["first"] for way in WAYS)
+            cells += [seconds(own), *(f"{other / own:.1f}×" for other in others)]
+        print(f"| {task} |", *(f"{cell} |" for cell in cells), flush=True)
     return command.record(results, folder / "compilation.json")
 
 

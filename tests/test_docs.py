@@ -54,9 +54,13 @@ def test_examples_run_and_their_designs_succeed(page, tmp_path, monkeypatch, cap
 
 FUNCTIONS = [name for name in spajax.__all__ if inspect.isfunction(getattr(spajax, name))]
 OTHERS = ["Network", "Plant", "Plant.mixed_sensitivity", "Response", "StateSpace"]
+SEARCHES = ("certify", "design_robust", "design_tracking")
 
 
-@pytest.mark.parametrize("name", FUNCTIONS + OTHERS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.slow] * (n in SEARCHES)) for n in FUNCTIONS + OTHERS],
+)
 def test_docstrings_name_each_argument_and_their_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = (

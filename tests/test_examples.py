@@ -6,6 +6,8 @@ from support import at, impulse, measured
 from examples import codesign, converter, converter_specs, identification, pole_network, saturation
 from experiments import peers
 
+pytestmark = pytest.mark.slow
+
 
 def test_converter(tmp_path):
     design = converter.main(tmp_path)
@@ -15,7 +17,6 @@ def test_converter(tmp_path):
     assert (tmp_path / "converter.png").stat().st_size > 10_000
 
 
-@pytest.mark.slow
 def test_converter_specs(tmp_path):
     errors = [
         peers.closed(d.plant, d.controller, d.target) for d in converter_specs.main(tmp_path, 7)
@@ -31,19 +32,16 @@ def test_codesign(tmp_path):
     assert costs[-1] < 0.9 * costs[0]
 
 
-@pytest.mark.slow
 def test_pole_network(tmp_path):
     learned, spiral = pole_network.main(tmp_path, steps=100, spiral_count=8)
     assert 0 < learned < spiral / 5
 
 
-@pytest.mark.slow
 def test_saturation(tmp_path):
     losses = saturation.main(tmp_path, steps=50)
     assert losses[-1] < 0.9 * losses[0]
 
 
-@pytest.mark.slow
 def test_identification(tmp_path):
     lqr, robust, guarantee = identification.main(tmp_path, counts=(10, 80), sets=6)
     assert np.isinf(lqr).any() and np.isfinite(robust).all()

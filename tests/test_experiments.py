@@ -17,6 +17,8 @@ from experiments import (
 )
 from experiments.problems import converter
 
+pytestmark = pytest.mark.slow
+
 
 def test_paper(tmp_path):
     figures = paper.main(tmp_path, small=True)
@@ -34,7 +36,6 @@ def test_least_slack_matches_a_direct_search():
     assert fir.least_slack(plant, 30) == pytest.approx(optimum, 1e-6)
 
 
-@pytest.mark.slow
 def test_convergence(tmp_path):
     figures = convergence.main(tmp_path, small=True)
     methods, mixed = figures["converter"], figures["mixed"]["two resonances"]
@@ -45,7 +46,6 @@ def test_convergence(tmp_path):
     assert (tmp_path / "convergence.png").exists()
 
 
-@pytest.mark.slow
 def test_gaps(tmp_path):
     (row,) = gaps.main(tmp_path, small=True)["state feedback"]
     assert 0 <= row["certified gap"] < min(row["plain gap"], 1e-3)
@@ -56,7 +56,6 @@ def test_float32(tmp_path):
     assert figures["status"] == "SUCCESS" and abs(figures["reported_error"]) < 1e-5
 
 
-@pytest.mark.slow
 def test_benchmark(tmp_path):
     results = benchmark.main(tmp_path, small=True)
     (row,) = results["comparisons"].values()
@@ -65,20 +64,17 @@ def test_benchmark(tmp_path):
     assert results["machine"]["device"].startswith("cpu")
 
 
-@pytest.mark.slow
 def test_compilation(tmp_path):
     ways = compilation.main(tmp_path, small=True)["H2"]
     assert [len([run["first"] for run in ways[way]]) for way in compilation.WAYS] == [2, 2, 2]
 
 
-@pytest.mark.slow
 def test_benchmark_of_networks(tmp_path):
     for row in benchmark_networks.main(tmp_path, small=True).values():
         costs = [peer["cost"] for peer in row["peers"].values()]
         assert costs == pytest.approx([row["spajax"][0]["cost"]] * 2, 1e-6)
 
 
-@pytest.mark.slow
 def test_locality(tmp_path):
     figures = locality.main(tmp_path, small=True)
     assert figures["local optimum"] == pytest.approx(140.95866360, 1e-9)

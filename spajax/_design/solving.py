@@ -24,6 +24,7 @@ from .._status import Status
 from .._tracing.control import select, staged
 from .._tracing.derivatives import constant
 from .._tracing.known import is_concrete
+from .._tracing.platforms import by_platform
 from .arguments import Arguments
 from .plan import Plan, make_plan
 from .verification import verified
@@ -65,7 +66,7 @@ def solve(task: Task, poles: PoleSet) -> Solution:
     if not poles.count and task.terms.are_plain_norms and not task.nominal.youla.has_constant(0):
         problem = task.convex(poles)
         return verified(measure(problem), task.nominal, problem)._replace(poles=poles)
-    return with_derivatives(optimize(*constant((task, poles))), task, poles)
+    return with_derivatives(by_platform(optimize, *constant((task, poles))), task, poles)
 
 
 @staged
@@ -110,5 +111,6 @@ def with_derivatives(solution: Solution, task: Task, start: PoleSet) -> Solution
             poles, held = select(is_kept, (start, start), (poles, held))
     problem = task.convex(poles)
     for_cost = problem if held is poles else task.convex(held)
+    for_cost = for_cost._replace(youla=problem.youla.for_cost())
     solution = differentiable(solution, problem, for_cost, constant(task.options))
     return solution._replace(optimum=None, poles=poles)

@@ -160,9 +160,10 @@ def _outside_circle(A: Array, squarings: Array) -> Array:
 
 
 def _linearized(A: Array, solved: Solved) -> Array:
-    # The projector commutes with A, which gives a Stein equation for each off-diagonal block.
+    # The projector commutes with A, which gives a Stein equation for each off-diagonal block. One
+    # matrix serves both: A on the stable modes, and its inverse on the others.
     fixed, unstable = solved
     stable = jnp.eye(len(A)) - unstable
-    forward, backward = fixed @ stable, lapack.solve(fixed @ unstable + stable, unstable)
-    into_stable = solve_stein(forward, backward, stable @ A @ backward)
-    return into_stable + solve_stein(backward, forward, backward @ A @ stable)
+    backward = lapack.solve(fixed @ unstable + stable, unstable)
+    decaying = fixed @ stable + backward
+    return solve_stein(decaying, decaying, stable @ A @ backward + backward @ A @ stable)

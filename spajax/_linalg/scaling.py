@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._tracing.control import repeat
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
+from .safe import power_of_two
 
 # A companion form of order 20 settles in about a hundred sweeps.
 _MAX_SWEEPS = 400
@@ -84,7 +85,7 @@ def balancing_units(
     ).exponents
     # Within the range of the floating-point type, with room for the entries themselves.
     limit = jnp.finfo(exponents.dtype).maxexp * 3 // 4
-    return Units(jnp.ldexp(jnp.ones(n), jnp.round(exponents[:n].clip(-limit, limit)).astype(int)))
+    return Units(power_of_two(jnp.round(exponents[:n].clip(-limit, limit)).astype(int)))
 
 
 def units_if_unbalanced(A: Float[Array, "n n"]) -> Units:

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from .._linalg import lapack
 from .._linalg.factors import positive_diagonal
 from .._linalg.safe import or_one, safe_norm
-from .._linalg.stein import solve_stein
+from .._linalg.stein import solve_symmetric_stein
 from .._linalg.tolerances import ridge_share, rounding
 from .._systems.statespace import StateSpace, pad, system_of
 from .._tracing.control import when
@@ -97,7 +97,7 @@ def _swept_nearby(
         feedback = Feedback(scale @ undo, root @ unscale, gain - scale @ undo @ avoidable)
         return form[moves:, moves:] - avoidable.T @ avoidable, feedback
 
-    last = solve_stein(model.A.T, model.A, model.C.T @ model.C)
+    last = solve_symmetric_stein(model.A, model.C.T @ model.C)
     return jax.lax.scan(step, last, (matrices, resolvents, feedback), reverse=True)[1]
 
 

@@ -8,7 +8,7 @@ depend on u, so every stable Q keeps the loop stable.
 """
 
 import abc
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -63,6 +63,10 @@ class Youla(eqx.Module):
     def modes_to_cancel(self, order: int) -> Float[Array, "modes n"] | None:
         """Rows over the states of `h2_model`, in whose kernel every response must end."""
         return None
+
+    def for_cost(self) -> Self:
+        """Without any derivative that leaves the set of closed loops as it is."""
+        return self
 
     def function_count(self, poles: int) -> int:
         """Zero if there is no Q at all."""

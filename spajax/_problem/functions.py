@@ -3,7 +3,7 @@
 A norm has kinks, so f comes with a smooth function above it, for the descent, and a tangent plane
 below it, for the lower bound:
 
-    tangent + ∇smooth·(H' − H)  ≤  f(H')  ≤  smooth(H')
+    (tangent + ∇smooth·(H' − H)) / dual_norm  ≤  f(H')  ≤  smooth(H')
 """
 
 import abc
@@ -28,6 +28,8 @@ class Value(NamedTuple):
     sampled: Float[Array, " entries"]
     # The part of the others that is only a bound on a response past the horizon.
     tail: Float[Array, " entries"]
+    # Above 1 if the smooth function can be steeper than f.
+    dual_norm: Number = 1.0
 
 
 class ConvexFunction(eqx.Module):

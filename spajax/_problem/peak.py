@@ -23,7 +23,7 @@ from .._systems.statespace import in_balanced_units, with_fields
 from .._tracing.control import select
 from .._tracing.derivatives import constant
 from .functions import ConvexFunction, Value
-from .smoothing import smooth_peak
+from .smoothing import SmoothPeak, smooth_peak
 
 # The fewest places in the working set for missed peaks, and the fewest that a round fills.
 LEAST_SPARE, _LEAST_NEW = 16, 6
@@ -44,9 +44,10 @@ class PeakGain(ConvexFunction):
         return self.scale
 
     def evaluate(self, H: Coefficients, smoothing: Float[Array, ""], curved: bool) -> Value:
-        values = self._smooth_peak(H, smoothing, curved)
-        smooth, tangent, sampled = (value[None] - float(self.is_limit) for value in values)
-        return Value(smooth, tangent, sampled, jnp.zeros(1))
+        peak, level = self._smooth_peak(H, smoothing, curved), float(self.is_limit)
+        # A norm's tangent plane passes through zero.
+        entries = (peak.value - level, peak.value - level * peak.dual_norm, peak.largest - level)
+        return Value(*(entry[None] for entry in entries), jnp.zeros(1), peak.dual_norm)
 
     def initialized(self, H: Coefficients) -> tuple[Self, Float[Array, ""]]:
         working, dense, size = self._first_grids(H)
@@ -101,7 +102,7 @@ class PeakGain(ConvexFunction):
         def slopes(function: PeakGain, H: Array, angles: Array) -> Array:
             def gains(angles: Array) -> Array:
                 responses = function.system.sample(angles).at(H)[:, None] / function.scale
-                return jax.vmap(lambda own: smooth_peak(own, smoothing, True)[0])(responses)
+                return jax.vmap(lambda own: smooth_peak(own, smoothing, True).value)(responses)
 
             return jax.jvp(gains, (angles,), (jnp.ones_like(angles),))[1]
 
@@ -117,8 +118,8 @@ class PeakGain(ConvexFunction):
     def scaling_samples(self) -> FrequencySamples:
         return self.working
 
-    def _smooth_peak(self, H: Coefficients, smoothing: Array, curved: bool) -> tuple[Array, ...]:
-        return smooth_peak(self.working.at(H) / self.scale, smoothing, curved)
+    def _smooth_peak(self, H: Coefficients, smoothing: Array, curved: bool) -> SmoothPeak:
+        return smooth_peak(self.working.at(H) * (1 / self.scale), smoothing, curved)
 
     def _first_grids(self, H: Coefficients) -> tuple[FrequencySamples, FrequencySamples, Array]:
         """The working set, the dense grid, and the highest gain on the first."""

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._linalg import lapack
 from .._linalg.factors import triangular_factor
-from .._linalg.stein import solve_stein
+from .._linalg.stein import solve_symmetric_stein
 from .._systems.connect import dual, sensors
 from .._systems.plant import Plant, plant_of
 from .._systems.statespace import StateSpace, static_gain, system_of
@@ -99,7 +99,7 @@ def _saddle(
         closed, fixed = (P.A + P.B @ gain + P.Bw @ laws.worst for P in (plant, held.plant))
         z = jnp.vstack([plant.C + plant.D @ gain + plant.Dzw @ laws.worst, factor @ closed])
         w = laws.worst / jnp.where(inverse_gamma > 0, inverse_gamma, 1)
-        return solve_stein(fixed.T, fixed, z.T @ z - w.T @ w + closed.T @ change @ closed)
+        return solve_symmetric_stein(fixed, z.T @ z - w.T @ w + closed.T @ change @ closed)
 
     def moving_laws(game: _Game, _: None) -> _Saddle:
         change = with_implicit_derivative(jnp.zeros(game.factor.shape), cost_change, game)

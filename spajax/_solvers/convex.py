@@ -54,9 +54,9 @@ def measure(problem: ConvexProblem) -> Solution:
 @compiled
 def _in_closed_form(problem: ConvexProblem, tol: Array) -> Solution:
     spa, terms = problem.spa(explicit=False), problem.terms
-    H, h2_norm, _ = best = spa.measured()
+    H, h2_norm, *_ = best = spa.measured()
     solution = without_search(H, terms.weights().cost(h2_norm, None), h2_norm, len(terms.specs))
-    return checked(solution, spa, best, terms, tol)._replace(optimum=spa)
+    return checked(solution, spa, best, terms, tol)._replace(optimum=(spa, best))
 
 
 @compiled

@@ -63,6 +63,8 @@ class Estimate(NamedTuple):
     lagrangian: Float[Array, ""]
     # The largest entry of each function.
     values: Float[Array, " functions"]
+    # The largest among the costs.
+    dual_norm: Float[Array, ""]
 
 
 class Objective(eqx.Module):
@@ -114,17 +116,20 @@ class Objective(eqx.Module):
     ) -> tuple[Float[Array, ""], Estimate]:
         values = [function.evaluate(H, at.smoothing, curved) for function in self.functions]
         largest = jnp.array([safe_max(value.sampled) for value in values])
-        smooth = lagrangian = h2_cost
+        smooth, lagrangian, dual_norm = h2_cost, h2_cost, jnp.ones(())
         for factor, value in zip(self._scaled_factors(), values, strict=False):
             smooth += factor * value.smooth[0]
             lagrangian += factor * value.tangent[0]
+            dual_norm = jnp.maximum(dual_norm, value.dual_norm)
         if self.limits:
-            limits = Value(*map(jnp.concatenate, zip(*values[len(self.factors) :], strict=True)))
+            entries = (value[:-1] for value in values[len(self.factors) :])
+            limits = Value(*map(jnp.concatenate, zip(*entries, strict=True)))
             barriers, multipliers = _barrier(limits.smooth, at)
             dropped = jnp.sum(multipliers * limits.tail) if drop_tails else 0
             smooth += jnp.sum(barriers) - dropped
             lagrangian += jnp.sum(multipliers * limits.tangent) - dropped
-        return smooth, Estimate(h2_cost + self.other_costs(largest), lagrangian, largest)
+        lagrangian = self._h2_term().lagrangian(lagrangian, dual_norm)
+        return smooth, Estimate(h2_cost + self.other_costs(largest), lagrangian, largest, dual_norm)
 
     def cost(self, theta: Coordinates, values: Float[Array, " functions"]) -> Float[Array, ""]:
         return self._h2_term().at(theta / self.length) + self.other_costs(values)
@@ -146,13 +151,14 @@ class Objective(eqx.Module):
         x, slope, scaling = y, gradient, self.preconditioner
         if scaling is not None:
             x, slope = scaling.inverse @ y, scaling.factor.T @ gradient
+        plane = (x, estimate.lagrangian, slope, estimate.dual_norm)
         if self.error_peak is None:
-            return h2.bound(x, estimate.lagrangian, slope, ceiling, h2.weight)
+            return h2.bound(*plane, ceiling, h2.weight)
         youla = self.spa.youla
         rows = len((youla.plant if youla.weight is None else youla.weight).D)
         root = min(rows, youla.plant.Bw.shape[1]) ** 0.5
         hinf = self.factors[self.error_peak] * self.length / self.scale
-        bound = h2.bound(x, estimate.lagrangian, slope, ceiling, h2.weight + hinf / root)
+        bound = h2.bound(*plane, ceiling, h2.weight + hinf / root)
         if scaling is None or len(self.factors) > 1:
             return bound
         # No cheaper design has a higher peak than `cost / hinf`.
@@ -203,7 +209,7 @@ def build_objective(
     problem: ConvexProblem, spa: SPA, optimum: Measured, options: SolverOptions
 ) -> Objective:
     """`optimum` is that of the H2 norm, at θ = 0."""
-    terms, factors, (H, least_h2, _) = problem.terms, problem.factors(), optimum
+    terms, factors, (H, least_h2, *_) = problem.terms, problem.factors(), optimum
     functions, sizes = zip(*(own.initialized(H) for own in problem.functions()), strict=True)
     h2, length = jnp.asarray(terms.weights().h2), or_one(least_h2)
     scale = h2 * least_h2 + sum(a * size for a, size in zip(factors, sizes, strict=False))

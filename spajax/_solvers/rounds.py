@@ -58,7 +58,7 @@ def init(objective: Objective, options: SolverOptions) -> State:
         continuation=first,
         working=working,
         value=zero,
-        estimate=Estimate(zero, zero, jnp.zeros(len(working))),
+        estimate=Estimate(zero, zero, jnp.zeros(len(working)), one),
         peaks=tuple(None if own is None else Peak(zero, zero) for own in working),
         bound=zero,
         next_continuation=first,
@@ -88,7 +88,7 @@ def step(objective: Objective, state: State, options: SolverOptions) -> State:
         return objective.evaluate(objective.response(y), at, curved)
 
     def certify(point: Point, best: Array) -> tuple[Array, Array]:
-        cost, lagrangian, _ = point.aux
+        cost, lagrangian = point.aux.cost, point.aux.lagrangian
         bound = objective.lower_bound(point.x, point.gradient, point.aux)
         # Descend until the smoothing, not the descent, is what keeps the gap open.
         smoothed = jnp.minimum(jnp.abs(cost - lagrangian), at.smoothing * jnp.maximum(cost, 1))
@@ -144,7 +144,8 @@ def minimize(
             report("coefficients", state.steps, options.max_steps, cost, state.finished)
         return state
 
-    return repeat(lambda state: ~on_host(state.finished), proceed, state)
+    # In a batch each loop waits for its slowest member, which only a GPU makes up for.
+    return repeat(lambda state: ~on_host(state.finished), proceed, state, most=1)
 
 
 @compiled

@@ -48,7 +48,7 @@ class Solution(NamedTuple):
     # An error in a norm that rounding alone explains, and the `rounding_gains`.
     rounding: Number = np.float64(0)
     gains: tuple[Number, Number] = (np.float64(0), np.float64(0))
-    # A `Stationary`, or the `SPA` if the optimum is in closed form.
+    # A `Stationary`, or the `SPA` and its `Measured` if the optimum is in closed form.
     optimum: Any = None
     poles: PoleSet = cast(Any, None)
     pole_history: Any = None

@@ -16,7 +16,7 @@ from .._linalg import lapack
 from .._linalg.factors import gramian_factor, moving_gramian_factor
 from .._linalg.lapack import hermitian_eigenvalues, product
 from .._linalg.safe import all_finite, or_one, safe_max, safe_norm, safe_sqrt
-from .._linalg.stein import is_stable, solve_stein
+from .._linalg.stein import is_stable, solve_symmetric_stein
 from .._linalg.tolerances import epsilon, resolution
 from .._tracing.control import repeat, select, zeros_like
 from .._tracing.derivatives import constant, with_derivative
@@ -97,7 +97,7 @@ def _h2_by_factor(system: StateSpace, factor: Array) -> Array:
 
 def _h2_by_gramian(system: StateSpace, _: Array) -> Array:
     """Smooth to every order, but a norm that comes from cancellation loses twice the digits."""
-    gramian = solve_stein(system.A.T, system.A, system.C.T @ system.C)
+    gramian = solve_symmetric_stein(system.A, system.C.T @ system.C)
     return safe_sqrt(jnp.sum(system.B * (gramian @ system.B)) + jnp.sum(system.D**2))
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .known import Walk, is_concrete, is_inside_jit, is_rehearsing, is_stepping, walking
+from .platforms import by_platform
 from .programs import compiled
 from .settings import Function
 from .signature import with_strong_type
@@ -98,19 +99,23 @@ def _if_batched(needed: Any, computed: T, otherwise: T) -> T:
     return select(_true_unless_batched(needed), computed, otherwise)
 
 
-def repeat(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
-    """`lax.while_loop`."""
+def repeat(
+    unfinished: Callable[[T], Any], step: Callable[[T], T], state: T, *, most: int | None = None
+) -> T:
+    """`lax.while_loop`, on constants. Under vmap, a CPU takes at `most` members at a time."""
     if is_rehearsing():
         return step(state)
     if is_stepping():
         while unfinished(state):
             state = step(state)
         return state
-    return jax.lax.while_loop(
-        unfinished,
-        lambda state: jax.tree.map(with_strong_type, step(state)),
-        jax.tree.map(with_strong_type, state),
+    return by_platform(
+        _while_loop, unfinished, step, jax.tree.map(with_strong_type, state), most=most
     )
+
+
+def _while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    return jax.lax.while_loop(unfinished, lambda s: jax.tree.map(with_strong_type, step(s)), state)
 
 
 def each(function: Callable[[Any], Any], values: np.ndarray) -> Any:

@@ -20,6 +20,7 @@ from .._solvers.options import SolverOptions
 from .._solvers.pole_objective import LeastCost, PolesOfQ
 from .._solvers.sensitivity import differentiable
 from .._solvers.solution import Solution
+from .._solvers.warm_start import WarmStart
 from .._status import Status
 from .._tracing.control import select, staged
 from .._tracing.derivatives import constant
@@ -42,6 +43,7 @@ class Task(NamedTuple):
     options: SolverOptions
     learning: Learning | None = None
     progress: bool = False
+    warm_start: WarmStart | None = None
 
     def convex(self, poles: PoleSet, attempt: int = -1) -> ConvexProblem:
         grids = self.plan.horizon, self.plan.coarse[attempt]
@@ -49,12 +51,13 @@ class Task(NamedTuple):
 
     def least_cost(self, start: PoleSet) -> LeastCost:
         placement = PolesOfQ(self.nominal.youla, start)
-        return LeastCost(placement, self.terms, self.plan.horizon, self.options)
+        return LeastCost(placement, self.terms, self.plan.horizon, self.options, self.warm_start)
 
 
 def task_for(arguments: Arguments, nominal: NominalLoop, poles: Array) -> Task:
     plan, terms = make_plan(arguments, nominal.youla, poles), arguments.problem.terms
-    return Task(nominal, terms, plan, arguments.options, arguments.learning, arguments.progress)
+    task = Task(nominal, terms, plan, arguments.options, arguments.learning, arguments.progress)
+    return task._replace(warm_start=arguments.start and arguments.start.warm_start)
 
 
 def solve_for(arguments: Arguments, nominal: NominalLoop, poles: Array) -> Solution:
@@ -74,8 +77,9 @@ def optimize(task: Task, start: PoleSet) -> Solution:
     """Over the coefficients, and over the free poles if they are to be learned."""
     if task.learning is None or not start.parameters.size:
         return _for_fixed(task, start)
-    poles, history = learn_poles(task.least_cost(start), start, task.learning, show=task.progress)
-    best = _for_fixed(task, poles)
+    objective = task.least_cost(start)
+    poles, history, reached = learn_poles(objective, start, task.learning, show=task.progress)
+    best = _for_fixed(task._replace(warm_start=reached), poles)
     if task.terms.has_limits:
         # Learning saw the start only through a wide barrier, which overstates its cost.
         first = _for_fixed(task, start)
@@ -87,7 +91,7 @@ def optimize(task: Task, start: PoleSet) -> Solution:
 def _for_fixed(task: Task, poles: PoleSet) -> Solution:
     def attempt(number: int, options: SolverOptions) -> Solution:
         problem = task.convex(poles, number)
-        solution = solve_convex(problem, options, show=task.progress)
+        solution = solve_convex(problem, options, task.warm_start, show=task.progress)
         return verified(solution, task.nominal, problem)._replace(poles=poles)
 
     if len(task.plan.coarse) > 1:

@@ -5,7 +5,7 @@ two real products where complex arithmetic takes four. Inner products are the sa
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,9 +49,9 @@ def gram_power(E: Inexact[Array, "count rows k"], squarings: Int[Array, ""]) -> 
         real, imaginary = _parts(P)
         applied = _stored(_product(plain, real) + _product(turned, imaginary))
         applied = jax.lax.complex(applied[:, :rows], applied[:, rows:])
-    traces = (log_scale, _trace(P), *(jnp.sum(P * other, axis=(1, 2)) for other in (G, P)))
     applied = jnp.moveaxis(applied, 3, 0).reshape(count, rows, k)
-    return GramPower(*(own.ravel() for own in traces), applied)
+    with_G, with_P = (jnp.sum(P * other, axis=(1, 2)).ravel() for other in (G, P))
+    return GramPower(log_scale.ravel(), _trace(P).ravel(), with_G, with_P, applied)
 
 
 def _raised(G: Stack, squarings: Array, square: Callable[[Array], Array]) -> tuple[Stack, Array]:
@@ -60,7 +60,7 @@ def _raised(G: Stack, squarings: Array, square: Callable[[Array], Array]) -> tup
         size = jnp.maximum(_trace(M), np.finfo(M.dtype).tiny ** 0.5)
         return done + 1, square(M) * (1 / size**2), 2 * (log_scale + jnp.log(size))
 
-    first = (np.int_(0), G, np.zeros((len(G), 1, 1, G.shape[3])))
+    first: Any = (np.int_(0), G, np.zeros((len(G), 1, 1, G.shape[3])))
     return repeat(lambda state: state[0] < squarings, step, first)[1:]
 
 

@@ -154,9 +154,13 @@ def eig(A: Float[Array, "n n"]) -> tuple[Complex[Array, " n"], Array, Array]:
 
 def _eig(A: Float[Array, "n n"], vectors: bool) -> Any:
     """By LAPACK on a GPU too, since cuSOLVER would launch its kernels for one member at a time."""
-    wanted = {"compute_left_eigenvectors": vectors, "compute_right_eigenvectors": vectors}
-    by_lapack = functools.partial(jax.lax.linalg.eig, implementation=EigImplementation.LAPACK)
-    return _in_pieces(lambda A: tuple(by_lapack(A, **wanted)), 40, jnp.nan_to_num(constant(A)))
+    by_lapack = functools.partial(
+        jax.lax.linalg.eig,
+        compute_left_eigenvectors=vectors,
+        compute_right_eigenvectors=vectors,
+        implementation=EigImplementation.LAPACK,
+    )
+    return _in_pieces(lambda A: tuple(by_lapack(A)), 40, jnp.nan_to_num(constant(A)))
 
 
 @compiled

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from .._tracing.control import repeat
+from .._tracing.control import Count, repeat
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
 from .safe import power_of_two
@@ -60,7 +60,7 @@ def _split(high: Array, low: Array, axis: int) -> tuple[Array, Array, Array, Arr
 
 
 class _Squaring(NamedTuple):
-    doublings: Int[Array, ""]
+    doublings: Count
     powers: tuple[Power, ...]
     total: Any
 

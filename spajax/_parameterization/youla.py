@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._poles.sections import Sections, delay
+from .._riccati.lqg import Lqg
 from .._systems.connect import shape_error
 from .._systems.plant import Plant, plant_of
 from .._systems.statespace import StateSpace, system_of, transpose
@@ -113,6 +114,8 @@ class NominalLoop(NamedTuple):
     regularized: Flag
     # In so many samples the loop with Q = 0 dies out.
     decay_steps: Number
+    # What the Kalman filter came from, if there is one.
+    lqg: Lqg | None = None
 
 
 @compiled

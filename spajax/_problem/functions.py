@@ -64,6 +64,14 @@ class ConvexFunction(eqx.Module):
         """The next working set, which includes `peak`, and the highest peak that was seen."""
         return None, None
 
+    def exchanged(self) -> Float[Array, " spare"] | None:
+        """The frequencies of the working set that `exchange` chooses."""
+        return None
+
+    def with_exchanged(self, angles: Any) -> Self:
+        """With those of the same term in a nearby problem."""
+        return self
+
     def true_peak(self, H: Coefficients, seen: Peak | None) -> Peak | None:
         """Over all frequencies, from what `exchange` saw."""
         return None

@@ -46,8 +46,8 @@ class PeakGain(ConvexFunction):
     def evaluate(self, H: Coefficients, smoothing: Float[Array, ""], curved: bool) -> Value:
         peak, level = self._smooth_peak(H, smoothing, curved), float(self.is_limit)
         # A norm's tangent plane passes through zero.
-        entries = (peak.value - level, peak.value - level * peak.dual_norm, peak.largest - level)
-        return Value(*(entry[None] for entry in entries), jnp.zeros(1), peak.dual_norm)
+        smooth, tangent = peak.value[None] - level, peak.value[None] - level * peak.dual_norm
+        return Value(smooth, tangent, peak.largest[None] - level, jnp.zeros(1), peak.dual_norm)
 
     def initialized(self, H: Coefficients) -> tuple[Self, Float[Array, ""]]:
         working, dense, size = self._first_grids(H)
@@ -82,6 +82,13 @@ class PeakGain(ConvexFunction):
         sources = jnp.where(taken.any(axis=1), size + jnp.sum(taken * order[None, :], axis=1), own)
         working = self._activated(gains, peak)
         return working.rearranged(lambda *both: jnp.concatenate(both)[sources], fresh), peak
+
+    def exchanged(self) -> Float[Array, " spare"]:
+        return self.working.angles[-self._places()[0] :]
+
+    def with_exchanged(self, angles: Float[Array, " spare"]) -> Self:
+        own, active = self.working.angles[: -len(angles)], self.working.active
+        return self.on(self._sampled(jnp.concatenate([own, angles]), active))
 
     def true_peak(self, H: Coefficients, seen: Peak | None) -> Peak:
         def respond(angles: Array) -> Array:

@@ -138,6 +138,10 @@ class Objective(eqx.Module):
         """All but the error's H2 norm."""
         return jnp.sum(self._scaled_factors() * values[: len(self.factors)])
 
+    def weights(self) -> Float[Array, " weights"]:
+        """Of the H2 norm and of the other costs, in their units."""
+        return jnp.append(self._h2_term().weight, self._scaled_factors())
+
     def violation(self, values: Float[Array, " functions"]) -> Float[Array, ""]:
         return safe_max(values[len(self.factors) :], initial=-jnp.inf)
 

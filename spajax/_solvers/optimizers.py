@@ -22,6 +22,8 @@ from .._tracing.control import Flag
 _MAX_DENSE_VARIABLES = 256
 _LIMITED_MEMORY = 12
 _MAX_GROWTH = 10
+# The first step sees mostly the steepest directions, and so understates how far the others go.
+_FIRST_GROWTH = 4
 
 
 class Optimizer(NamedTuple):
@@ -41,26 +43,27 @@ def quasi_newton(variables: int, self_scaling: Flag = True) -> Optimizer:
     return Optimizer(optax.chain(optax.scale_by_lbfgs(_LIMITED_MEMORY), optax.scale(-1.0)), True)
 
 
-class _Curvature(NamedTuple):
+class Curvature(NamedTuple):
     # Of the Hessian. It is zero until a step has shown its scale.
     inverse: Float[Array, "d d"]
     x: Float[Array, " d"]
     gradient: Float[Array, " d"]
 
 
-def _no_curvature(x: Array) -> _Curvature:
-    return _Curvature(jnp.zeros((x.size, x.size)), jnp.full(x.size, jnp.nan), jnp.zeros(x.size))
+def _no_curvature(x: Array) -> Curvature:
+    return Curvature(jnp.zeros((x.size, x.size)), jnp.full(x.size, jnp.nan), jnp.zeros(x.size))
 
 
 def _bfgs(
-    gradient: Array, last: _Curvature, x: Array, self_scaling: Flag
-) -> tuple[Array, _Curvature]:
+    gradient: Array, last: Curvature, x: Array, self_scaling: Flag
+) -> tuple[Array, Curvature]:
     flat, identity = gradient.ravel(), jnp.eye(x.size)
     step, change = x.ravel() - last.x, flat - last.gradient
     # A descent that resumes where it stopped has made no step, though its function has changed.
     has_moved = step @ step > sum_rounding() ** 2 * jnp.sum(x**2)
     curvature, known = jnp.where(has_moved, step @ change, 0), jnp.trace(last.inverse) > 0
-    inverse = jnp.where(known, last.inverse, curvature / (change @ change) * identity)
+    scale = curvature / (change @ change) * jnp.where(self_scaling, 1, _FIRST_GROWTH)
+    inverse = jnp.where(known, last.inverse, scale * identity)
     moved = inverse @ change
     # BFGS is slow to mend steps that are too short, so they are scaled up, as Al-Baali proposed.
     growth = jnp.clip(curvature / (change @ moved), 1, jnp.where(self_scaling, _MAX_GROWTH, 1))
@@ -69,7 +72,7 @@ def _bfgs(
     inverse = jnp.where(curvature > 0, inverse + half + half.T, last.inverse)
     first = flat / jnp.maximum(safe_norm(flat), 1)
     direction = -jnp.where(known | (curvature > 0), inverse @ flat, first)
-    return direction.reshape(x.shape), _Curvature(inverse, x.ravel(), flat)
+    return direction.reshape(x.shape), Curvature(inverse, x.ravel(), flat)
 
 
 def newton() -> Optimizer:

@@ -72,14 +72,6 @@ def init(objective: Objective, options: SolverOptions) -> State:
     )
 
 
-def resume(objective: Objective, earlier: State) -> State:
-    """A warm start, from the state of this problem or of a nearby one. Its bound is not kept."""
-    pairs = zip(objective.functions, earlier.next_working, strict=True)
-    working = tuple(own.sampled_like(own.on(samples)).working_set() for own, samples in pairs)
-    counts = {"bound": jnp.zeros(()), "rounds": np.int_(0), "steps": np.int_(0)}
-    return with_fields(earlier, next_working=working, finished=np.False_, **counts)
-
-
 def step(objective: Objective, state: State, options: SolverOptions) -> State:
     objective, at = objective.on(state.next_working), state.next_continuation
     curved, optimizer = bool(objective.limits), _optimizer(objective, options)

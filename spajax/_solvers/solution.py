@@ -23,6 +23,7 @@ from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
 from .objective import Estimate, Objective
 from .termination import PROOF_FACTOR, State, feasibility
+from .warm_start import WarmStart, warm_start_of
 
 
 class Stationary(NamedTuple):
@@ -50,6 +51,7 @@ class Solution(NamedTuple):
     gains: tuple[Number, Number] = (np.float64(0), np.float64(0))
     # A `Stationary`, or the `SPA` and its `Measured` if the optimum is in closed form.
     optimum: Any = None
+    warm_start: WarmStart | None = None
     poles: PoleSet = cast(Any, None)
     pole_history: Any = None
 
@@ -90,7 +92,8 @@ def solution_at(end: Stationary, terms: Terms, tol: Array, exact: bool) -> Solut
     peak = None if objective.error_peak is None else state.peaks[objective.error_peak]
     history = state.history * jnp.stack([1, objective.scale, objective.scale])[None]
     figures = (cost, h2_norm, peak and peak.gain, bound, jnp.array(margins, float))
-    return Solution(H, *figures, history, status, state.steps)
+    later = warm_start_of(objective, state)
+    return Solution(H, *figures, history, status, state.steps, warm_start=later)
 
 
 def checked(solution: Solution, spa: SPA, best: Measured, terms: Terms, tol: Array) -> Solution:

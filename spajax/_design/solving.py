@@ -32,6 +32,8 @@ from .verification import verified
 
 # On the coarse grid, these take about half as long as a whole solve on the fine one.
 _COARSE_STEPS = 120
+# A CPU gains nothing from more designs at once, and this bounds the memory that it works in.
+_PIECE = 256
 
 
 class Task(NamedTuple):
@@ -69,7 +71,8 @@ def solve(task: Task, poles: PoleSet) -> Solution:
     if not poles.count and task.terms.are_plain_norms and not task.nominal.youla.has_constant(0):
         problem = task.convex(poles)
         return verified(measure(problem), task.nominal, problem)._replace(poles=poles)
-    return with_derivatives(by_platform(optimize, *constant((task, poles))), task, poles)
+    solution = by_platform(optimize, *constant((task, poles)), most=_PIECE)
+    return with_derivatives(solution, task, poles)
 
 
 @staged

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._tracing.control import Flag, Number
+from .._tracing.control import Count, Flag, Number, repeat
 from .._tracing.derivatives import Solved, constant, with_derivative, with_implicit_derivative
 from .._tracing.programs import compiled
 from .._tracing.settings import is_float64
@@ -117,7 +117,7 @@ def unstable_projector(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
     inner = jnp.max(jnp.where(jnp.abs(modes) < outer * (1 - sum_rounding()), jnp.abs(modes), 0))
     scaled = A / ((inner + outer) / 2)
     squarings = jnp.log2(100 * (outer + inner) / (outer - inner)) + 3
-    projector = _outside_circle(constant(scaled), jnp.minimum(squarings, MAX_DOUBLINGS))
+    projector = _outside_circle(constant(scaled), constant(jnp.minimum(squarings, MAX_DOUBLINGS)))
     projector = jnp.where(unstable.any(), projector, 0)
     return units.inverse().dynamics(with_implicit_derivative(projector, _linearized, scaled))
 
@@ -150,12 +150,12 @@ def _outside_circle(A: Array, squarings: Array) -> Array:
     """Malyshev's iteration, which squares B⁻¹A without forming it."""
     n = len(A)
 
-    def square(_: Array, pencil: tuple[Array, Array]) -> tuple[Array, Array]:
-        A, B = pencil
+    def square(state: tuple[Count, Array, Array]) -> tuple[Count, Array, Array]:
+        done, A, B = state
         Q = lapack.qr(jnp.vstack([B, -A]), 2 * n)[0]
-        return Q[:n, n:].T @ A, Q[n:, n:].T @ B
+        return done + 1, Q[:n, n:].T @ A, Q[n:, n:].T @ B
 
-    A, B = jax.lax.fori_loop(0, squarings.astype(int), square, (A, jnp.eye(n)))
+    _, A, B = repeat(lambda state: state[0] + 1 <= squarings, square, (np.int_(0), A, jnp.eye(n)))
     return lapack.solve(A + B, A)
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._tracing.control import Count, repeat
+from .._tracing.control import Count, Number, any_member, repeat
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
 from .safe import power_of_two
@@ -63,10 +63,9 @@ class _Squaring(NamedTuple):
     doublings: Count
     powers: tuple[Power, ...]
     total: Any
-
-    def remainder(self) -> Float[Array, ""]:
-        sizes = [jnp.sum(jnp.abs(power)) for power in self.powers]
-        return sizes[0] * sizes[-1]
+    # The size of the powers, and the number of terms at which that was first negligible.
+    remainder: Number
+    terms: Number
 
 
 def square_until_decayed(
@@ -80,17 +79,21 @@ def square_until_decayed(
     limit = 1 - round(math.log2(epsilon()))
 
     def unfinished(state: _Squaring) -> Array:
-        return (state.doublings < limit) & (state.remainder() > underflow())
+        # Powers that have decayed add nothing, so a batch need not hold its members back.
+        return (state.doublings < limit) & any_member(state.remainder > underflow())
 
     def double(state: _Squaring) -> _Squaring:
         total = extend(state.total, *(power[0] for power in state.powers))
-        return _Squaring(state.doublings + 1, tuple(map(_squared, state.powers)), total)
+        powers = tuple(map(_squared, state.powers))
+        sizes = [jnp.sum(jnp.abs(power)) for power in powers]
+        doublings, remainder = state.doublings + 1, sizes[0] * sizes[-1]
+        terms = jnp.where(remainder <= underflow(), power_of_two(doublings), jnp.inf)
+        return _Squaring(doublings, powers, total, remainder, jnp.minimum(terms, state.terms))
 
     powers = tuple(jnp.pad(factor[None], ((0, 1), (0, 0), (0, 0))) for factor in factors)
-    end = repeat(unfinished, double, _Squaring(np.int_(0), powers, total))
-    return end.total, jnp.where(
-        end.remainder() <= underflow(), power_of_two(end.doublings), jnp.inf
-    )
+    endless = np.float64(np.inf)
+    end = repeat(unfinished, double, _Squaring(np.int_(0), powers, total, endless, endless))
+    return end.total, end.terms
 
 
 @compiled

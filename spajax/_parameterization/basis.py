@@ -24,7 +24,7 @@ from .._linalg.safe import or_one, safe_max, safe_norm
 from .._linalg.tolerances import rounding
 from .._poles.sections import Sections
 from .._systems.statespace import StateSpace, with_fields
-from .._tracing.control import when, zeros_like
+from .._tracing.control import any_member, when, zeros_like
 from .._tracing.derivatives import constant, with_derivative
 from .._tracing.programs import compiled
 from .section import States, through_section
@@ -69,19 +69,18 @@ class Basis(eqx.Module):
         if cancel is None or correction is None:
             return self.run(theta, start)
 
-        def correct(
-            state: tuple[Array, Recursion], first: Array
-        ) -> tuple[tuple[Array, Recursion], None]:
+        def correct(state: tuple[Array, Recursion], needed: Array) -> tuple[Any, Array]:
             theta, last = state
-            run = when(first | cancel.any(), lambda: self.run(theta, start), last)
-            missed = jnp.where(first, run.missed, last.missed)
-            return (theta - correction @ (cancel @ run.last), run._replace(missed=missed)), None
+            # With nothing to cancel a run repeats the last, so a batch need not tell members apart.
+            run = jax.lax.cond(needed, lambda: self.run(theta, start), lambda: last)
+            return (theta - correction @ run.missed, run), run.missed
 
         # The second correction mends rounding.
+        needed = np.array([True, False, False]) | any_member(cancel.any())[None]
         nothing = zeros_like(jax.eval_shape(Basis.run, self, theta, start))
         # A gradient would otherwise store all three runs, even those that are skipped.
-        steps = jnp.array([True, False, False])
-        return jax.lax.scan(jax.checkpoint(correct), (theta, nothing), steps)[0][1]
+        (_, run), missed = jax.lax.scan(jax.checkpoint(correct), (theta, nothing), needed)
+        return run._replace(missed=missed[0])
 
     def respond_nearby(self, theta: Columns, start: States, held: "Basis") -> Recursion:
         """`respond` to first order around the `held` basis, for a θ that is corrected already."""

@@ -55,15 +55,14 @@ class Sections(eqx.Module):
         """One input, and an output for each basis function."""
         count, U = len(self.matrices), self.matrices
         F, g, h, d = U[:, :2, :2], U[:, :2, 2], U[:, 2, :2], U[:, 2, 2]
-        own = jnp.eye(count, count + 1)
-
-        def feed(signal: Array, section: tuple[Array, ...]) -> tuple[Array, Array]:
-            # `signal` is a section's input, in terms of the states and then the input.
-            position, h, d = section
-            return d * signal + position[:, None] * h[None, :], signal
-
-        entry = jnp.asarray(np.outer(np.eye(count + 1)[-1], [1.0, 0.0]))
-        inputs = jax.lax.scan(feed, entry, (own, h, d))[1]
+        own, places = np.eye(count, count + 1), np.arange(count)
+        # A section's input is the output h·x of each earlier one, and the system's input, times
+        # the feedthrough d of all those between.
+        sources = np.append(places, -1)
+        between = jnp.where(places[:, None] > sources[None], d[:, None], 1)
+        through = jnp.cumprod(jnp.pad(between, ((1, 0), (0, 0)), constant_values=1), axis=0)[:-1]
+        outputs = jnp.vstack([h, np.array([[1.0, 0.0]])])
+        inputs = ((places[:, None] > sources[None]) * through)[:, :, None] * outputs[None]
         update = g[:, :, None, None] * inputs[:, None] + own[:, None, :, None] * F[:, :, None, :]
         update = self.filled(update.reshape(2 * count, 2 * count + 2), axis=0)
         return system_of(self.filled(update, axis=1), update[:, -2:-1], jnp.eye(self.count))

@@ -15,7 +15,6 @@ from jaxtyping import Array, Float
 
 from .._parameterization.affine import FrequencySamples
 from .._parameterization.youla import Coefficients
-from .._systems.norms import Peak
 from .._tracing.control import Number
 
 
@@ -30,6 +29,14 @@ class Value(NamedTuple):
     tail: Float[Array, " entries"]
     # Above 1 if the smooth function can be steeper than f.
     dual_norm: Number = 1.0
+
+
+class SampledPeak(NamedTuple):
+    """The highest gain that is known, and the gains on the grid from which it was sought."""
+
+    gain: Float[Array, ""]
+    angle: Float[Array, ""]
+    gains: Float[Array, " dense"]
 
 
 class ConvexFunction(eqx.Module):
@@ -60,7 +67,11 @@ class ConvexFunction(eqx.Module):
         """At the frequencies and in the unit of the same term's function in a nearby problem."""
         return self
 
-    def exchange(self, H: Coefficients, peak: Peak | None) -> tuple[Any, Peak | None]:
+    def no_peak(self) -> SampledPeak | None:
+        """For the first `exchange`."""
+        return None
+
+    def exchange(self, H: Coefficients, peak: SampledPeak | None) -> tuple[Any, SampledPeak | None]:
         """The next working set, which includes `peak`, and the highest peak that was seen."""
         return None, None
 
@@ -72,11 +83,11 @@ class ConvexFunction(eqx.Module):
         """With those of the same term in a nearby problem."""
         return self
 
-    def true_peak(self, H: Coefficients, seen: Peak | None) -> Peak | None:
+    def true_peak(self, H: Coefficients, seen: SampledPeak | None) -> SampledPeak | None:
         """Over all frequencies, from what `exchange` saw."""
         return None
 
-    def value_at(self, peak: Peak | None, sampled: Float[Array, ""]) -> Float[Array, ""]:
+    def value_at(self, peak: SampledPeak | None, sampled: Float[Array, ""]) -> Float[Array, ""]:
         """f, where that peak is known."""
         return sampled
 

@@ -22,7 +22,7 @@ from .._systems.norms import Peak, find_peak, frequency_grid, highest, largest_g
 from .._systems.statespace import in_balanced_units, with_fields
 from .._tracing.control import select
 from .._tracing.derivatives import constant
-from .functions import ConvexFunction, Value
+from .functions import ConvexFunction, SampledPeak, Value
 from .smoothing import SmoothPeak, smooth_peak
 
 # The fewest places in the working set for missed peaks, and the fewest that a round fills.
@@ -64,7 +64,12 @@ class PeakGain(ConvexFunction):
         working = self._sampled(other.working.angles, other.working.active)
         return with_fields(self, working=working, scale=(self if self.is_limit else other).scale)
 
-    def exchange(self, H: Coefficients, peak: Peak | None) -> tuple[FrequencySamples, Peak]:
+    def no_peak(self) -> SampledPeak:
+        return SampledPeak(jnp.zeros(()), jnp.zeros(()), jnp.zeros(len(self.dense.angles)))
+
+    def exchange(
+        self, H: Coefficients, peak: SampledPeak | None
+    ) -> tuple[FrequencySamples, SampledPeak]:
         assert peak is not None
         dense, count, (spare, new) = self.dense, len(self.dense.angles), self._places()
         seen = dense.rearranged(lambda all, own: jnp.concatenate([all, own[-spare:]]), self.working)
@@ -72,7 +77,7 @@ class PeakGain(ConvexFunction):
         maxima = _local_maxima(dense.angles, gains[:count], new - 1)
         fresh = self.system.sample(jnp.append(maxima, peak.angle))
         found, size = largest_gains(fresh.at(H)), len(self.working.angles)
-        peak = highest(jnp.concatenate([seen.angles, fresh.angles]), jnp.append(gains, found))
+        top = highest(jnp.concatenate([seen.angles, fresh.angles]), jnp.append(gains, found))
 
         # Only a peak above all the spare frequencies takes a place from one of them.
         order, own = jnp.argsort(-found), jnp.arange(size)
@@ -80,8 +85,9 @@ class PeakGain(ConvexFunction):
         places = jnp.where(found[order] > jnp.max(gains[count:]), lowest, size)
         taken = places[None, :] == own[:, None]
         sources = jnp.where(taken.any(axis=1), size + jnp.sum(taken * order[None, :], axis=1), own)
-        working = self._activated(gains, peak)
-        return working.rearranged(lambda *both: jnp.concatenate(both)[sources], fresh), peak
+        working = self._activated(gains, top)
+        working = working.rearranged(lambda *both: jnp.concatenate(both)[sources], fresh)
+        return working, SampledPeak(top.gain, top.angle, gains[:count])
 
     def exchanged(self) -> Float[Array, " spare"]:
         return self.working.angles[-self._places()[0] :]
@@ -90,16 +96,17 @@ class PeakGain(ConvexFunction):
         own, active = self.working.angles[: -len(angles)], self.working.active
         return self.on(self._sampled(jnp.concatenate([own, angles]), active))
 
-    def true_peak(self, H: Coefficients, seen: Peak | None) -> Peak:
+    def true_peak(self, H: Coefficients, seen: SampledPeak | None) -> SampledPeak:
         def respond(angles: Array) -> Array:
             return self.system.sample(angles).at(H)
 
         assert seen is not None
-        found = local_search(respond, self.dense.angles, largest_gains(self.dense.at(H)))
-        start = select(found.gain > seen.gain, found, seen)
-        return find_peak(in_balanced_units(self.system.system(H)), respond, start)
+        found = local_search(respond, self.dense.angles, seen.gains)
+        start = select(found.gain > seen.gain, found, Peak(seen.gain, seen.angle))
+        top = find_peak(in_balanced_units(self.system.system(H)), respond, start)
+        return seen._replace(gain=top.gain, angle=top.angle)
 
-    def value_at(self, peak: Peak | None, sampled: Float[Array, ""]) -> Float[Array, ""]:
+    def value_at(self, peak: SampledPeak | None, sampled: Float[Array, ""]) -> Float[Array, ""]:
         assert peak is not None
         return peak.gain / self.scale - float(self.is_limit)
 

@@ -18,10 +18,9 @@ from .._parameterization.interpolation import Interpolation
 from .._parameterization.spa import SPA, Coordinates, Measured, build_spa
 from .._parameterization.youla import Coefficients, Youla
 from .._poles.sections import Sections
-from .._problem.functions import ConvexFunction, Value
+from .._problem.functions import ConvexFunction, SampledPeak, Value
 from .._problem.problem import Terms
 from .._problem.term import ClosedLoop, Role
-from .._systems.norms import Peak
 from .._systems.statespace import with_fields
 from .._tracing.control import Number
 from .._tracing.derivatives import constant
@@ -145,7 +144,7 @@ class Objective(eqx.Module):
     def violation(self, values: Float[Array, " functions"]) -> Float[Array, ""]:
         return safe_max(values[len(self.factors) :], initial=-jnp.inf)
 
-    def values_at(self, peaks: tuple[Peak | None, ...], estimate: Estimate) -> Array:
+    def values_at(self, peaks: tuple[SampledPeak | None, ...], estimate: Estimate) -> Array:
         triples = zip(self.functions, peaks, estimate.values, strict=True)
         return jnp.array([function.value_at(peak, value) for function, peak, value in triples])
 

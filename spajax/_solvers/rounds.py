@@ -16,9 +16,8 @@ from .._linalg.tolerances import sum_rounding
 from .._parameterization.spa import Coordinates
 from .._status import Status, first_failure
 from .._systems.arguments import on_host
-from .._systems.norms import Peak
 from .._systems.statespace import with_fields
-from .._tracing.control import Count, Flag, Number, repeat, select, staged, when
+from .._tracing.control import Count, Flag, Number, any_member, repeat, select, staged, when
 from .._tracing.programs import compiled
 from .descent import Point, begin, descend
 from .objective import Estimate, Objective
@@ -59,7 +58,7 @@ def init(objective: Objective, options: SolverOptions) -> State:
         working=working,
         value=zero,
         estimate=Estimate(zero, zero, jnp.zeros(len(working)), one),
-        peaks=tuple(None if own is None else Peak(zero, zero) for own in working),
+        peaks=tuple(function.no_peak() for function in objective.functions),
         bound=zero,
         next_continuation=first,
         next_working=working,
@@ -126,18 +125,24 @@ def minimize(
     # The tails' share of the gap is known only afterwards.
     options = options._replace(tol=options.tol / 2) if objective.limits else options
 
-    def proceed(state: State) -> State:
-        state = _rounds(objective, state, options, np.int_(1 if show else MAX_ROUNDS))
+    def proceed(last: State) -> State:
+        state = _rounds(objective, last, options, np.int_(1 if show else MAX_ROUNDS))
         if exact and any(peak is not None for peak in state.peaks):
             check = functools.partial(_with_true_peaks, objective, state, options)
-            state = when(on_host(state.finished), check, state, usual=True)
+            state = when(
+                on_host(state.finished) & ~on_host(last.finished), check, state, usual=True
+            )
         if show:
             cost = on_host(state.history)[-1, 1] * on_host(objective.scale)
             report("coefficients", state.steps, options.max_steps, cost, state.finished)
         return state
 
+    def unfinished(state: State) -> Flag:
+        # A pass leaves a finished state as it is, so a batch need not hold its members back.
+        return any_member(~on_host(state.finished))
+
     # In a batch each loop waits for its slowest member, which only a GPU makes up for.
-    return repeat(lambda state: ~on_host(state.finished), proceed, state, most=1)
+    return repeat(unfinished, proceed, state, most=1)
 
 
 @compiled

@@ -11,6 +11,7 @@ from .._linalg.safe import or_one, safe_max, safe_norm, safe_sqrt
 from .._linalg.tolerances import agreement, rough_agreement
 from .._parameterization.output_feedback import OutputFeedback
 from .._parameterization.spa import SPA, Measured
+from .._parameterization.state_feedback import count_unstable
 from .._parameterization.youla import Coefficients, Youla
 from .._poles.sections import Sections
 from .._poles.sets import PoleSet
@@ -111,7 +112,9 @@ def checked(solution: Solution, spa: SPA, best: Measured, terms: Terms, tol: Arr
             missed = jnp.maximum(missed, error / or_one(size))
     cancels, interpolates = best.uncancelled <= agreement() / 2, ~(missed > feasibility())
     status = first_failure(
-        (~cancels, Status.TOO_FEW_POLES),
+        (~cancels & (count_unstable(spa.youla) > spa.sections.count), Status.TOO_FEW_POLES),
+        # A pole for each unstable mode always suffices, so it is rounding that leaves one.
+        (~cancels, Status.INACCURATE),
         (~interpolates, Status.INFEASIBLE),
         (True, solution.status),
     )

@@ -77,13 +77,17 @@ def when(needed: Flag, compute: Callable[[], T], otherwise: T, *, usual: bool = 
     )
 
 
-@custom_vmap
-def any_member(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
+def any_member(flag: Flag) -> Flag:
     """`any`, over the members of a batch too."""
+    return _any(flag) if isinstance(flag, Tracer) else np.any(flag)
+
+
+@custom_vmap
+def _any(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
     return jnp.any(flag)
 
 
-any_member.def_vmap(lambda size, batched, flag: (any_member(flag), False))
+_any.def_vmap(lambda size, batched, flag: (_any(flag), False))
 
 
 @custom_vmap

@@ -7,6 +7,7 @@ more slowly than the product.
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,8 @@ from .unstable import stand_in, with_substitute
 
 # Up to here, the sum and one side of a product would not fill a tile.
 _SMALL = 32
+# A sum of so many terms is written out, which lets one product fuse with the next.
+_WRITTEN_OUT = 8
 
 
 def fused_products(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
@@ -34,12 +37,16 @@ def _multiply_and_sum(a: Any, b: Any, *, dimension_numbers: Any, **options: Any)
     b_free = [k for k in range(b.ndim) if k not in b_summed + b_batch]
     batch, rows, terms = ([a.shape[k] for k in own] for own in (a_batch, a_free, a_summed))
     columns = [b.shape[k] for k in b_free]
-    if max(math.prod(terms), min(math.prod(rows), math.prod(columns))) > _SMALL:
+    count = math.prod(terms)
+    if max(count, min(math.prod(rows), math.prod(columns))) > _SMALL:
         return jax.lax.dot_general_p.bind(a, b, dimension_numbers=dimension_numbers, **options)
-    a = a.transpose(*a_batch, *a_free, *a_summed).reshape(batch + rows + [1] * len(columns) + terms)
-    b = b.transpose(*b_batch, *b_free, *b_summed).reshape(batch + [1] * len(rows) + columns + terms)
-    summed = range(a.ndim - len(terms), a.ndim)
-    return (a * b).sum(tuple(summed), dtype=options["preferred_element_type"])
+    a = a.transpose(*a_batch, *a_free, *a_summed).reshape(*batch, *rows, *[1] * len(columns), count)
+    b = b.transpose(*b_batch, *b_free, *b_summed).reshape(*batch, *[1] * len(rows), *columns, count)
+    if 0 < count <= _WRITTEN_OUT:
+        total = functools.reduce(operator.add, (a[..., k] * b[..., k] for k in range(count)))
+    else:
+        total = (a * b).sum(-1)
+    return total.astype(options["preferred_element_type"] or total.dtype)
 
 
 _product = stand_in(jax.lax.dot_general_p, _multiply_and_sum)

@@ -32,7 +32,8 @@ from .verification import verified
 
 # On the coarse grid, these take about half as long as a whole solve on the fine one.
 _COARSE_STEPS = 120
-# A CPU gains nothing from more designs at once, and this bounds the memory that it works in.
+# A CPU gains nothing from more H2 designs at once, and this bounds the memory that it works in. The
+# others already work on many frequencies at once, and it takes them one by one.
 _PIECE = 256
 
 
@@ -71,7 +72,9 @@ def solve(task: Task, poles: PoleSet) -> Solution:
     if not poles.count and task.terms.are_plain_norms and not task.nominal.youla.has_constant(0):
         problem = task.convex(poles)
         return verified(measure(problem), task.nominal, problem)._replace(poles=poles)
-    solution = by_platform(optimize, *constant((task, poles)), most=_PIECE)
+    solution = by_platform(
+        optimize, *constant((task, poles)), most=_PIECE if task.terms.is_closed_form else 1
+    )
     return with_derivatives(solution, task, poles)
 
 

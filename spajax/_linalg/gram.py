@@ -38,12 +38,12 @@ def gram_power(E: Inexact[Array, "count rows k"], squarings: Int[Array, ""]) -> 
     E = jnp.moveaxis(E, 0, 2)[None] if k <= _SMALL else E[..., None]
     if not is_complex:
         G = _product(E.swapaxes(1, 2), E)
-        P, log_scale = _raised(G, squarings, lambda M: _in_loop(M, M))
+        P, log_scale = _raised(G, squarings, lambda M: _written_out(M, M))
         applied = _product(E, P)
     else:
         # The real part above the imaginary one, of E and of iE.
-        plain = _stored(jnp.concatenate([E.real, E.imag], axis=1))
-        turned = _stored(jnp.concatenate([-plain[:, rows:], plain[:, :rows]], axis=1))
+        both = _stored(jnp.concatenate([E.real, E.imag, -E.imag, E.real], axis=1))
+        plain, turned = both[:, : 2 * rows], both[:, 2 * rows :]
         G = _product(plain.swapaxes(1, 2), plain - turned)
         P, log_scale = _raised(G, squarings, _hermitian_square)
         real, imaginary = _parts(P)
@@ -70,7 +70,7 @@ def _parts(M: Stack) -> tuple[Stack, Stack]:
 
 def _hermitian_square(M: Stack) -> Stack:
     real, imaginary = _parts(M)
-    return _in_loop(real, M) + _in_loop(imaginary, M.swapaxes(1, 2))
+    return _written_out(real, M) + _written_out(imaginary, M.swapaxes(1, 2))
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -79,7 +79,7 @@ def _product(a: Array, b: Array) -> Array:
     return jnp.sum(a[:, :, :, None] * b[:, None], axis=2)
 
 
-def _in_loop(a: Stack, b: Stack) -> Stack:
+def _written_out(a: Stack, b: Stack) -> Stack:
     """`_product` with its sum written out, which is up to three times as fast."""
     if b.shape[2] > _SMALL:
         return _product(a, b)

@@ -86,7 +86,7 @@ def hidden_mode(A: Float[Array, "n n"], B: Float[Array, "n p"]) -> HiddenMode:
     B = B / or_one(safe_norm(B, axis=0))[None, :]
     modes, unstable = classify_modes(A)
     slowest = jnp.where(modes.imag >= 0, unstable + jnp.abs(modes), 0)
-    chosen = jnp.argsort(-slowest)[:_MAX_TESTED_MODES]
+    chosen = jax.lax.top_k(slowest, min(n, _MAX_TESTED_MODES))[1]
     # Rounding scatters repeated integrators, and the test needs their true place.
     integrates = jnp.any(unstable & (jnp.abs(modes - 1) < integrator_scatter()))
     modes, unstable = jnp.append(1, modes[chosen]), jnp.append(integrates, unstable[chosen])
@@ -95,7 +95,8 @@ def hidden_mode(A: Float[Array, "n n"], B: Float[Array, "n p"]) -> HiddenMode:
         shifted = (A - mode * jnp.eye(n)) / or_one(safe_norm(A))
         return lapack.svd(jnp.hstack([shifted, B]))[1][-1]
 
-    hidden = jax.lax.map(reach, modes) < rounding()
+    reaches = jax.vmap(reach)(modes) if n <= _MAX_TESTED_MODES else jax.lax.map(reach, modes)
+    hidden = reaches < rounding()
     # A hidden stable mode, such as a weight's, makes the test fail for its close neighbours too.
     close = jnp.abs(modes[:, None] - modes[None, 1:]) < rounding() ** 0.5
 
@@ -138,7 +139,9 @@ def independent_rows(projector: Float[Array, "n n"]) -> Float[Array, "n n"]:
         pivot = jnp.argmax(jnp.abs(jnp.diag(state.left)))
         row = state.left[pivot] / state.left[pivot, pivot]
         left = state.left - jnp.outer(state.left[:, pivot], row)
-        return _Elimination(left, state.rows.at[k].set(row))
+        return _Elimination(
+            left, jnp.where(np.arange(len(row))[:, None] == k, row[None], state.rows)
+        )
 
     fixed = constant(projector)
     rank = jnp.nan_to_num(jnp.round(jnp.trace(fixed))).clip(0, len(fixed)).astype(int)

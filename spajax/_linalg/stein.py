@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._tracing.control import Count, Number, any_member, repeat
+from .._tracing.control import Count, Flag, Number, any_member, repeat
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
 from .safe import power_of_two
@@ -21,25 +21,24 @@ from .tolerances import epsilon, underflow
 T = TypeVar("T")
 # 2⁶⁰ samples outlast any mode that float64 can tell from the circle.
 MAX_DOUBLINGS = 60
-_TO_EVEN = jax.lax.RoundingMethod.TO_NEAREST_EVEN
 
 
 # A matrix as the sum of two, which holds nearly twice the digits. Squaring compounds its rounding
 # errors. In plain arithmetic they make a loop with large gains, or a repeated slow mode, seem
 # unstable. The powers of a triple pole near −1 grow to 1e9 before they decay, and need all these.
 Power = Float[Array, "2 n n"]
+_IS_HIGH = np.array([True, False])[:, None, None]
+# Ozaki's splitting cuts each entry into its leading bits, the next, and the rest. A product of two
+# short parts has no rounding. These are the parts, from one cut to another, in each of six products.
+_ROW_PARTS = np.array([(0, 1), (0, 1), (1, 2), (1, 2), (0, 2), (2, 3)])
+_COLUMN_PARTS = np.array([(0, 1), (1, 2), (0, 1), (1, 2), (2, 3), (0, 3)])
 
 
 def _squared(power: Power) -> Power:
-    """By Ozaki's splitting: a product of short enough rows and columns has no rounding."""
-    high, low = power[0], power[1]
-    rows, next_rows, longer_rows, row_rest = _split(high, low, axis=1)
-    columns, next_columns, _, column_rest = _split(high, low, axis=0)
-    left = jnp.stack([rows, rows, next_rows, next_rows, longer_rows, row_rest])
-    right = jnp.stack([columns, next_columns, columns, next_columns, column_rest, high])
-    terms = left @ right
+    terms = _parts(power, _ROW_PARTS, axis=1) @ _parts(power, _COLUMN_PARTS, axis=0)
     exact, error = _sum(terms[0], terms[1] + terms[2])
-    return jnp.stack(_sum(exact, error + terms[3] + (terms[4] + terms[5])))
+    high, low = _sum(exact, error + terms[3] + (terms[4] + terms[5]))
+    return jnp.where(_IS_HIGH, high[None], low[None])
 
 
 def _sum(coarse: Array, fine: Array) -> tuple[Array, Array]:
@@ -48,24 +47,26 @@ def _sum(coarse: Array, fine: Array) -> tuple[Array, Array]:
     return total, coarse - total + fine
 
 
-def _split(high: Array, low: Array, axis: int) -> tuple[Array, Array, Array, Array]:
-    """The leading bits below the largest entry along `axis`, the next, both, and the rest."""
-    bits = (round(-math.log2(epsilon())) - len(high).bit_length()) // 2
-    largest = jnp.max(jnp.abs(high), axis=axis, keepdims=True, initial=underflow() ** 2)
+def _parts(power: Power, cuts: np.ndarray, axis: int) -> Float[Array, "parts n n"]:
+    """The bits are counted from the largest entry along `axis`."""
+    high, low, kind = power[:1], power[1:], jnp.finfo(power.dtype)
+    bits = (kind.nmant - high.shape[1].bit_length()) // 2
+    largest = jnp.max(jnp.abs(high), axis=axis + 1, keepdims=True, initial=underflow() ** 2)
     # Keeping one bit leaves a power of two.
-    top = jax.lax.reduce_precision(largest, jnp.finfo(high.dtype).nexp, 0)
-    units = (top * 2.0 ** (1 - bits), top * 2.0 ** (1 - 2 * bits))
-    first, both = (jax.lax.round(high / unit, _TO_EVEN) * unit for unit in units)
-    return first, both - first, both, high - both + low
+    top = jax.lax.reduce_precision(largest, kind.nexp, 0)
+    # Adding one of these and taking it away again rounds off all that lies past that cut.
+    shifts = 1.5 * 2.0**kind.nmant * np.array([8, 2.0 ** (1 - bits), 2.0 ** (1 - 2 * bits), 0])
+    before, through = ((high + top * own) - top * own for own in shifts[cuts.T, None, None])
+    return through - before + low * (cuts[:, 1:, None] == 3)
 
 
 class _Squaring(NamedTuple):
     doublings: Count
     powers: tuple[Power, ...]
     total: Any
-    # The size of the powers, and the number of terms at which that was first negligible.
-    remainder: Number
+    # The number of terms at which the powers were first negligible.
     terms: Number
+    unfinished: Flag
 
 
 def square_until_decayed(
@@ -78,21 +79,19 @@ def square_until_decayed(
     # Beyond 1/ε terms, the rounding of the entries decides on which side of the circle a mode lies.
     limit = 1 - round(math.log2(epsilon()))
 
-    def unfinished(state: _Squaring) -> Array:
-        # Powers that have decayed add nothing, so a batch need not hold its members back.
-        return (state.doublings < limit) & any_member(state.remainder > underflow())
-
     def double(state: _Squaring) -> _Squaring:
         total = extend(state.total, *(power[0] for power in state.powers))
         powers = tuple(map(_squared, state.powers))
         sizes = [jnp.sum(jnp.abs(power)) for power in powers]
         doublings, remainder = state.doublings + 1, sizes[0] * sizes[-1]
         terms = jnp.where(remainder <= underflow(), power_of_two(doublings), jnp.inf)
-        return _Squaring(doublings, powers, total, remainder, jnp.minimum(terms, state.terms))
+        unfinished = (doublings < limit) & (remainder > underflow())
+        return _Squaring(doublings, powers, total, jnp.minimum(terms, state.terms), unfinished)
 
-    powers = tuple(jnp.pad(factor[None], ((0, 1), (0, 0), (0, 0))) for factor in factors)
-    endless = np.float64(np.inf)
-    end = repeat(unfinished, double, _Squaring(np.int_(0), powers, total, endless, endless))
+    powers = tuple(jnp.where(_IS_HIGH, factor[None], 0) for factor in factors)
+    first = _Squaring(np.int_(0), powers, total, np.float64(np.inf), np.True_)
+    # Powers that have decayed add nothing, so a batch need not hold its members back.
+    end = repeat(lambda state: any_member(state.unfinished), double, first)
     return end.total, end.terms
 
 

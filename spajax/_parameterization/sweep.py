@@ -29,6 +29,8 @@ Matrices = Float[Array, "sections 3 3"]
 Resolvents = Float[Array, "sections n n"]
 # Outside the circle, far from the slow modes, and on the side where sampling puts no zeros.
 _FAST_POINT = 2.3
+# So few take less time in the sweep than it would to compress them.
+_FEW_OUTPUTS = 16
 
 
 class Feedback(NamedTuple):
@@ -102,10 +104,10 @@ def _swept_nearby(
 
 
 def _with_ridge(model: StateSpace, ridge: Array) -> StateSpace:
-    """The model with that cost on each input, and with no more outputs than it needs."""
+    """The model with that cost on each input, and with hardly more outputs than it needs."""
     p = len(ridge)
     outputs = jnp.vstack([jnp.hstack([model.D, model.C]), pad(jnp.diag(ridge), 0, model.order)])
-    if len(outputs) > p + model.order:
+    if len(outputs) > max(p + model.order, _FEW_OUTPUTS):
         outputs = lapack.triangular(outputs)
     return system_of(model.A, model.B, outputs[:, p:], outputs[:, :p])
 

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._linalg.safe import or_one, safe_max
 from .._parameterization.affine import AffineSystem, FrequencySamples
@@ -72,19 +72,20 @@ class PeakGain(ConvexFunction):
     ) -> tuple[FrequencySamples, SampledPeak]:
         assert peak is not None
         dense, count, (spare, new) = self.dense, len(self.dense.angles), self._places()
-        seen = dense.rearranged(lambda all, own: jnp.concatenate([all, own[-spare:]]), self.working)
-        gains = largest_gains(seen.at(H))
+        kept = self.working.rearranged(lambda own: own[-spare:])
+        gains = largest_gains(jnp.concatenate([dense.at(H), kept.at(H)]))
         maxima = _local_maxima(dense.angles, gains[:count], new - 1)
         fresh = self.system.sample(jnp.append(maxima, peak.angle))
         found, size = largest_gains(fresh.at(H)), len(self.working.angles)
-        top = highest(jnp.concatenate([seen.angles, fresh.angles]), jnp.append(gains, found))
+        top = highest(
+            jnp.concatenate([dense.angles, kept.angles, fresh.angles]), jnp.append(gains, found)
+        )
 
         # Only a peak above all the spare frequencies takes a place from one of them.
-        order, own = jnp.argsort(-found), jnp.arange(size)
-        lowest = size - spare + jax.lax.top_k(-gains[count:], new)[1]
-        places = jnp.where(found[order] > jnp.max(gains[count:]), lowest, size)
-        taken = places[None, :] == own[:, None]
-        sources = jnp.where(taken.any(axis=1), size + jnp.sum(taken * order[None, :], axis=1), own)
+        is_higher = found > jnp.max(gains[count:])
+        takes = (_ranks(gains[count:])[:, None] == _ranks(-found)[None]) & is_higher[None]
+        taken = jnp.max(jnp.where(takes, size + np.arange(new)[None], 0), axis=1)
+        sources = jnp.maximum(jnp.pad(taken, (size - spare, 0)), np.arange(size))
         working = self._activated(gains, top)
         working = working.rearranged(lambda *both: jnp.concatenate(both)[sources], fresh)
         return working, SampledPeak(top.gain, top.angle, gains[:count])
@@ -164,6 +165,12 @@ class PeakGain(ConvexFunction):
 
     def _sampled(self, angles: Array, active: Array) -> FrequencySamples:
         return with_fields(self.system.sample(angles), active=active)
+
+
+def _ranks(values: Float[Array, " count"]) -> Int[Array, " count"]:
+    """Each one's place in ascending order. A sort of so few would take more kernels."""
+    ties = (values[None] == values[:, None]) & np.tri(len(values), k=-1, dtype=bool)
+    return jnp.sum((values[None] < values[:, None]) | ties, axis=1)
 
 
 def _local_maxima(angles: Array, gains: Array, count: int) -> Array:

@@ -14,7 +14,6 @@ import optax
 from jaxtyping import Array, Float
 
 from .._linalg import lapack
-from .._linalg.safe import safe_norm
 from .._linalg.tolerances import epsilon, few_roundings, sum_rounding
 from .._tracing.control import Flag
 
@@ -57,22 +56,30 @@ def _no_curvature(x: Array) -> Curvature:
 def _bfgs(
     gradient: Array, last: Curvature, x: Array, self_scaling: Flag
 ) -> tuple[Array, Curvature]:
-    flat, identity = gradient.ravel(), jnp.eye(x.size)
+    flat, known = gradient.ravel(), last.inverse[0, 0] > 0 if x.size else False
     step, change = x.ravel() - last.x, flat - last.gradient
+    # Until a step has shown its scale, the inverse is the identity times a factor.
+    vectors = jnp.stack([change, flat])
+    moved, descent = jnp.where(known, vectors @ last.inverse, vectors)
+    pairs = ((step, change), (step, step), (x.ravel(), x.ravel()), (change, moved), (flat, flat))
+    pairs += ((step, flat), (moved, flat))
+    left, right = (jnp.stack(side) for side in zip(*pairs, strict=True))
+    curvature, length, size, predicted, slope, along, moved_along = jnp.sum(left * right, axis=1)
     # A descent that resumes where it stopped has made no step, though its function has changed.
-    has_moved = step @ step > sum_rounding() ** 2 * jnp.sum(x**2)
-    curvature, known = jnp.where(has_moved, step @ change, 0), jnp.trace(last.inverse) > 0
-    scale = curvature / (change @ change) * jnp.where(self_scaling, 1, _FIRST_GROWTH)
-    inverse = jnp.where(known, last.inverse, scale * identity)
-    moved = inverse @ change
+    learns = (length > sum_rounding() ** 2 * size) & (curvature > 0)
     # BFGS is slow to mend steps that are too short, so they are scaled up, as Al-Baali proposed.
-    growth = jnp.clip(curvature / (change @ moved), 1, jnp.where(self_scaling, _MAX_GROWTH, 1))
-    inverse, moved = growth * inverse, growth * moved
-    half = jnp.outer(step, (1 + change @ moved / curvature) / 2 * step - moved) / curvature
-    inverse = jnp.where(curvature > 0, inverse + half + half.T, last.inverse)
-    first = flat / jnp.maximum(safe_norm(flat), 1)
-    direction = -jnp.where(known | (curvature > 0), inverse @ flat, first)
-    return direction.reshape(x.shape), Curvature(inverse, x.ravel(), flat)
+    ratio = curvature / predicted
+    growth = jnp.clip(ratio, 1, jnp.where(self_scaling, _MAX_GROWTH, 1))
+    factor = jnp.where(known, growth, ratio * jnp.where(self_scaling, 1, _FIRST_GROWTH))
+    weight = (1 + factor / ratio) / 2
+    other = (weight * step - factor * moved) / curvature
+    scaled = factor * jnp.where(known, last.inverse, jnp.eye(x.size))
+    inverse = scaled + (step[:, None] * other[None] + other[:, None] * step[None])
+    other_along = (weight * along - factor * moved_along) / curvature
+    updated = factor * descent + other_along * step + along * other
+    unchanged = descent / jnp.where(known, 1, jnp.maximum(jnp.sqrt(slope), 1))
+    direction = -jnp.where(learns, updated, unchanged).reshape(x.shape)
+    return direction, Curvature(jnp.where(learns, inverse, last.inverse), x.ravel(), flat)
 
 
 def newton() -> Optimizer:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from .._linalg import lapack
@@ -143,10 +144,10 @@ def frequency_grid(poles: Complex[Array, " poles"], count: int) -> Float[Array, 
     """
     poles = jnp.concatenate([poles, jnp.zeros(1 + len(poles) // 8)])[:, None]
     each = max(8 * count // len(poles), 8)
-    stagger = (jnp.arange(len(poles)) * 0.618034 % 1)[:, None]
-    even = jnp.exp(2j * jnp.pi * (jnp.arange(each)[None, :] + stagger) / each)
+    stagger = (np.arange(len(poles)) * 0.618034 % 1)[:, None]
+    even = np.exp(2j * np.pi * (np.arange(each)[None, :] + stagger) / each)
     angles = jnp.sort(jnp.abs(jnp.angle((even + poles) / (1 + poles.conj() * even))).ravel())
-    picked = angles[jnp.arange(1, count - 1) * len(angles) // (count - 1)]
+    picked = angles[np.arange(1, count - 1) * len(angles) // (count - 1)]
     return jnp.concatenate([jnp.zeros(1), picked, jnp.full(1, jnp.pi)])
 
 

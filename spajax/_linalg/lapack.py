@@ -27,8 +27,10 @@ _TINY = 4
 
 def _in_pieces(function: Callable[..., Any], work: int, *arrays: Array) -> Any:
     """`work` bounds jaxlib's estimate of a call, in units of rows²·columns."""
+    if not all(array.size for array in arrays):
+        return function(*arrays)
     each = work * max(a.size * len(a) for a in arrays)
-    most = max((_IN_PLACE_WORK - 1) // max(each, 1), 1)
+    most = max((_IN_PLACE_WORK - 1) // each, 1)
     return by_platform(function, *constant(arrays), most=most)
 
 
@@ -52,7 +54,19 @@ def solve(A: Inexact[Array, "n n"], B: Inexact[Array, "n k"]) -> Inexact[Array, 
         B = B.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return _substitute(LU, _substitute(LU, B, lower=True, unit_diagonal=True))
 
-    return _linear_solve(A, B, by_lu, by_lu)
+    solver = _eliminate if len(A) in (1, 2) else by_lu
+    return _linear_solve(A, B, solver, solver)
+
+
+def _eliminate(A: Array, B: Array) -> Array:
+    """The same steps for one or two unknowns, as arithmetic that fuses with its neighbours."""
+    if len(A) == 1:
+        return B / A
+    both = jnp.hstack([A, B])
+    upper, lower = jnp.where(jnp.abs(A[1, 0]) > jnp.abs(A[0, 0]), both[::-1], both)
+    lower = lower - lower[0] / upper[0] * upper
+    second = lower[2:] / lower[1]
+    return jnp.stack([(upper[2:] - upper[1] * second) / upper[0], second])
 
 
 def _permutation(swaps: Int[Array, " n"]) -> Int[Array, " n"]:

@@ -29,7 +29,7 @@ MAX_DOUBLINGS = 60
 Power = Float[Array, "2 n n"]
 _IS_HIGH = np.array([True, False])[:, None, None]
 # Ozaki's splitting cuts each entry into its leading bits, the next, and the rest. A product of two
-# short parts has no rounding. These are the parts, from one cut to another, in each of six products.
+# short parts has no rounding. Each of six products takes the parts between these cuts.
 _ROW_PARTS = np.array([(0, 1), (0, 1), (1, 2), (1, 2), (0, 2), (2, 3)])
 _COLUMN_PARTS = np.array([(0, 1), (1, 2), (0, 1), (1, 2), (2, 3), (0, 3)])
 

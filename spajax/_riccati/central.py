@@ -53,7 +53,7 @@ def central(plant: Plant, lqg: Lqg, level: Level) -> Central:
 
 def h2_gain(plant: Plant, lqg: Lqg) -> Float[Array, "p n"]:
     """The gain of `lqg`, with its derivative in the penalized plant."""
-    return _saddle(plant, jnp.zeros(()), lqg.control, lqg.control.factor, sees_w=False).gain
+    return _without_opponent(plant, lqg.control).gain
 
 
 def kalman_filter(plant: Plant, regulator: Regulator) -> tuple[Array, Array]:
@@ -61,7 +61,7 @@ def kalman_filter(plant: Plant, regulator: Regulator) -> tuple[Array, Array]:
 
     Sensors that repeat each other leave that singular. It is completed in the unused directions.
     """
-    game = _saddle(dual(plant), jnp.zeros(()), regulator, regulator.factor, sees_w=False)
+    game = _without_opponent(dual(plant), regulator)
     root = triangular_factor(game.root @ lapack.inverse(regulator.directions))
     return -game.gain.T, root.T
 
@@ -84,6 +84,12 @@ class _Game(NamedTuple):
     inverse_gamma: Float[Array, ""]
     regulator: Regulator
     factor: Float[Array, "n n"]
+
+
+def _without_opponent(plant: Plant, regulator: Regulator) -> _Saddle:
+    """The H2 gain does not depend on w, so the game is played with none."""
+    alone = plant_of(plant.A, plant.B, plant.Bw[:, :0], plant.C, plant.D, plant.Dzw[:, :0])
+    return _saddle(alone, jnp.zeros(()), regulator, regulator.factor, sees_w=True)
 
 
 def _saddle(

@@ -56,30 +56,27 @@ def _no_curvature(x: Array) -> Curvature:
 def _bfgs(
     gradient: Array, last: Curvature, x: Array, self_scaling: Flag
 ) -> tuple[Array, Curvature]:
-    flat, known = gradient.ravel(), last.inverse[0, 0] > 0 if x.size else False
-    step, change = x.ravel() - last.x, flat - last.gradient
-    # Until a step has shown its scale, the inverse is the identity times a factor.
-    vectors = jnp.stack([change, flat])
-    moved, descent = jnp.where(known, vectors @ last.inverse, vectors)
-    pairs = ((step, change), (step, step), (x.ravel(), x.ravel()), (change, moved), (flat, flat))
-    pairs += ((step, flat), (moved, flat))
-    left, right = (jnp.stack(side) for side in zip(*pairs, strict=True))
-    curvature, length, size, predicted, slope, along, moved_along = jnp.sum(left * right, axis=1)
-    # A descent that resumes where it stopped has made no step, though its function has changed.
-    learns = (length > sum_rounding() ** 2 * size) & (curvature > 0)
+    """The update is H ← c·H + suᵀ + usᵀ, so one pass over H also gives the new direction."""
+    g, point = gradient.ravel(), x.ravel()
+    s, y = point - last.x, g - last.gradient
+    known = jnp.any(last.inverse[:1, :1] > 0)
+    both = jnp.stack([y, g])
+    Hy, Hg = jnp.where(known, both @ last.inverse, both)
+    left, right = jnp.stack([s, s, s, Hy, Hy, g, point]), jnp.stack([y, s, g, y, g, g, point])
+    sy, ss, sg, yHy, yHg, gg, xx = jnp.sum(left * right, axis=1)
+
     # BFGS is slow to mend steps that are too short, so they are scaled up, as Al-Baali proposed.
-    ratio = curvature / predicted
-    growth = jnp.clip(ratio, 1, jnp.where(self_scaling, _MAX_GROWTH, 1))
-    factor = jnp.where(known, growth, ratio * jnp.where(self_scaling, 1, _FIRST_GROWTH))
-    weight = (1 + factor / ratio) / 2
-    other = (weight * step - factor * moved) / curvature
-    scaled = factor * jnp.where(known, last.inverse, jnp.eye(x.size))
-    inverse = scaled + (step[:, None] * other[None] + other[:, None] * step[None])
-    other_along = (weight * along - factor * moved_along) / curvature
-    updated = factor * descent + other_along * step + along * other
-    unchanged = descent / jnp.where(known, 1, jnp.maximum(jnp.sqrt(slope), 1))
-    direction = -jnp.where(learns, updated, unchanged).reshape(x.shape)
-    return direction, Curvature(jnp.where(learns, inverse, last.inverse), x.ravel(), flat)
+    growth = jnp.clip(sy / yHy, 1, jnp.where(self_scaling, _MAX_GROWTH, 1))
+    c = jnp.where(known, growth, sy / yHy * jnp.where(self_scaling, 1, _FIRST_GROWTH))
+    share = (1 + c * yHy / sy) / 2
+    u, ug = (share * s - c * Hy) / sy, (share * sg - c * yHg) / sy
+    H = c * jnp.where(known, last.inverse, jnp.eye(x.size)) + (jnp.outer(s, u) + jnp.outer(u, s))
+
+    # A descent that resumes where it stopped has made no step, though its function has changed.
+    learns = (ss > sum_rounding() ** 2 * xx) & (sy > 0)
+    unchanged = jnp.where(known, Hg, g / jnp.maximum(jnp.sqrt(gg), 1))
+    direction = -jnp.where(learns, c * Hg + ug * s + sg * u, unchanged)
+    return direction.reshape(x.shape), Curvature(jnp.where(learns, H, last.inverse), point, g)
 
 
 def newton() -> Optimizer:

@@ -123,10 +123,10 @@ def _while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T
 
 
 def each(function: Callable[[Any], Any], values: np.ndarray) -> Any:
-    """`vmap`, for a function from scalars to scalars."""
+    """`lax.map`, for a function from scalars to scalars."""
     if is_stepping():
         return np.array([function(value) for value in values])
-    return jax.vmap(function)(values)
+    return jax.lax.map(function, values)
 
 
 def over_batch(function: Function, axes: int) -> Function:

@@ -10,7 +10,7 @@ from .._solvers.warm_start import WarmStart
 from .._systems.plant import Plant
 from .records import named, record_of, restored
 
-_ARRAYS = ("is_usable", "variables", "figures", "inverse_hessian")
+_ARRAYS = ("is_usable", "variables", "gap", "figures", "inverse_hessian")
 _SIDES = ("lqg_control_", "lqg_filter_")
 
 

@@ -3,7 +3,7 @@
     ‖T‖∞ = max over ω of σmax(T(exp(iω)))
 
 The solver sees a smooth maximum over a working set of frequencies. After each descent, the peaks on
-a dense grid take the place of the lowest spare frequencies. The true norm is found only at the end.
+a dense grid take the places of those least needed. The true norm is found only at the end.
 """
 
 import functools
@@ -27,6 +27,8 @@ from .smoothing import SmoothPeak, smooth_peak
 
 # The fewest places in the working set for missed peaks, and the fewest that a round fills.
 LEAST_SPARE, _LEAST_NEW = 16, 6
+# The share by which a flat gain may rise at a frequency that has no other near it.
+_RISE = 0.01
 
 
 class PeakGain(ConvexFunction):
@@ -83,7 +85,9 @@ class PeakGain(ConvexFunction):
 
         # Only a peak above all the spare frequencies takes a place from one of them.
         is_higher = found > jnp.max(gains[count:])
-        takes = (_ranks(gains[count:])[:, None] == _ranks(-found)[None]) & is_higher[None]
+        takes = (_ranks(_worth(kept, gains[count:]))[:, None] == _ranks(-found)[None]) & is_higher[
+            None
+        ]
         taken = jnp.max(jnp.where(takes, size + np.arange(new)[None], 0), axis=1)
         sources = jnp.maximum(jnp.pad(taken, (size - spare, 0)), np.arange(size))
         working = self._activated(gains, top)
@@ -165,6 +169,18 @@ class PeakGain(ConvexFunction):
 
     def _sampled(self, angles: Array, active: Array) -> FrequencySamples:
         return with_fields(self.system.sample(angles), active=active)
+
+
+def _worth(samples: FrequencySamples, gains: Float[Array, " count"]) -> Float[Array, " count"]:
+    """About how high each gain might rise, once its frequency is dropped.
+
+    A higher one nearby holds it down, if the basis functions hardly differ between the two.
+    """
+    phi, places = samples.functions, _ranks(gains)
+    apart = jnp.sum(jnp.abs(phi[:, None] - phi[None]) ** 2, axis=2)
+    sizes = jnp.sum(jnp.abs(phi) ** 2, axis=1)
+    distances = jnp.where(places[None] > places[:, None], apart / or_one(sizes)[:, None], 1)
+    return gains * (1 + _RISE * jnp.min(distances, axis=1))
 
 
 def _ranks(values: Float[Array, " count"]) -> Int[Array, " count"]:

@@ -31,7 +31,7 @@ def solve_convex(
     if problem.terms.is_closed_form:
         return _in_closed_form(problem, options.tol)
     objective, state, best = _set_up(problem, options)
-    state = state if start is None else resumed(objective, state, start)
+    state = state if start is None else resumed(objective, state, start, options.tol)
     end = Stationary(objective, minimize(objective, state, options, exact=exact, show=show))
     return _concluded(end, best, problem.terms, options.tol, exact)._replace(optimum=end)
 

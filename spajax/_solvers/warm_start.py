@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.safe import all_finite
+from .._linalg.safe import all_finite, or_one
 from .._parameterization.spa import Coordinates
 from .._status import Status
 from .._systems.statespace import with_fields
@@ -26,6 +26,8 @@ from .termination import State
 _SMALL_CHANGE = 50
 # After a larger one the curvature misleads, and the smoothing starts again from this share of it.
 _SMOOTHING_PER_CHANGE = 0.3
+# The gap that a wider smoothing leaves may be this share of the tolerance.
+_SHARE_OF_TOL = 0.8
 
 
 class WarmStart(NamedTuple):
@@ -36,6 +38,8 @@ class WarmStart(NamedTuple):
     # θ in the `Objective.variables`.
     variables: Coordinates
     continuation: Continuation
+    # The relative gap that this smoothing leaves.
+    gap: Float[Array, ""]
     # For each function, the frequencies that the exchange method chose.
     angles: tuple[Float[Array, " _"] | None, ...]
     # The terms' values and weights, which show how far another problem is from this one.
@@ -52,6 +56,7 @@ def warm_start_of(objective: Objective, state: State) -> WarmStart:
         is_usable=(state.status == Status.SUCCESS) | (state.status == Status.MAX_STEPS),
         variables=objective.variables(state.theta),
         continuation=state.continuation,
+        gap=1 - state.estimate.lagrangian / or_one(state.estimate.cost),
         angles=tuple(function.on(working).exchanged() for function, working in pairs),
         figures=jnp.concatenate([state.estimate.values, objective.weights()]),
         inverse_hessian=known.inverse if isinstance(known, Curvature) else None,
@@ -68,7 +73,7 @@ def fits(start: WarmStart | None, other: WarmStart) -> bool:
 
 
 @compiled
-def resumed(objective: Objective, fresh: State, start: WarmStart) -> State:
+def resumed(objective: Objective, fresh: State, start: WarmStart, tol: Array) -> State:
     """`fresh`, unless `start` fits and is nearer than the first smoothing reaches."""
     if not fits(start, warm_start_of(objective, fresh)):
         return fresh
@@ -78,7 +83,10 @@ def resumed(objective: Objective, fresh: State, start: WarmStart) -> State:
     values = objective.on(working).evaluate(spa, earlier)[1].values
     change = jnp.max(jnp.abs(jnp.concatenate([values, objective.weights()]) - start.figures))
     is_small, known = change <= _SMALL_CHANGE * earlier.smoothing, fresh.optimizer_state
-    smoothing = jnp.where(is_small, earlier.smoothing, _SMOOTHING_PER_CHANGE * change)
+    # The last round overshoots, and BFGS is much quicker at twice its smoothing.
+    has_room = (change > earlier.smoothing) & (2 * start.gap < _SHARE_OF_TOL * tol)
+    kept = jnp.where(has_room & (not objective.limits), 2, 1) * earlier.smoothing
+    smoothing = jnp.where(is_small, kept, _SMOOTHING_PER_CHANGE * change)
     if start.inverse_hessian is not None:
         known = known._replace(inverse=jnp.where(is_small, start.inverse_hessian, 0))
     warm = with_fields(

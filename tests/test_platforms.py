@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
-from support import POLES, random_plant
+from support import POLES, assert_compiles_nothing, random_plant
 
 import spajax
 from spajax._linalg import lapack
@@ -33,6 +33,24 @@ def test_pieces_give_what_the_whole_batch_does(most):
     assert_allclose(counts, expected)
     assert_allclose(values, x.T[None] / 2 ** expected[:, :, None])
     assert_allclose(inner(x, 0.5)[1], expected[0])
+
+
+def test_it_can_still_be_differentiated():
+    def both(x):
+        value, count = by_platform(lambda own: (jnp.sin(own), jnp.int32(2)), x)
+        return count * value
+
+    assert_allclose(jax.jit(jax.vmap(jax.grad(both)))(np.arange(3.0)), 2 * np.cos(np.arange(3)))
+
+
+def test_a_batch_outside_jit_is_compiled_once(caplog):
+    plants = jax.tree.map(lambda *leaves: jnp.stack(leaves), random_plant(0), random_plant(1))
+
+    def controllers():
+        return jax.vmap(lambda own: spajax.design(own, POLES, throw=False))(plants).controller
+
+    controllers()
+    assert_compiles_nothing(controllers, caplog)
 
 
 def test_a_sharded_batch_stays_on_its_devices():

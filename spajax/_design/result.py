@@ -164,11 +164,9 @@ class Design(eqx.Module, Finished):
 
         def known_or_new(design: Design) -> Array:
             known = design._global_lower_bound
-            return (
-                bound(design)
-                if known is None
-                else when(on_host(known) < 0, lambda: bound(design), known)
-            )
+            if known is None:
+                return bound(design)
+            return when(on_host(known) < 0, lambda: bound(design), known)
 
         known = self._global_lower_bound
         if known is None or not self._has_global_bound:

@@ -86,7 +86,7 @@ def hidden_mode(A: Float[Array, "n n"], B: Float[Array, "n p"]) -> HiddenMode:
     B = B / or_one(safe_norm(B, axis=0))[None, :]
     modes, unstable = classify_modes(A)
     slowest = jnp.where(modes.imag >= 0, unstable + jnp.abs(modes), 0)
-    chosen = jax.lax.top_k(slowest, min(n, _MAX_TESTED_MODES))[1]
+    chosen = slice(n) if n <= _MAX_TESTED_MODES else jnp.argsort(-slowest)[:_MAX_TESTED_MODES]
     # Rounding scatters repeated integrators, and the test needs their true place.
     integrates = jnp.any(unstable & (jnp.abs(modes - 1) < integrator_scatter()))
     modes, unstable = jnp.append(1, modes[chosen]), jnp.append(integrates, unstable[chosen])
@@ -106,7 +106,8 @@ def hidden_mode(A: Float[Array, "n n"], B: Float[Array, "n p"]) -> HiddenMode:
     found, inside = hidden_among(unstable), jnp.abs(modes) < 1
     proven = found if is_float64() else hidden_among(unstable & ~inside)
     named = jnp.where(proven.any(), proven, found & inside)
-    return HiddenMode(found.any(), modes[jnp.argmax(named)], proven.any())
+    first = jnp.argmax(jnp.where(named, jnp.append(jnp.inf, slowest[chosen]), -1))
+    return HiddenMode(found.any(), modes[first], proven.any())
 
 
 def unstable_projector(A: Float[Array, "n n"]) -> Float[Array, "n n"]:

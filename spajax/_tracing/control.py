@@ -126,7 +126,9 @@ def each(function: Callable[[Any], Any], values: np.ndarray) -> Any:
     """`lax.map`, for a function from scalars to scalars."""
     if is_stepping():
         return np.array([function(value) for value in values])
-    return jax.lax.map(function, values)
+    # A CPU reuses the kernels that other calls of `function` have, and a GPU launches fewer.
+    in_turn, at_once = functools.partial(jax.lax.map, function), jax.vmap(function)
+    return jax.lax.platform_dependent(values, cpu=in_turn, default=at_once)
 
 
 def over_batch(function: Function, axes: int) -> Function:

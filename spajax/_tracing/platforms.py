@@ -13,15 +13,14 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from .known import is_stepping
-from .leaves import picked, replaced, split_traced
+from .known import is_inside_jit
+from .leaves import nonzero, picked, replaced, split_traced
 from .products import fused_products
 from .settings import in_own_settings
 from .unstable import (
     Traced,
     batch_first,
     define_primitive,
-    is_transformed,
     lower_by_platform,
     trace,
 )
@@ -30,8 +29,9 @@ T = TypeVar("T")
 
 
 def by_platform(function: Callable[..., T], *arguments: Any, most: int | None = None) -> T:
-    """`function(*arguments)`, with no derivative. A CPU takes at `most` members at a time."""
-    if is_stepping() or not is_transformed():
+    """`function(*arguments)`. Under vmap, a CPU takes at `most` members at a time."""
+    # Outside jit, the function's own programs are compiled once and kept.
+    if not is_inside_jit():
         return function(*arguments)
     arrays, rebuild = split_traced(arguments)
     traced, operands, results = trace(lambda *own: function(*rebuild(own)), arrays)
@@ -102,9 +102,20 @@ def _batch(primitive: Any, axis: Any, operands: Any, places: Any, *, axes: Any, 
     return results, [0 if mapped else None] * len(results)
 
 
+@in_own_settings
+def _differentiate(operands: Any, tangents: Any, **parameters: Any) -> Any:
+    """As the plain function, for a `custom_jvp` around it that JAX has dropped."""
+    moving = nonzero(tangents)
+
+    def moved(*changed: Any) -> list[Any]:
+        return _whole(*replaced(operands, moving, changed), **parameters)
+
+    return jax.jvp(moved, tuple(picked(operands, moving)), tuple(picked(tangents, moving)))
+
+
 def _run(*operands: Any, **parameters: Any) -> list[Any]:
     return jax.jit(functools.partial(_call.bind, **parameters))(*operands)
 
 
-_call = define_primitive("by_platform", _run, _types, batch=_batch)
+_call = define_primitive("by_platform", _run, _types, batch=_batch, jvp=_differentiate)
 lower_by_platform(_call, in_own_settings(_in_pieces), in_own_settings(fused_products(_whole)))

@@ -61,7 +61,7 @@ def define_primitive(
     types: Any,
     *,
     batch: Any,
-    jvp: Any = None,
+    jvp: Any,
     transpose: Any = None,
 ) -> Any:
     """An operation with several results. `types` gives theirs, and its side effects."""
@@ -70,8 +70,7 @@ def define_primitive(
     primitive.def_impl(run)
     primitive.def_effectful_abstract_eval(types)
     batching.fancy_primitive_batchers[primitive] = functools.partial(batch, primitive)
-    if jvp is not None:
-        ad.primitive_jvps[primitive] = jvp
+    ad.primitive_jvps[primitive] = jvp
     if transpose is not None:
         ad.primitive_transposes[primitive] = transpose
     return primitive

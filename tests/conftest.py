@@ -19,6 +19,7 @@ import shapes  # noqa: E402
 compilation.start_xla()
 with shapes.install("spajax"):
     from spajax import _warnings
+    from spajax._design import arguments
     from spajax._tracing import disk, programs
 
 # The checks of shapes stand between the library's own frames.
@@ -47,6 +48,12 @@ def contain_the_command(tmp_path, monkeypatch):
     monkeypatch.setattr(disk, "_store", None)
     yield
     jax.config.update("jax_logging_level", "WARNING")
+
+
+@pytest.fixture(autouse=True)
+def not_yet_warned_of_float32(monkeypatch):
+    """A process is warned once, so a test would depend on those that ran before it."""
+    monkeypatch.setattr(arguments, "_warned", False)
 
 
 @pytest.fixture(autouse=True)

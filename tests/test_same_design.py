@@ -8,31 +8,45 @@ from numpy.testing import assert_allclose
 from support import measured, random_plant, random_target, sensed_plant
 
 import spajax
+from experiments import peers
 
 pytestmark = pytest.mark.slow
 
+TOL = 1e-4
 ANGLES = np.array([0, 0.3, 1.2, 3])
 # Its central controller is the optimum, so no pole pays.
 STATIC = {"A": np.zeros((3, 3)), "D": np.eye(5, 2, -3), "C": np.eye(5, 3), "Dzw": 0}
 BROKEN = {"A": np.diag([2, 0.5, 0]), "B": np.eye(3, 2, -1)}
 
 
+def assert_same_loop(first, second):
+    """Rounding can change a solver's path, but convexity keeps the two ends together.
+
+    Their mean is a response too, and costs at least 1 − TOL times the greater cost. With the
+    parallelogram law of the H2 norm h, the distance d between the closed loops then satisfies
+    d² ≤ 8·h·TOL·cost + (h₁ − h₂)².
+    """
+    one, other = (peers.closed(own.plant, own.controller) for own in (first, second))
+    distance, norms = peers.cost(peers.minus(one, other)), [first.h2_norm, second.h2_norm]
+    assert distance**2 <= 8 * max(norms) * TOL * first.cost + (norms[0] - norms[1]) ** 2
+
+
 def assert_same(padded, direct, tmp_path):
-    """Rounding can change a solver's path. A cost known to 1e-4 leaves its minimizer 1e-2."""
     assert padded.status == direct.status
     if not direct.success:
         assert padded.message == direct.message and padded.cost == np.inf
         return
-    count, gains = len(direct.poles), direct.controller.frequency_response(ANGLES)
-    assert_allclose([padded.cost, measured(padded, 1, 1)], direct.cost, 1e-4)
+    count, gains = len(direct.poles), padded.controller.frequency_response(ANGLES)
+    assert_allclose([padded.cost, measured(padded, 1, 1)], direct.cost, TOL)
     assert_allclose(padded.poles[:count], direct.poles, atol=1e-3)
+    assert_same_loop(padded, direct)
     assert not padded.poles[count:].any() and f"order {direct.controller.order}," in str(padded)
     spajax.save(padded, tmp_path / "design.npz")
     loaded, free = spajax.load(tmp_path / "design.npz"), padded.response.with_trainable_poles()
     assert loaded.controller.order == direct.controller.order
-    for own in (padded, loaded, padded.response, free):
+    for own in (loaded, padded.response, free):
         own = own.controller.frequency_response(ANGLES)
-        assert_allclose(own, gains, atol=1e-2 * abs(gains).max())
+        assert_allclose(own, gains, atol=1e-6 * abs(gains).max())
 
 
 @pytest.mark.parametrize("make", [random_plant, sensed_plant])

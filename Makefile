@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PYTEST := $(BIN)/pytest -n 2 --dist worksteal --durations 15
 
-.PHONY: demo test test-slow test-jax lint test-package test-families examples experiments benchmark
+.PHONY: demo test test-slow test-jax lint test-package test-families test-gpu examples experiments benchmark
 
 demo: $(READY)
 	$(BIN)/python -m examples.converter
@@ -31,6 +31,11 @@ test-package: $(READY)
 test-families: $(READY)
 	$(BIN)/python -m experiments.trust
 
+# Needs no GPU, but 6 GB of CUDA libraries, which get an environment of their own.
+test-gpu:
+	$(MAKE) .venv-cuda/.ready VENV=.venv-cuda PINS="'jax[cuda12]==0.10.2'"
+	.venv-cuda/bin/python -m experiments.gpu_compilation
+
 examples: $(READY)
 	for name in converter converter_specs codesign pole_network saturation identification sharding; do \
 		$(BIN)/python -m examples.$$name || exit; done
@@ -44,6 +49,7 @@ experiments: $(READY)
 
 benchmark: $(READY)
 	$(BIN)/python -m experiments.benchmark
+	$(BIN)/python -m experiments.benchmark_transformed
 	$(BIN)/python -m experiments.compilation
 	$(BIN)/python -m experiments.benchmark_networks
 

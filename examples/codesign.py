@@ -1,15 +1,31 @@
-"""Co-design: tunes a vibration absorber's spring and damper together with its controller."""
+"""Co-design: tunes a vibration absorber's spring and damper together with its controller.
+
+Each step designs the controller again, starting from the one before.
+"""
 
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 import spajax
+
+DT = 0.2
+# The spring and damper to begin with.
+FIRST = np.array([0.4, 0.005])
+# Damped pairs on either side of the main mass's resonance at 1 rad/s.
+POLES = np.exp(DT * np.array([-0.2 + 0.8j, -0.2 - 0.8j, -0.2 + 1.2j, -0.2 - 1.2j]))
+
+
+class Step(NamedTuple):
+    cost: Float[Array, "*steps"]
+    spring_and_damper: Float[Array, "*steps 2"]
+    evaluations: Int[Array, "*steps"]
 
 
 def absorber(log_parameters: Float[Array, " 2"]) -> spajax.Plant:
@@ -21,34 +37,47 @@ def absorber(log_parameters: Float[Array, " 2"]) -> spajax.Plant:
     forces = jnp.array([[0.0, 0], [0, 0], [1, 1], [0, -10]])
     # z is the main mass's position, and the actuator's force at a high price.
     outputs, direct = jnp.eye(2, 4) * jnp.array([[1.0], [0]]), jnp.array([[0.0, 0], [0, 10]])
-    sampled = spajax.zoh((A, forces, outputs, direct), dt=0.2)
+    sampled = spajax.zoh((A, forces, outputs, direct), dt=DT)
     return spajax.Plant.from_system(sampled, nmeas=0, ncon=1)
 
 
-def main(folder: Path, steps: int = 80) -> list[float]:
-    @jax.jit
-    @jax.value_and_grad
-    def cost(log_parameters: Array) -> Array:
-        return spajax.design(absorber(log_parameters), throw=False).cost
+def first_design() -> spajax.Design:
+    return spajax.design(absorber(np.log(FIRST)), POLES, hinf=1)
 
-    parameters, optimizer = jnp.log(jnp.array([0.4, 0.005])), optax.adam(0.1)
-    state, costs, path = optimizer.init(parameters), [], []
-    for _ in range(steps):
-        value, gradient = cost(parameters)
-        costs.append(float(value))
-        path.append(np.exp(parameters))
+
+def tune(first: spajax.Design, steps: int, resume: bool = True) -> Step:
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.1, steps))
+
+    def cost(log_parameters: Array, last: spajax.Design) -> tuple[Array, spajax.Design]:
+        start = last if resume else None
+        design = spajax.design(absorber(log_parameters), POLES, hinf=1, start=start, throw=False)
+        return design.cost, design
+
+    def step(carry: tuple[Array, Any, spajax.Design], _: None) -> tuple[Any, Step]:
+        parameters, state, last = carry
+        gradient, design = jax.grad(cost, has_aux=True)(parameters, last)
         update, state = optimizer.update(gradient, state)
-        parameters = parameters + update
-    print(f"H2 cost {costs[0]:.3f} → {costs[-1]:.3f}, with spring and damper {path[-1].round(4)}")
+        record = Step(design.cost, jnp.exp(parameters), design.stats.steps)
+        return (parameters + update, state, design if resume else last), record
 
+    parameters = jnp.log(FIRST)
+    return jax.lax.scan(step, (parameters, optimizer.init(parameters), first), length=steps)[1]
+
+
+def main(folder: Path, steps: int = 80) -> Step:
+    path = tune(first_design(), steps)
+    print(
+        f"H2 + H∞ cost {path.cost[0]:.3f} → {path.cost[-1]:.3f}, with spring and damper "
+        f"{path.spring_and_damper[-1].round(4)}, in {path.evaluations.sum()} evaluations"
+    )
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
-    left.plot(costs)
-    left.set(xlabel="step", title="H2 cost under the optimal controller")
-    right.semilogy(path, label=["spring", "damper"])
+    left.plot(path.cost)
+    left.set(xlabel="step", title="H2 + H∞ cost under the best controller")
+    right.semilogy(path.spring_and_damper, label=["spring", "damper"])
     right.set(xlabel="step", title="The absorber")
     right.legend()
     figure.savefig(folder / "codesign.png")
-    return costs
+    return path
 
 
 if __name__ == "__main__":

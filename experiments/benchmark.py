@@ -4,6 +4,7 @@ import importlib.metadata
 import json
 import os
 import platform
+import re
 import subprocess
 import sys
 import tempfile
@@ -14,9 +15,10 @@ from typing import Any
 import matplotlib.pyplot as plt
 
 from . import command
+from .tables import publish, seconds, table
+from .timing import Figures
 from .workloads import FIRST_CALLS
 
-Figures = dict[str, Any]
 ACCURACY, PEER_SECONDS = 1e-4, 60
 
 
@@ -128,10 +130,6 @@ def scaling(small: bool) -> dict[str, dict[float, Figures]]:
     }
 
 
-def seconds(value: float) -> str:
-    return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
-
-
 def cells(figures: Figures) -> list[str]:
     if "failed" in figures:
         return [figures["failed"], "", ""]
@@ -142,14 +140,30 @@ def cells(figures: Figures) -> list[str]:
     ]
 
 
-def table_row(name: str, own: Figures, peer: Figures | None) -> str:
+def table_row(name: str, own: Figures, peer: Figures | None) -> list[str]:
     row = [name, *cells(own)]
     if peer is not None:
         comparable = "failed" not in own | peer
         ratio = f"{peer['warm'] / own['warm']:.3g}×" if comparable else ""
         excess = f"{peer['cost'] / own['cost'] - 1:+.0e}" if comparable and "cost" in peer else ""
         row += [peer.get("name", ""), *cells(peer), excess, ratio]
-    return "| " + " | ".join(row + [""] * (10 - len(row))) + " |"
+    return row
+
+
+def scaling_row(name: str, sweep: dict[float, Figures]) -> list[str]:
+    ends = ((f"{size:,}", ", ".join(cells(figures)[1:])) for size, figures in sweep.items())
+    return [name, *(cell for end in ends for cell in end)]
+
+
+def machine_of(run: Figures) -> str:
+    """`run` is any measurement, which names its device."""
+    packages = {"JAX": "jax", "SciPy": "scipy", "CVXPY": "cvxpy"}
+    versions = [f"{name} {importlib.metadata.version(own)}" for name, own in packages.items()]
+    processor, described = platform.machine(), Path("/proc/cpuinfo")
+    if described.exists() and (name := re.search(r"model name\s*: (.*)", described.read_text())):
+        processor = name[1]
+    host = f"{processor}, {os.cpu_count()} cores"
+    return table(["Device", "Host", "Versions"], [[run.get("device"), host, ", ".join(versions)]])
 
 
 def plot_scaling(sweeps: dict[str, dict[float, Figures]], path: Path) -> None:
@@ -174,37 +188,36 @@ def plot_scaling(sweeps: dict[str, dict[float, Figures]], path: Path) -> None:
 
 
 def main(folder: Path, small: bool = False) -> Figures:
-    print(
-        "| Work | First | Warm | Memory | Peer | First | Warm | Memory | Its cost | Peer ÷ spajax |"
-    )
-    print("|---" * 10 + "|")
     rows = {}
     for name, own, peer in comparisons(small, PEER_SECONDS):
-        print(table_row(name, own, peer), flush=True)
+        print(name, flush=True)
         rows[name] = {"spajax": own, "peer": peer}
-    starts = first_calls(small)
-    for name, runs in starts.items():
-        print(
-            f"| {name} |",
-            *(f"{run.get('failed') or seconds(run['first'])} |" for run in runs),
-            flush=True,
-        )
-    sweeps = scaling(small)
-    for name, sweep in sweeps.items():
-        print(
-            f"{name}: "
-            + "; ".join(f"{size:g}: {', '.join(cells(f)[1:])}" for size, f in sweep.items())
-        )
-    packages = ("jax", "scipy", "cvxpy", "scs", "clarabel", "osqp")
-    machine = {
-        "device": next(iter(rows.values()))["spajax"].get("device"),
-        "host": f"{platform.machine()}, {os.cpu_count()} cores",
-        **{name: importlib.metadata.version(name) for name in packages},
+    starts, sweeps = first_calls(small), scaling(small)
+    each = ["First", "Warm", "Memory"]
+    tables = {
+        "machine": machine_of(next(iter(rows.values()))["spajax"]),
+        "comparisons": table(
+            ["Work", *each, "Peer", *each, "Its cost", "Peer ÷ spajax"],
+            (table_row(name, row["spajax"], row["peer"]) for name, row in rows.items()),
+        ),
+        "scaling": table(
+            ["Grows", "From", "Warm, memory", "To", "Warm, memory"],
+            (scaling_row(name, sweep) for name, sweep in sweeps.items()),
+        ),
+        "first calls": table(
+            ["Task", "First process", "Second process"],
+            (
+                [name, *(run.get("failed") or seconds(run["first"]) for run in runs)]
+                for name, runs in starts.items()
+            ),
+        ),
     }
-    print(machine)
-    results = {"machine": machine, "comparisons": rows, "first calls": starts, "scaling": sweeps}
+    print(*tables.values(), sep="\n\n")
+    if not small:
+        publish("performance.md", tables)
+    results = {"machine": tables["machine"], "comparisons": rows, "first calls": starts}
     plot_scaling(sweeps, folder / "scaling.png")
-    return command.record(results, folder / "benchmark.json")
+    return command.record(results | {"scaling": sweeps}, folder / "benchmark.json")
 
 
 if __name__ == "__main__":

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from . import command
-from .benchmark import Figures, cells, measure, seconds
+from .benchmark import Figures, cells, measure
+from .tables import publish, seconds, table
 
 # On matrices this small, BLAS threads only slow spajax and its peers down.
 VARIABLES = {"OPENBLAS_NUM_THREADS": "1"}
@@ -51,17 +52,33 @@ def peer_cells(peer: Figures, own: list[Figures]) -> list[str]:
 
 def main(folder: Path, small: bool = False) -> Figures:
     rows, counts = {}, (1,) if small else (1, os.cpu_count())
-    print("| Work | First | Warm | Memory | The same with a device for each core |||")
     for work, peers in SMALL if small else WORKS:
         arguments = work._asdict() | {"variables": VARIABLES}
         own = [measure("local", **arguments, devices=count) for count in counts]
-        print("", work, *(cell for run in own for cell in cells(run)), "", sep=" | ", flush=True)
+        print(work, flush=True)
         others = {peer: measure("local_peer", **arguments, peer=peer) for peer in peers}
         rows[str(work)] = {"spajax": own, "peers": others}
-    print("| Work | Peer | Time | In the solver | Memory | Peer ÷ spajax | With all cores |")
-    for work, row in rows.items():
-        for name, peer in row["peers"].items():
-            print("", work, name, *peer_cells(peer, row["spajax"]), "", sep=" | ")
+    tables = {
+        "networks": table(
+            ["Work", "First", "Warm", "Memory", "All cores: first", "Warm", "Memory"],
+            (
+                [work, *(cell for run in row["spajax"] for cell in cells(run))]
+                for work, row in rows.items()
+            ),
+        ),
+        "network peers": table(
+            ["Work", "Peer", "Time", "In the solver", "Memory", "Peer ÷ spajax", "With all cores"],
+            (
+                [work, f"{'CVXPY' if 'FIR' in work else 'SciPy'}, {name}"]
+                + peer_cells(peer, row["spajax"])
+                for work, row in rows.items()
+                for name, peer in row["peers"].items()
+            ),
+        ),
+    }
+    print(*tables.values(), sep="\n\n")
+    if not small:
+        publish("performance.md", tables)
     return command.record(rows, folder / "benchmark_networks.json")
 
 

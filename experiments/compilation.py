@@ -8,7 +8,8 @@ import tempfile
 from pathlib import Path
 
 from . import command
-from .benchmark import Figures, measure, seconds
+from .benchmark import Figures, measure
+from .tables import publish, table
 from .workloads import DIRECT_CALLS
 
 WAYS = ("as it is", "without them", "plain jit")
@@ -16,19 +17,18 @@ WAYS = ("as it is", "without them", "plain jit")
 
 def main(folder: Path, small: bool = False) -> Figures:
     """The second process finds the first one's cache, which for the other ways is JAX's own."""
-    print("| Task |", *(f"{turn}: {way} |" for turn in ("First", "Second") for way in WAYS))
-    print("|---" * 7 + "|")
-    results = {}
+    results, rows = {}, []
     for task in list(DIRECT_CALLS)[: 1 if small else None]:
         results[task] = runs = {}
         for way in WAYS:
             with tempfile.TemporaryDirectory() as cache:
                 runs[way] = [measure("compiling", task=task, way=way, cache=cache) for _ in "12"]
-        cells = []
-        for turn in (0, 1):
-            own, *others = (runs[way][turn]["first"] for way in WAYS)
-            cells += [seconds(own), *(f"{other / own:.1f}×" for other in others)]
-        print(f"| {task} |", *(f"{cell} |" for cell in cells), flush=True)
+        firsts = [[runs[way][turn]["first"] for way in WAYS] for turn in (0, 1)]
+        rows.append([task, *(f"{other / own:.1f}×" for own, *others in firsts for other in others)])
+    header = ["First process: without", "Plain `jit`", "Second process: without", "Plain `jit`"]
+    print(ratios := table(["Task", *header], rows))
+    if not small:
+        publish("performance.md", {"rehearsal": ratios})
     return command.record(results, folder / "compilation.json")
 
 

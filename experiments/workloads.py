@@ -3,7 +3,6 @@
 import functools
 import json
 import resource
-import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -16,10 +15,9 @@ import scipy.linalg
 import spajax
 from spajax._tracing import disk, programs
 
-from . import networks
+from . import networks, transformed_workloads
 from .problems import chain, converter, satellite
-
-Figures = dict[str, Any]
+from .timing import Figures, timed
 
 
 def problem(plant: int | str, poles: int) -> tuple[spajax.Plant, Any, Any]:
@@ -28,17 +26,6 @@ def problem(plant: int | str, poles: int) -> tuple[spajax.Plant, Any, Any]:
         return chain(plant), spajax.spiral(poles), None
     model, target = converter()
     return model, np.concatenate([[0, 0.9, 0.988, 0.995, 0.999], spajax.spiral(poles - 5)]), target
-
-
-def timed(work: Callable[[], Any]) -> tuple[Any, Figures]:
-    """The first call, and the median of the warm calls that fit in about three seconds."""
-    times, result = [], None
-    while len(times) < 2 or (sum(times[1:]) < 3 and len(times) < 200):
-        del result
-        start = time.perf_counter()
-        result = jax.block_until_ready(work())
-        times.append(time.perf_counter() - start)
-    return result, {"first": times[0], "warm": statistics.median(times[1:])}
 
 
 def design(
@@ -245,6 +232,7 @@ def local_peer(peer: str, network: str, size: int, reach: Figures, poles: int | 
 WORKLOADS = (
     *(design, pure_hinf, first_call, compiling, settling, gradient, batch, local),
     *(riccati_loop, riccati, cvxpy, local_peer),
+    *transformed_workloads.WORKLOADS,
 )
 
 if __name__ == "__main__":

@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     NOT_LOCAL = 18
     MISSING_POLE = 19
     NO_GUARANTEE = 20
+    UNSTABLE_START = 21
 
     @property
     def message(self) -> str:
@@ -128,6 +129,10 @@ _MESSAGES = {
     Status.NO_GUARANTEE: (
         "error_A, error_B: no controller was found that is guaranteed for errors this large. "
         "Get a better model, or if you gave poles, leave them out."
+    ),
+    Status.UNSTABLE_START: (
+        "start is too far from this plant: its nominal controller does not clearly stabilize it, "
+        "or leads to none that does. Leave start out, or change the plant in smaller steps."
     ),
 }
 

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import at, impulse, measured
 
+import spajax
 from examples import codesign, converter, converter_specs, identification, pole_network, saturation
 from experiments import peers
 
@@ -28,8 +29,12 @@ def test_converter_specs(tmp_path):
 
 
 def test_codesign(tmp_path):
-    costs = codesign.main(tmp_path, steps=20)
-    assert costs[-1] < 0.9 * costs[0]
+    path = codesign.main(tmp_path, steps=20)
+    assert path.cost[-1] < 0.9 * path.cost[0]
+    plant = codesign.absorber(np.log(path.spring_and_damper[-1]))
+    cold = spajax.design(plant, codesign.POLES, hinf=1)
+    assert_allclose(path.cost[-1], measured(cold, 1, 1), 1e-4)
+    assert 2 * path.evaluations[-1] < cold.stats.steps
 
 
 def test_pole_network(tmp_path):

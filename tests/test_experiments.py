@@ -7,6 +7,7 @@ import pytest
 from experiments import (
     benchmark,
     benchmark_networks,
+    benchmark_transformed,
     compilation,
     convergence,
     fir,
@@ -14,6 +15,7 @@ from experiments import (
     locality,
     paper,
     precision,
+    tables,
 )
 from experiments.problems import converter
 
@@ -61,7 +63,22 @@ def test_benchmark(tmp_path):
     (row,) = results["comparisons"].values()
     assert row["peer"]["cost"] == pytest.approx(row["spajax"]["cost"], 1e-4)
     assert [run["first"] > 0 for run in results["first calls"]["H2"]] == [True, True]
-    assert results["machine"]["device"].startswith("cpu")
+    assert "| cpu" in results["machine"]
+
+
+def test_benchmark_of_warm_starts(tmp_path):
+    ((cold, warm),) = benchmark_transformed.main(tmp_path, small=True)["resumed"].values()
+    assert warm["evaluations"] < cold["evaluations"]
+    assert warm["cost"] == pytest.approx(cold["cost"], 1e-4)
+
+
+def test_a_table_replaces_only_its_place_in_a_page(tmp_path):
+    (tmp_path / "page.md").write_text("a\n<!-- one -->\nold\n<!-- end -->\nb\n<!-- end -->\n")
+    tables.publish("page.md", {"one": tables.table(["x", "y"], [[1]])}, tmp_path)
+    new = "a\n<!-- one -->\n| x | y |\n|---|---|\n| 1 |  |\n<!-- end -->\nb\n<!-- end -->\n"
+    assert (tmp_path / "page.md").read_text() == new
+    with pytest.raises(ValueError, match="no place for two"):
+        tables.publish("page.md", {"two": ""}, tmp_path)
 
 
 def test_compilation(tmp_path):

@@ -142,14 +142,13 @@ def test_free_inputs_that_the_ridge_holds_back_prove_no_bound():
 def test_poles_on_a_regularized_observer():
     for seed in (3, 4, 6, 7):
         plant = families.singular(seed)
-        design, finer = (
-            spajax.design(plant, spajax.spiral(4), hinf=1, tol=tol, throw=False)
-            for tol in (1e-4, 1e-4 / 3)
-        )
+        design = spajax.design(plant, spajax.spiral(4), hinf=1, throw=False)
+        # The bound is for this observer, which only a start keeps at another tolerance.
+        finer = spajax.design(plant, hinf=1, tol=1e-6, start=design, throw=False)
         loop = witnesses.closed(plant, design.controller)
         assert design.success and witnesses.margin(loop) > 1e-7
         assert_allclose(witnesses.cost(loop, 1, 1), design.cost, 1e-6)
-        assert design.lower_bound <= finer.cost * (1 + 1e-5)
+        assert design.lower_bound <= finer.cost * (1 + 1e-6) and finer.cost < design.cost
 
 
 @pytest.mark.parametrize("cost", ["h2", "hinf"])

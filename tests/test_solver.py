@@ -1,11 +1,11 @@
-"""The solver below `design`: terms on channels of their own, the SPA module, and its state."""
+"""The solver below `design`: terms on channels of their own, and the SPA module."""
 
 import cvxpy as cp
 import equinox as eqx
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import POLES, nudged, random_plant, random_target
+from support import POLES, random_plant, random_target
 
 import spajax
 from experiments import peers
@@ -22,11 +22,11 @@ ONE = np.float64(1)
 MIXED = (H2Cost(ONE), HinfCost(ONE))
 
 
-def solve(plant, costs, start=None, tol=1e-4, max_steps=20_000):
+def solve(plant, costs):
     """For a stable plant. Also returns the loop that the controller closes."""
     youla, sections = state_feedback(plant, None, None, None), fixed_poles(POLES).sections()
-    options = SolverOptions(np.float64(tol), np.int_(max_steps))
-    solution = solve_convex(ConvexProblem(youla, sections, Terms(costs)), options, start)
+    options = SolverOptions(np.float64(1e-4), np.int_(20_000))
+    solution = solve_convex(ConvexProblem(youla, sections, Terms(costs)), options)
     return solution, peers.closed(plant, controller_of(youla, sections, solution.coefficients))
 
 
@@ -81,19 +81,3 @@ def test_the_solver_optimizes_the_leaf_of_the_spa_module():
     spa = eqx.tree_at(lambda own: own.theta, objective.spa, state.theta)
     assert_allclose(eqx.filter_jit(type(spa).coefficients)(spa), solution.coefficients, atol=1e-12)
     assert_allclose(peers.cost(loop) ** 2, objective.least_h2**2 + np.sum(spa.theta**2), 1e-9)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_a_state_resumes_after_a_stop_and_on_a_nearby_plant(seed):
-    plant, moved = random_plant(seed), nudged(random_plant(seed), 1e-3)
-    cold = solve(plant, MIXED)[0]
-    stopped = solve(plant, MIXED, max_steps=cold.steps * 2 // 3)[0]
-    resumed = solve(plant, MIXED, stopped.optimum.state)[0]
-    assert (stopped.status, resumed.status) == (spajax.Status.MAX_STEPS, spajax.Status.SUCCESS)
-    assert_allclose(resumed.cost, cold.cost, 1e-4)
-    assert stopped.steps + resumed.steps < 1.3 * cold.steps
-
-    (warm, loop), again = solve(moved, MIXED, cold.optimum.state), solve(moved, MIXED)[0]
-    assert warm.status == spajax.Status.SUCCESS and 2 * warm.steps < again.steps
-    assert_allclose(warm.cost, peers.cost(loop, 1, 1), 1e-7)
-    assert warm.lower_bound <= again.cost and again.lower_bound <= warm.cost

@@ -51,6 +51,7 @@ class _Costs(NamedTuple):
 
     relaxed: Number
     lagrangian: Number
+    dual_norm: Number
 
 
 class _Relaxation(NamedTuple):
@@ -60,11 +61,12 @@ class _Relaxation(NamedTuple):
     floor: Number
 
     def evaluate(self, Q: Parameter, smoothing: Array) -> tuple[Array, _Costs]:
-        smooth, tangent, largest = smooth_peak(self.peak.at(Q)[None], smoothing, False)
+        smooth, largest, dual_norm = smooth_peak(self.peak.at(Q)[None], smoothing, False)
         share, h2 = jax.nn.sigmoid((smooth - self.floor) / smoothing), self.h2.at(Q)
         value = smoothing * jnp.logaddexp(smooth / smoothing, self.floor / smoothing)
-        plane = self.floor + share * (tangent - self.floor)
-        return h2 + value, _Costs(h2 + jnp.maximum(largest, self.floor), h2 + plane)
+        plane, dual_norm = self.floor + share * (smooth - self.floor), 1 + share * (dual_norm - 1)
+        lagrangian = self.h2.lagrangian(h2 + plane, dual_norm)
+        return h2 + value, _Costs(h2 + jnp.maximum(largest, self.floor), lagrangian, dual_norm)
 
 
 @compiled
@@ -111,12 +113,12 @@ def _round(
 
     def certify(point: Point, best: Array) -> tuple[Array, Array]:
         Q, gradient = jnp.tensordot(undo, point.x, 1), jnp.tensordot(factor.T, point.gradient, 1)
-        relaxed, lagrangian = point.aux
-        proven = problem.h2.bound(Q, lagrangian, gradient, relaxed, least_ratio)
+        relaxed, lagrangian, dual_norm = point.aux
+        proven = problem.h2.bound(Q, lagrangian, gradient, dual_norm, relaxed, least_ratio)
         return jnp.fmax(best, proven), lagrangian - proven <= _SETTLED * smoothing
 
     y, zero = jnp.tensordot(factor, Q, 1), np.float64(0)
-    first = begin(y, _Costs(zero, zero), method.transformation.init(y), bound)
+    first = begin(y, _Costs(zero, zero, zero), method.transformation.init(y), bound)
     end = descend(function, first, method, certify, steps)
     return jnp.tensordot(undo, end.point.x, 1), end.record
 

@@ -8,11 +8,14 @@ import optax
 from jaxtyping import Array, Complex, Float
 
 from .._poles.selection import as_poles
+from .._poles.sets import PoleSet, pole_values
 from .._problem.problem import Problem, Terms, norm_costs
 from .._problem.term import Term
 from .._riccati.level_search import Weights
-from .._solvers.learning import Learning
+from .._riccati.lqg import Lqg
+from .._solvers.learning import Learning, PoleHistory
 from .._solvers.options import SolverOptions
+from .._solvers.warm_start import WarmStart
 from .._status import FOR_FLOAT64
 from .._systems.arguments import as_count, as_matrix, as_scalar
 from .._systems.connect import as_controller, without_feedthrough
@@ -38,6 +41,21 @@ class NominalController(NamedTuple):
     gain: Float[Array, "p n"] | None = None
 
 
+class Start(NamedTuple):
+    """The parts of an earlier design that `start.py` lists. One without a Q has none."""
+
+    # None also if the new design has poles of its own.
+    poles: PoleSet | None = None
+    # For how many poles the `warm_start` has places.
+    places: int = 0
+    base: StateSpace | None = None
+    lqg: Lqg | None = None
+    warm_start: WarmStart | None = None
+    # What a design keeps besides, so that it can take its start's place in a scan.
+    history: PoleHistory | None = None
+    has_global_bound: bool = False
+
+
 class Arguments(NamedTuple):
     problem: Problem
     # The terms as the user stated them, in the time of `dt`.
@@ -52,6 +70,7 @@ class Arguments(NamedTuple):
     learning: Learning | None
     progress: bool
     throw: bool
+    start: Start | None = None
 
 
 def as_arguments(
@@ -72,14 +91,18 @@ def as_arguments(
     max_order: Any = None,
     progress: Any = False,
     throw: Any = True,
+    start: Start | None = None,
 ) -> Arguments:
     plant = as_plant(plant)
     terms = _as_terms(h2, hinf, specs, plant)
     poles = None if poles is None else as_poles(poles, finite=False)
+    if start is not None and poles is not None:
+        start = start._replace(poles=None)
     if throw:
         check_known_weights(terms.weights())
         check_known_poles(poles)
     target, weight = in_samples(_as_target(target, plant)), in_samples(_as_weight(weight, plant))
+    lent = None if start is None else start.poles
     return Arguments(
         problem=Problem(in_samples(plant), target, weight, terms.in_samples(plant.dt)),
         stated=terms,
@@ -89,9 +112,10 @@ def as_arguments(
         max_order=_as_max_order(max_order, poles),
         horizon=None if horizon is None else as_count(horizon, "horizon", 1),
         options=_as_options(tol, max_steps, optimizer),
-        learning=as_learning(learn_poles, poles),
+        learning=as_learning(learn_poles, poles if lent is None else pole_values(lent)),
         progress=bool(progress),
         throw=bool(throw),
+        start=start,
     )
 
 

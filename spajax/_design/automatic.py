@@ -30,6 +30,7 @@ from .nominal import nominal_loop, raise_if_failed
 from .padding import in_common_form
 from .plan import spiral_sizes
 from .result import Design, design_of
+from .resuming import design_on_padded_poles
 from .solving import Task, optimize, solve_for, task_for, with_derivatives
 
 # A mixed cost gets at most so many poles, and past the first two, at most so many states from them.
@@ -122,8 +123,13 @@ def _for_specifications(arguments: Arguments, central: CentralDesign) -> Design:
 def _for_mixed_cost(arguments: Arguments, central: CentralDesign) -> Design:
     """In output feedback Q acts on LQG, since it reaches less through an unstable controller."""
     plant, loop = arguments.problem.plant, _bare_loop(arguments, central)
-    bare, candidates = _without_poles(arguments, loop), _candidates(arguments, central)
+    bare, start = _without_poles(arguments, loop), arguments.start
+    if start is not None and start.poles is None:
+        return bare
     loop = loop if plant.Cy is None else nominal_loop(arguments, central, on_lqg=True)
+    if start is not None:
+        return _either(bare, design_on_padded_poles(arguments, loop, start))
+    candidates = _candidates(arguments, central)
     most = min(_MAX_POLES, max(_MAX_ADDED_STATES // plant.B.shape[1], 2))
     # A pole that is taken twice still adds much, and a third time little.
     places = int(min(most, 2 * len(candidates), _room(arguments, loop.youla))) // 2 * 2
@@ -143,7 +149,8 @@ def _either(bare: Design, other: Design) -> Design:
     H = jnp.zeros_like(other._coefficients).at[: len(bare._coefficients)].set(bare._coefficients)
     history = jnp.broadcast_to(bare.stats.history, other.stats.history.shape)
     stats = other.stats._replace(steps=bare.stats.steps, history=history)
-    bare = with_fields(bare, _youla=own, _poles=other._poles, _coefficients=H, stats=stats)
+    shared = {"_poles": other._poles, "_warm_start": other._warm_start, "_lqg": other._lqg}
+    bare = with_fields(bare, _youla=own, _coefficients=H, stats=stats, **shared)
     return select(other._poles.used == 0, bare, with_fields(other, _youla=youla))
 
 

@@ -9,12 +9,21 @@ from .._status import raise_on_failure
 from .._systems.plant import Plant
 from .._tracing.failures import guarded
 from .._tracing.settings import entry_point
-from .arguments import DEFAULT_MAX_STEPS, DEFAULT_TOL, Arguments, as_arguments, warn_of_float32
+from .arguments import (
+    DEFAULT_MAX_STEPS,
+    DEFAULT_TOL,
+    Arguments,
+    as_arguments,
+    as_plant,
+    warn_of_float32,
+)
 from .automatic import design_automatically
 from .nominal import nominal_loop, raise_if_failed
 from .plan import check_arguments_size, known_decay_steps
 from .result import Design, design_of
+from .resuming import design_from_start
 from .solving import solve_for
+from .start import as_start
 
 
 @entry_point
@@ -28,6 +37,7 @@ def design(
     weight: Any = None,
     gain: Any = None,
     specs: Any = (),
+    start: Design | None = None,
     max_order: int | None = None,
     learn_poles: bool | Learning = False,
     optimizer: optax.GradientTransformation | None = None,
@@ -47,6 +57,8 @@ def design(
         weight: A stable filter on z, or a scalar one for all of z.
         gain: A stabilizing matrix (u = gain·x) or controller to build on.
         specs: Specifications such as `DCGain` and `StepBounds`.
+        start: An earlier design for a plant of the same sizes, to resume from. Its poles serve if
+            `poles` is None.
         max_order: The most states that the controller may have, if `poles` is None.
         learn_poles: True or a `Learning` moves the poles, starting from `poles`.
         optimizer: An optax optimizer for the coefficients, in place of the default.
@@ -83,6 +95,7 @@ def design(
         max_order=max_order,
         progress=progress,
         throw=throw,
+        start=as_start(start, as_plant(plant)),
     )
     result = design_for(arguments)
     return raise_on_failure(result) if throw else result
@@ -94,8 +107,10 @@ def design_for(arguments: Arguments) -> Design:
 
 
 def _design(arguments: Arguments) -> Design:
-    poles = arguments.poles
+    poles, start = arguments.poles, arguments.start
     check_arguments_size(arguments, 0 if poles is None else len(poles), arguments.nominal.base)
+    if start is not None and start.poles is not None and start.poles.used is None:
+        return design_from_start(arguments, start)
     if poles is None:
         return design_automatically(arguments)
     loop = nominal_loop(arguments, bare=not len(poles), decay=known_decay_steps(arguments))

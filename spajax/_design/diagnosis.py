@@ -18,7 +18,7 @@ from .._solvers.termination import feasibility
 from .._status import Status, first_failure, with_float64_advice
 from .._systems.plant import Plant
 from .._systems.realization import reachable_blocks
-from .._tracing.control import Count, Number, select, staged, when
+from .._tracing.control import Count, Flag, Number, select, staged, when
 from .._tracing.programs import compiled
 from .values import format_pole
 
@@ -36,13 +36,15 @@ _UNSTABLE_CONTROLLER = (
 )
 
 
+def is_barely_stable(decay: Number) -> Flag:
+    """From `decay_steps`. Rounding can leave a hidden mode of the circle that far inside it."""
+    return decay * least_share() > 1
+
+
 @staged
 def with_cause(status: Count, decay: Number, plant: Plant) -> Count:
-    """`decay` is the nominal loop's `decay_steps`.
-
-    Rounding can leave a hidden mode of the circle just inside it, where it seems stable.
-    """
-    slow = (status == Status.SUCCESS) & (decay * least_share() > 1)
+    """`decay` is the nominal loop's `decay_steps`."""
+    slow = (status == Status.SUCCESS) & is_barely_stable(decay)
     suspect = slow | (status == _SYMPTOMS[0]) | (status == _SYMPTOMS[1])
     cause = when(suspect, lambda: hidden_cause(plant)[0], first_failure())
     return select(cause == Status.SUCCESS, status, cause)

@@ -5,8 +5,6 @@ most poles that it may choose, and `PoleSet.used` says how many count. In output
 has places for both its nominal controllers: the central one if it uses no poles, and otherwise LQG.
 """
 
-from typing import Any, cast
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +13,7 @@ from jaxtyping import Array
 from .._parameterization.output_feedback import OutputFeedback
 from .._parameterization.youla import Coefficients, Youla, controller_of
 from .._poles.sets import PoleSet
-from .._systems.arguments import on_device
+from .._systems.arguments import on_device, on_host
 from .._systems.statespace import StateSpace, static_gain, system_of, with_fields
 from .._tracing.control import Count, zeros_like
 from .._tracing.programs import compiled
@@ -35,9 +33,23 @@ def _has_both(youla: Youla) -> bool:
     return isinstance(youla, OutputFeedback) and youla.gain is not None and youla.base.order > 0
 
 
-def unpadded(youla: Youla, poles: PoleSet, H: Coefficients) -> tuple[Youla, PoleSet, Coefficients]:
-    """For known values."""
-    used = int(cast(Any, poles.used))
+def padded(poles: PoleSet, places: int) -> PoleSet:
+    """For an even number of poles that are all fixed or all free."""
+    return poles if places == poles.count else _padded(poles, places)
+
+
+@compiled
+def _padded(poles: PoleSet, places: int) -> PoleSet:
+    def extended(own: Array) -> Array:
+        return jnp.pad(own, (0, places - own.size)) if own.size else own
+
+    used = jnp.array(poles.count)
+    return PoleSet(extended(poles.fixed), extended(poles.parameters), poles.radius, used)
+
+
+def unpadded(
+    youla: Youla, poles: PoleSet, H: Coefficients, used: int
+) -> tuple[Youla, PoleSet, Coefficients]:
     if _has_both(youla):
         unused = {"base": static_gain(np.zeros(youla.base.D.shape))} if used else {"gain": None}
         youla = with_fields(youla, **jax.tree.map(on_device, unused))
@@ -46,7 +58,8 @@ def unpadded(youla: Youla, poles: PoleSet, H: Coefficients) -> tuple[Youla, Pole
 
 
 def leading(array: Array, count: int, axis: int = 0) -> Array:
-    return on_device(np.take(array, range(min(count, array.shape[axis])), axis))
+    first = (slice(None),) * axis + (slice(count),)
+    return on_device(on_host(array)[first])
 
 
 def padded_controller(youla: Youla, poles: PoleSet, H: Coefficients) -> StateSpace:

@@ -14,18 +14,21 @@ from .._linalg.tolerances import agreement
 from .._parameterization.affine import closed_loop_of, error_of
 from .._parameterization.youla import Coefficients, NominalLoop, Youla
 from .._plots.overview import plot_overview
-from .._poles.sets import PoleSet
+from .._poles.sets import PoleSet, pole_values
 from .._problem.problem import Terms
 from .._problem.term import Term
+from .._riccati.lqg import Lqg
 from .._riccati.synthesis import synthesize
 from .._solvers.learning import PoleHistory
 from .._solvers.solution import Solution
+from .._solvers.warm_start import WarmStart
 from .._status import Status, require_one_known, require_single
+from .._systems.arguments import on_host
 from .._systems.connect import Trajectory, shape_error, simulate
 from .._systems.norms import hinf_norm
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace, with_fields, with_sample_time
-from .._tracing.control import over_batch
+from .._tracing.control import over_batch, when
 from .._tracing.derivatives import constant
 from .._tracing.failures import guarded
 from .._tracing.known import at_once, is_concrete
@@ -89,10 +92,14 @@ class Design(eqx.Module, Finished):
     _dt: float = eqx.field(static=True)
     _coefficients: Coefficients
     _hinf_norm: Float[Array, ""] | None
+    # Negative or None until it has been computed.
     _global_lower_bound: Float[Array, ""] | None = None
     robustness: Robustness | None = None
     _regularized: Bool[Array, ""] | None = None
     _guarantee: Guarantee | None = None
+    # What a design that starts from this one resumes from.
+    _warm_start: WarmStart | None = None
+    _lqg: Lqg | None = None
 
     @property
     def success(self) -> Bool[Array, "*batch"]:
@@ -112,8 +119,8 @@ class Design(eqx.Module, Finished):
         return self._terms.specs
 
     @property
-    def poles(self) -> Complex[Array, " count"]:
-        return self._each(lambda design: _pole_values(design._poles))
+    def poles(self) -> Complex[Array, "*batch count"]:
+        return self._each(lambda design: pole_values(design._poles))
 
     @property
     def controller(self) -> StateSpace:
@@ -155,9 +162,15 @@ class Design(eqx.Module, Finished):
             weights, tol = known_weights(design._terms), np.float64(0)
             return synthesize(design._shaped(), weights, tol).lower_bound
 
+        def known_or_new(design: Design) -> Array:
+            known = design._global_lower_bound
+            if known is None:
+                return bound(design)
+            return when(on_host(known) < 0, lambda: bound(design), known)
+
         known = self._global_lower_bound
-        if known is None:
-            known = self._each(bound)
+        if known is None or not self._has_global_bound:
+            known = self._each(known_or_new)
         return _consistent_bound(known, self.cost)
 
     @property
@@ -203,6 +216,11 @@ class Design(eqx.Module, Finished):
         return "\n".join(lines)
 
     @property
+    def _has_global_bound(self) -> bool:
+        known = self._global_lower_bound
+        return known is not None and is_concrete(known) and not (np.asarray(known) < 0).any()
+
+    @property
     def _is_mixed(self) -> bool:
         """Unless one weight is known to be zero."""
         h2, hinf = self._terms.weights()
@@ -220,11 +238,12 @@ class Design(eqx.Module, Finished):
         constraints = self._terms.in_samples(self._dt).equalities(self._youla.plant)
         return Context(self._youla, self._poles, constraints)
 
-    def _unpadded(self) -> "Design":
-        """For one design with known values."""
+    def _unpadded(self, used: int | None = None) -> "Design":
+        """For one design, whose number of poles in use is given or known."""
         if self._poles.used is None:
             return self
-        youla, poles, H = unpadded(self._youla, self._poles, self._coefficients)
+        used = int(self._poles.used) if used is None else used
+        youla, poles, H = unpadded(self._youla, self._poles, self._coefficients, used)
         stats = self.stats
         if stats.learning is not None:
             path = leading(stats.learning.poles, poles.count, axis=1)
@@ -250,9 +269,6 @@ class Design(eqx.Module, Finished):
         require_single(self.cost.shape, name)
 
 
-_pole_values = compiled(PoleSet.values)
-
-
 def design_of(solution: Solution, loop: NominalLoop, stated: Terms, dt: float) -> Design:
     names = ("cost", "h2_norm", "lower_bound", "margins", "status")
     stats = Stats(solution.steps, solution.history, solution.pole_history)
@@ -265,6 +281,8 @@ def design_of(solution: Solution, loop: NominalLoop, stated: Terms, dt: float) -
         _dt=dt,
         _coefficients=solution.coefficients,
         _regularized=loop.regularized,
+        _warm_start=solution.warm_start,
+        _lqg=loop.lqg,
     )
 
 

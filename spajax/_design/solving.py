@@ -20,16 +20,21 @@ from .._solvers.options import SolverOptions
 from .._solvers.pole_objective import LeastCost, PolesOfQ
 from .._solvers.sensitivity import differentiable
 from .._solvers.solution import Solution
+from .._solvers.warm_start import WarmStart
 from .._status import Status
 from .._tracing.control import select, staged
 from .._tracing.derivatives import constant
 from .._tracing.known import is_concrete
+from .._tracing.platforms import by_platform
 from .arguments import Arguments
 from .plan import Plan, make_plan
 from .verification import verified
 
 # On the coarse grid, these take about half as long as a whole solve on the fine one.
 _COARSE_STEPS = 120
+# A CPU gains nothing from more H2 designs at once, and this bounds the memory that it works in. The
+# others already work on many frequencies at once, and it takes them one by one.
+_PIECE = 256
 
 
 class Task(NamedTuple):
@@ -41,6 +46,7 @@ class Task(NamedTuple):
     options: SolverOptions
     learning: Learning | None = None
     progress: bool = False
+    warm_start: WarmStart | None = None
 
     def convex(self, poles: PoleSet, attempt: int = -1) -> ConvexProblem:
         grids = self.plan.horizon, self.plan.coarse[attempt]
@@ -48,12 +54,13 @@ class Task(NamedTuple):
 
     def least_cost(self, start: PoleSet) -> LeastCost:
         placement = PolesOfQ(self.nominal.youla, start)
-        return LeastCost(placement, self.terms, self.plan.horizon, self.options)
+        return LeastCost(placement, self.terms, self.plan.horizon, self.options, self.warm_start)
 
 
 def task_for(arguments: Arguments, nominal: NominalLoop, poles: Array) -> Task:
     plan, terms = make_plan(arguments, nominal.youla, poles), arguments.problem.terms
-    return Task(nominal, terms, plan, arguments.options, arguments.learning, arguments.progress)
+    task = Task(nominal, terms, plan, arguments.options, arguments.learning, arguments.progress)
+    return task._replace(warm_start=arguments.start and arguments.start.warm_start)
 
 
 def solve_for(arguments: Arguments, nominal: NominalLoop, poles: Array) -> Solution:
@@ -65,7 +72,10 @@ def solve(task: Task, poles: PoleSet) -> Solution:
     if not poles.count and task.terms.are_plain_norms and not task.nominal.youla.has_constant(0):
         problem = task.convex(poles)
         return verified(measure(problem), task.nominal, problem)._replace(poles=poles)
-    return with_derivatives(optimize(*constant((task, poles))), task, poles)
+    solution = by_platform(
+        optimize, *constant((task, poles)), most=_PIECE if task.terms.is_closed_form else 1
+    )
+    return with_derivatives(solution, task, poles)
 
 
 @staged
@@ -73,8 +83,9 @@ def optimize(task: Task, start: PoleSet) -> Solution:
     """Over the coefficients, and over the free poles if they are to be learned."""
     if task.learning is None or not start.parameters.size:
         return _for_fixed(task, start)
-    poles, history = learn_poles(task.least_cost(start), start, task.learning, show=task.progress)
-    best = _for_fixed(task, poles)
+    objective = task.least_cost(start)
+    poles, history, reached = learn_poles(objective, start, task.learning, show=task.progress)
+    best = _for_fixed(task._replace(warm_start=reached), poles)
     if task.terms.has_limits:
         # Learning saw the start only through a wide barrier, which overstates its cost.
         first = _for_fixed(task, start)
@@ -86,7 +97,7 @@ def optimize(task: Task, start: PoleSet) -> Solution:
 def _for_fixed(task: Task, poles: PoleSet) -> Solution:
     def attempt(number: int, options: SolverOptions) -> Solution:
         problem = task.convex(poles, number)
-        solution = solve_convex(problem, options, show=task.progress)
+        solution = solve_convex(problem, options, task.warm_start, show=task.progress)
         return verified(solution, task.nominal, problem)._replace(poles=poles)
 
     if len(task.plan.coarse) > 1:
@@ -110,5 +121,6 @@ def with_derivatives(solution: Solution, task: Task, start: PoleSet) -> Solution
             poles, held = select(is_kept, (start, start), (poles, held))
     problem = task.convex(poles)
     for_cost = problem if held is poles else task.convex(held)
+    for_cost = for_cost._replace(youla=problem.youla.for_cost())
     solution = differentiable(solution, problem, for_cost, constant(task.options))
     return solution._replace(optimum=None, poles=poles)

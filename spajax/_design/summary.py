@@ -43,7 +43,7 @@ def rows_of(design: "Design") -> list[tuple[str, str]]:
         rows.append(("guarantee", f"{worst:.8g}  ({errors})"))
     elif np.isfinite(design.lower_bound):
         rows.append(("lower bound", f"{design.lower_bound:.8g}  (gap {gap:.1e}, for these poles)"))
-    if design._global_lower_bound is not None:
+    if design._has_global_bound:
         rows.append(("global bound", _global_bound(design)))
     if design._regularized:
         rows.append(("regularized", _REGULARIZED))

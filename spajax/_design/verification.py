@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from .._linalg.tolerances import agreement, epsilon, rough_agreement
-from .._parameterization.state_feedback import count_unstable
 from .._parameterization.youla import NominalLoop, controller_of
 from .._solvers.objective import ConvexProblem
 from .._solvers.solution import Solution
@@ -24,14 +23,14 @@ _TIME_CONSTANTS = 64
 
 def verified(solution: Solution, nominal: NominalLoop, problem: ConvexProblem) -> Solution:
     """A failure that leaves no working controller leaves no finite cost either."""
-    xp, count = numbers(), problem.sections.count
-    # A pole for each unstable mode always suffices, so then it is rounding that leaves one.
-    uncancelled = solution.status == Status.TOO_FEW_POLES
-    too_few = when(uncancelled, lambda: count_unstable(nominal.youla) > count, np.False_)
+    xp = numbers()
     failure = first_failure(
         (nominal.status != Status.SUCCESS, nominal.status),
-        (too_few, Status.TOO_FEW_POLES),
-        (uncancelled | ~(abs(solution.cost) < np.inf), Status.INACCURATE),
+        (solution.status == Status.TOO_FEW_POLES, Status.TOO_FEW_POLES),
+        (
+            (solution.status == Status.INACCURATE) | ~(abs(solution.cost) < np.inf),
+            Status.INACCURATE,
+        ),
     )
     holds = _holds(failure == Status.SUCCESS, *constant((solution, nominal, problem)))
     failure = first_failure((~holds, Status.INACCURATE), (True, failure))

@@ -27,6 +27,7 @@ from .._systems.arguments import as_sample_time
 from .._systems.plant import Plant
 from .._systems.statespace import system_of, unchecked, with_sample_time
 from .records import POLE_SET, named, pole_set_of, record_of, restored
+from .start_arrays import arrays_of_start, lqg_of, warm_start_of
 
 _SYSTEM = ("A", "B", "C", "D")
 _PLANT = (*_SYSTEM, "Bw", "Dzw", "Cy", "Dyw", "Dyu")
@@ -78,7 +79,7 @@ def arrays_of_design(design: Design) -> dict[str, Any]:
     for index, spec in enumerate(design.specs):
         parts.append((f"spec{index}_", spec, _SPEC))
         parts.append((f"spec{index}_model_", getattr(spec, "model", None), _SYSTEM))
-    return arrays | named(parts)
+    return arrays | named(parts) | arrays_of_start(design)
 
 
 def _describe(spec: Term) -> dict[str, Any]:
@@ -142,6 +143,8 @@ def _rebuild(arrays: dict[str, Any]) -> Design:
         robustness=record_of(Robustness, "", arrays),
         _regularized=optional("regularized"),
         _guarantee=record_of(Guarantee, "guarantee_", arrays),
+        _warm_start=warm_start_of(arrays),
+        _lqg=lqg_of(arrays, plant),
     )
 
 

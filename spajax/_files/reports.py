@@ -23,7 +23,7 @@ def as_json(result: Design | LocalDesign, margins: StabilityMargins | None) -> s
 
 
 def _of_design(result: Design) -> dict[str, Any]:
-    controller, is_bounded = result.controller, result._global_lower_bound is not None
+    controller, is_bounded = result.controller, result._has_global_bound
     return {
         "lower_bound": float(result.lower_bound),
         "global_lower_bound": float(result.global_lower_bound) if is_bounded else None,

@@ -11,11 +11,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.lax.linalg import EigImplementation
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from .._tracing.derivatives import Solved, constant, with_implicit_derivative
+from .._tracing.platforms import by_platform
 from .._tracing.programs import compiled
-from .._tracing.unstable import custom_vmap
 from .safe import safe_sqrt
 from .tolerances import resolution
 
@@ -26,47 +27,11 @@ _TINY = 4
 
 def _in_pieces(function: Callable[..., Any], work: int, *arrays: Array) -> Any:
     """`work` bounds jaxlib's estimate of a call, in units of rows²·columns."""
-    if jax.default_backend() != "cpu":
+    if not all(array.size for array in arrays):
         return function(*arrays)
     each = work * max(a.size * len(a) for a in arrays)
-    most = max((_IN_PLACE_WORK - 1) // max(each, 1), 1)
-
-    @custom_vmap
-    def batch(*stacks: Array) -> Any:
-        count = len(stacks[0])
-        if count <= most:
-            return jax.vmap(function)(*stacks)
-        pieces = -(-count // most)
-        size = -(-count // pieces)
-
-        # Interleaving the pieces keeps a sharded batch sharded.
-        def cut(stack: Array) -> Array:
-            padded = jnp.concatenate([stack, stack[: size * pieces - count]])
-            return padded.reshape(size, pieces, *stack.shape[1:]).swapaxes(0, 1)
-
-        results = jax.lax.map(lambda piece: jax.vmap(function)(*piece), tuple(map(cut, stacks)))
-        return jax.tree.map(
-            lambda r: r.swapaxes(0, 1).reshape(size * pieces, *r.shape[2:])[:count], results
-        )
-
-    @batch.def_vmap
-    def flatten(size: int, batched: list[bool], *stacks: Array) -> tuple[Any, Any]:
-        pairs = zip(stacks, batched, strict=True)
-        full = [s if mapped else jnp.broadcast_to(s, (size, *s.shape)) for s, mapped in pairs]
-        count = full[0].shape[1]
-        results = batch(*(s.reshape(size * count, *s.shape[2:]) for s in full))
-        results = jax.tree.map(lambda r: r.reshape(size, count, *r.shape[1:]), results)
-        return results, jax.tree.map(lambda _: True, results)
-
-    single = custom_vmap(function)
-
-    @single.def_vmap
-    def stack(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
-        stacks = (a[:, None] if m else a[None] for a, m in zip(arrays, batched, strict=True))
-        results, mapped = flatten(size, batched, *stacks)
-        return jax.tree.map(lambda r: r[:, 0], results), mapped
-
-    return single(*arrays)
+    most = max((_IN_PLACE_WORK - 1) // each, 1)
+    return by_platform(function, *constant(arrays), most=most)
 
 
 def _linear_solve(
@@ -84,15 +49,28 @@ def _linear_solve(
 @compiled
 def solve(A: Inexact[Array, "n n"], B: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
     def by_lu(A: Array, B: Array) -> Array:
-        LU, swaps, _ = jax.lax.linalg.lu(A)
-        B = B.at[_permutation(swaps)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        LU, swaps, rows = jax.lax.linalg.lu(A)
+        rows = jax.lax.platform_dependent(cpu=lambda: _permutation(swaps), default=lambda: rows)
+        B = B.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return _substitute(LU, _substitute(LU, B, lower=True, unit_diagonal=True))
 
-    return _linear_solve(A, B, by_lu, by_lu)
+    solver = _eliminate if len(A) in (1, 2) else by_lu
+    return _linear_solve(A, B, solver, solver)
+
+
+def _eliminate(A: Array, B: Array) -> Array:
+    """The same steps for one or two unknowns, as arithmetic that fuses with its neighbours."""
+    if len(A) == 1:
+        return B / A
+    both = jnp.hstack([A, B])
+    upper, lower = jnp.where(jnp.abs(A[1, 0]) > jnp.abs(A[0, 0]), both[::-1], both)
+    lower = lower - lower[0] / upper[0] * upper
+    second = lower[2:] / lower[1]
+    return jnp.stack([(upper[2:] - upper[1] * second) / upper[0], second])
 
 
 def _permutation(swaps: Int[Array, " n"]) -> Int[Array, " n"]:
-    """Follows each row back through the swaps. JAX's own takes a dozen kernels in a batch."""
+    """Follows each row back through the swaps. On a CPU, JAX's own takes a dozen kernels."""
 
     def undo(rows: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
         return jnp.where(rows == pair[0], pair[1], jnp.where(rows == pair[1], pair[0], rows)), None
@@ -179,13 +157,24 @@ def svd(A: Inexact[Array, "m n"]) -> tuple[Array, Array, Array]:
 
 @compiled
 def eigvals(A: Float[Array, "n n"]) -> Complex[Array, " n"]:
-    return _in_pieces(jnp.linalg.eigvals, 40, jnp.nan_to_num(constant(A)))
+    return _eig(A, vectors=False)[0]
 
 
 @compiled
 def eig(A: Float[Array, "n n"]) -> tuple[Complex[Array, " n"], Array, Array]:
     """The eigenvalues, and the left and right eigenvectors as columns of unit length."""
-    return _in_pieces(lambda A: tuple(jax.lax.linalg.eig(A)), 40, jnp.nan_to_num(constant(A)))
+    return _eig(A, vectors=True)
+
+
+def _eig(A: Float[Array, "n n"], vectors: bool) -> Any:
+    """By LAPACK on a GPU too, since cuSOLVER would launch its kernels for one member at a time."""
+    by_lapack = functools.partial(
+        jax.lax.linalg.eig,
+        compute_left_eigenvectors=vectors,
+        compute_right_eigenvectors=vectors,
+        implementation=EigImplementation.LAPACK,
+    )
+    return _in_pieces(lambda A: tuple(by_lapack(A)), 40, jnp.nan_to_num(constant(A)))
 
 
 @compiled

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._tracing.control import Flag, Number
+from .._tracing.control import Count, Flag, Number, repeat
 from .._tracing.derivatives import Solved, constant, with_derivative, with_implicit_derivative
 from .._tracing.programs import compiled
 from .._tracing.settings import is_float64
@@ -86,7 +86,7 @@ def hidden_mode(A: Float[Array, "n n"], B: Float[Array, "n p"]) -> HiddenMode:
     B = B / or_one(safe_norm(B, axis=0))[None, :]
     modes, unstable = classify_modes(A)
     slowest = jnp.where(modes.imag >= 0, unstable + jnp.abs(modes), 0)
-    chosen = jnp.argsort(-slowest)[:_MAX_TESTED_MODES]
+    chosen = slice(n) if n <= _MAX_TESTED_MODES else jnp.argsort(-slowest)[:_MAX_TESTED_MODES]
     # Rounding scatters repeated integrators, and the test needs their true place.
     integrates = jnp.any(unstable & (jnp.abs(modes - 1) < integrator_scatter()))
     modes, unstable = jnp.append(1, modes[chosen]), jnp.append(integrates, unstable[chosen])
@@ -95,7 +95,8 @@ def hidden_mode(A: Float[Array, "n n"], B: Float[Array, "n p"]) -> HiddenMode:
         shifted = (A - mode * jnp.eye(n)) / or_one(safe_norm(A))
         return lapack.svd(jnp.hstack([shifted, B]))[1][-1]
 
-    hidden = jax.lax.map(reach, modes) < rounding()
+    reaches = jax.vmap(reach)(modes) if n <= _MAX_TESTED_MODES else jax.lax.map(reach, modes)
+    hidden = reaches < rounding()
     # A hidden stable mode, such as a weight's, makes the test fail for its close neighbours too.
     close = jnp.abs(modes[:, None] - modes[None, 1:]) < rounding() ** 0.5
 
@@ -105,7 +106,8 @@ def hidden_mode(A: Float[Array, "n n"], B: Float[Array, "n p"]) -> HiddenMode:
     found, inside = hidden_among(unstable), jnp.abs(modes) < 1
     proven = found if is_float64() else hidden_among(unstable & ~inside)
     named = jnp.where(proven.any(), proven, found & inside)
-    return HiddenMode(found.any(), modes[jnp.argmax(named)], proven.any())
+    first = jnp.argmax(jnp.where(named, jnp.append(jnp.inf, slowest[chosen]), -1))
+    return HiddenMode(found.any(), modes[first], proven.any())
 
 
 def unstable_projector(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -117,7 +119,7 @@ def unstable_projector(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
     inner = jnp.max(jnp.where(jnp.abs(modes) < outer * (1 - sum_rounding()), jnp.abs(modes), 0))
     scaled = A / ((inner + outer) / 2)
     squarings = jnp.log2(100 * (outer + inner) / (outer - inner)) + 3
-    projector = _outside_circle(constant(scaled), jnp.minimum(squarings, MAX_DOUBLINGS))
+    projector = _outside_circle(constant(scaled), constant(jnp.minimum(squarings, MAX_DOUBLINGS)))
     projector = jnp.where(unstable.any(), projector, 0)
     return units.inverse().dynamics(with_implicit_derivative(projector, _linearized, scaled))
 
@@ -138,7 +140,9 @@ def independent_rows(projector: Float[Array, "n n"]) -> Float[Array, "n n"]:
         pivot = jnp.argmax(jnp.abs(jnp.diag(state.left)))
         row = state.left[pivot] / state.left[pivot, pivot]
         left = state.left - jnp.outer(state.left[:, pivot], row)
-        return _Elimination(left, state.rows.at[k].set(row))
+        return _Elimination(
+            left, jnp.where(np.arange(len(row))[:, None] == k, row[None], state.rows)
+        )
 
     fixed = constant(projector)
     rank = jnp.nan_to_num(jnp.round(jnp.trace(fixed))).clip(0, len(fixed)).astype(int)
@@ -150,19 +154,20 @@ def _outside_circle(A: Array, squarings: Array) -> Array:
     """Malyshev's iteration, which squares B⁻¹A without forming it."""
     n = len(A)
 
-    def square(_: Array, pencil: tuple[Array, Array]) -> tuple[Array, Array]:
-        A, B = pencil
+    def square(state: tuple[Count, Array, Array]) -> tuple[Count, Array, Array]:
+        done, A, B = state
         Q = lapack.qr(jnp.vstack([B, -A]), 2 * n)[0]
-        return Q[:n, n:].T @ A, Q[n:, n:].T @ B
+        return done + 1, Q[:n, n:].T @ A, Q[n:, n:].T @ B
 
-    A, B = jax.lax.fori_loop(0, squarings.astype(int), square, (A, jnp.eye(n)))
+    _, A, B = repeat(lambda state: state[0] + 1 <= squarings, square, (np.int_(0), A, jnp.eye(n)))
     return lapack.solve(A + B, A)
 
 
 def _linearized(A: Array, solved: Solved) -> Array:
-    # The projector commutes with A, which gives a Stein equation for each off-diagonal block.
+    # The projector commutes with A, which gives a Stein equation for each off-diagonal block. One
+    # matrix serves both: A on the stable modes, and its inverse on the others.
     fixed, unstable = solved
     stable = jnp.eye(len(A)) - unstable
-    forward, backward = fixed @ stable, lapack.solve(fixed @ unstable + stable, unstable)
-    into_stable = solve_stein(forward, backward, stable @ A @ backward)
-    return into_stable + solve_stein(backward, forward, backward @ A @ stable)
+    backward = lapack.solve(fixed @ unstable + stable, unstable)
+    decaying = fixed @ stable + backward
+    return solve_stein(decaying, decaying, stable @ A @ backward + backward @ A @ stable)

@@ -16,7 +16,7 @@ from .._tracing.derivatives import Solved, constant, with_implicit_derivative
 from . import lapack
 from .safe import or_one, safe_max
 from .scaling import Units, balancing_units
-from .stein import MAX_DOUBLINGS, is_stable, solve_stein
+from .stein import MAX_DOUBLINGS, is_stable, solve_symmetric_stein
 from .tolerances import accumulated_rounding, agreement, epsilon, half_precision
 
 # A pass gains many digits unless the equation is close to having no solution.
@@ -131,7 +131,7 @@ def _linearized(equation: Riccati, solved: Solved) -> Array:
     held, X = solved
     K = held.gain(X)
     closed = held.A + held.B @ K
-    return solve_stein(closed.T, closed, equation.residual(X, K))
+    return solve_symmetric_stein(closed, equation.residual(X, K))
 
 
 class _Pass(NamedTuple):

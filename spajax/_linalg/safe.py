@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 
 def safe_sqrt(square: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -20,6 +20,18 @@ def safe_norm(array: Inexact[Array, "..."], axis: int | None = None) -> Float[Ar
 def or_one(scale: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A scale that is safe to divide by."""
     return jnp.where(scale > 0, scale, 1)
+
+
+def power_of_two(exponent: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Exact, for an exponent in the normal range. `jnp.ldexp` takes far longer to compile."""
+    kind = jnp.finfo(jnp.result_type(float))
+    bits = (exponent.astype(int) + kind.maxexp - 1) << kind.nmant
+    return jax.lax.bitcast_convert_type(bits, kind.dtype)
+
+
+def on_circle(angles: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """exp(i·angles), which compiles much sooner in this form."""
+    return jax.lax.complex(jnp.cos(angles), jnp.sin(angles))
 
 
 def safe_max(array: Float[Array, "..."], initial: float | None = None) -> Float[Array, ""]:

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -10,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._tracing.control import repeat
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
+from .safe import power_of_two
 
 # A companion form of order 20 settles in about a hundred sweeps.
 _MAX_SWEEPS = 400
@@ -84,7 +84,7 @@ def balancing_units(
     ).exponents
     # Within the range of the floating-point type, with room for the entries themselves.
     limit = jnp.finfo(exponents.dtype).maxexp * 3 // 4
-    return Units(jnp.ldexp(jnp.ones(n), jnp.round(exponents[:n].clip(-limit, limit)).astype(int)))
+    return Units(power_of_two(jnp.round(exponents[:n].clip(-limit, limit)).astype(int)))
 
 
 def units_if_unbalanced(A: Float[Array, "n n"]) -> Units:
@@ -99,12 +99,10 @@ def units_if_unbalanced(A: Float[Array, "n n"]) -> Units:
 
 def _paths(linked: Bool[Array, "n n"]) -> Bool[Array, "n n"]:
     """Whether each row's node can be reached from each column's, itself included."""
-
-    def double(_: Array, path: Array) -> Array:
-        return jnp.sign(path @ path)
-
-    first = (linked | np.eye(len(linked), dtype=bool)).astype(jnp.float32)
-    return jax.lax.fori_loop(0, (len(linked) - 1).bit_length(), double, first) > 0
+    path = (linked | np.eye(len(linked), dtype=bool)).astype(jnp.float32)
+    for _ in range((len(linked) - 2).bit_length()):
+        path = jnp.minimum(path @ path, 1)
+    return path > 0
 
 
 def _finite(exponent: Array) -> Array:

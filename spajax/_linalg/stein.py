@@ -9,12 +9,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from .._tracing.control import repeat
+from .._tracing.control import Count, Flag, Number, any_member, repeat
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
-from .safe import safe_max
+from .safe import power_of_two
 from .tolerances import epsilon, underflow
 
 T = TypeVar("T")
@@ -22,54 +23,50 @@ T = TypeVar("T")
 MAX_DOUBLINGS = 60
 
 
-class _Power(NamedTuple):
-    """A matrix as the sum of two, which holds nearly twice the digits.
-
-    Squaring compounds its rounding errors. In plain arithmetic they make a loop with large gains,
-    or a repeated slow mode, seem unstable. The powers of a triple pole near −1 grow to 1e9 before
-    they decay, and need all these digits.
-    """
-
-    high: Float[Array, "n n"]
-    low: Float[Array, "n n"]
-
-    def squared(self) -> "_Power":
-        high, low = self
-        # Ozaki's splitting: a product of such short rows and columns has no rounding.
-        bits = (round(-math.log2(epsilon())) - len(high).bit_length()) // 2
-        rows, columns = _leading(high, bits, axis=1), _leading(high, bits, axis=0)
-        longer_rows, longer_columns = (_leading(high, 2 * bits, axis) for axis in (1, 0))
-        next_rows, next_columns = longer_rows - rows, longer_columns - columns
-        exact = _sum(rows @ columns, rows @ next_columns + next_rows @ columns)
-        rest = longer_rows @ (high - longer_columns + low) + (high - longer_rows + low) @ high
-        return _sum(exact.high, exact.low + next_rows @ next_columns + rest)
+# A matrix as the sum of two, which holds nearly twice the digits. Squaring compounds its rounding
+# errors. In plain arithmetic they make a loop with large gains, or a repeated slow mode, seem
+# unstable. The powers of a triple pole near −1 grow to 1e9 before they decay, and need all these.
+Power = Float[Array, "2 n n"]
+_IS_HIGH = np.array([True, False])[:, None, None]
+# Ozaki's splitting cuts each entry into its leading bits, the next, and the rest. A product of two
+# short parts has no rounding. Each of six products takes the parts between these cuts.
+_ROW_PARTS = np.array([(0, 1), (0, 1), (1, 2), (1, 2), (0, 2), (2, 3)])
+_COLUMN_PARTS = np.array([(0, 1), (1, 2), (0, 1), (1, 2), (2, 3), (0, 3)])
 
 
-def _sum(coarse: Array, fine: Array) -> _Power:
-    """Exact, if the last digit of `coarse` is no smaller than that of `fine`."""
+def _squared(power: Power) -> Power:
+    terms = _parts(power, _ROW_PARTS, axis=1) @ _parts(power, _COLUMN_PARTS, axis=0)
+    exact, error = _sum(terms[0], terms[1] + terms[2])
+    high, low = _sum(exact, error + terms[3] + (terms[4] + terms[5]))
+    return jnp.where(_IS_HIGH, high[None], low[None])
+
+
+def _sum(coarse: Array, fine: Array) -> tuple[Array, Array]:
+    """With its rounding error, if the last digit of `coarse` is no smaller than that of `fine`."""
     total = coarse + fine
-    return _Power(total, coarse - total + fine)
+    return total, coarse - total + fine
 
 
-def _leading(matrix: Array, bits: int, axis: int) -> Array:
-    """Rounded to `bits` below the largest entry along `axis`."""
-    largest = jnp.max(jnp.abs(matrix), axis=axis, keepdims=True, initial=underflow() ** 2)
+def _parts(power: Power, cuts: np.ndarray, axis: int) -> Float[Array, "parts n n"]:
+    """The bits are counted from the largest entry along `axis`."""
+    high, low, kind = power[:1], power[1:], jnp.finfo(power.dtype)
+    bits = (kind.nmant - high.shape[1].bit_length()) // 2
+    largest = jnp.max(jnp.abs(high), axis=axis + 1, keepdims=True, initial=underflow() ** 2)
     # Keeping one bit leaves a power of two.
-    unit = jax.lax.reduce_precision(largest, jnp.finfo(matrix.dtype).nexp, 0) * 2.0 ** (1 - bits)
-    return jnp.round(matrix / unit) * unit
+    top = jax.lax.reduce_precision(largest, kind.nexp, 0)
+    # Adding one of these and taking it away again rounds off all that lies past that cut.
+    shifts = 1.5 * 2.0**kind.nmant * np.array([8, 2.0 ** (1 - bits), 2.0 ** (1 - 2 * bits), 0])
+    before, through = ((high + top * own) - top * own for own in shifts[cuts.T, None, None])
+    return through - before + low * (cuts[:, 1:, None] == 3)
 
 
 class _Squaring(NamedTuple):
-    doublings: Int[Array, ""]
-    powers: tuple[_Power, ...]
+    doublings: Count
+    powers: tuple[Power, ...]
     total: Any
-
-    def has_decayed(self) -> Bool[Array, ""]:
-        return self.remainder() <= underflow()
-
-    def remainder(self) -> Float[Array, ""]:
-        sizes = [safe_max(jnp.abs(power.high), initial=0) for power in self.powers]
-        return sizes[0] * sizes[-1]
+    # The number of terms at which the powers were first negligible.
+    terms: Number
+    unfinished: Flag
 
 
 def square_until_decayed(
@@ -82,17 +79,20 @@ def square_until_decayed(
     # Beyond 1/ε terms, the rounding of the entries decides on which side of the circle a mode lies.
     limit = 1 - round(math.log2(epsilon()))
 
-    def unfinished(state: _Squaring) -> Array:
-        return (state.doublings < limit) & (state.remainder() > underflow())
-
     def double(state: _Squaring) -> _Squaring:
-        total = extend(state.total, *(power.high for power in state.powers))
-        squares = tuple(power.squared() for power in state.powers)
-        return _Squaring(state.doublings + 1, squares, total)
+        total = extend(state.total, *(power[0] for power in state.powers))
+        powers = tuple(map(_squared, state.powers))
+        sizes = [jnp.sum(jnp.abs(power)) for power in powers]
+        doublings, remainder = state.doublings + 1, sizes[0] * sizes[-1]
+        terms = jnp.where(remainder <= underflow(), power_of_two(doublings), jnp.inf)
+        unfinished = (doublings < limit) & (remainder > underflow())
+        return _Squaring(doublings, powers, total, jnp.minimum(terms, state.terms), unfinished)
 
-    powers = tuple(_Power(factor, jnp.zeros_like(factor)) for factor in factors)
-    end = repeat(unfinished, double, _Squaring(jnp.array(0), powers, total))
-    return end.total, jnp.where(end.has_decayed(), 2.0**end.doublings, jnp.inf)
+    powers = tuple(jnp.where(_IS_HIGH, factor[None], 0) for factor in factors)
+    first = _Squaring(np.int_(0), powers, total, np.float64(np.inf), np.True_)
+    # Powers that have decayed add nothing, so a batch need not hold its members back.
+    end = repeat(lambda state: any_member(state.unfinished), double, first)
+    return end.total, end.terms
 
 
 @compiled
@@ -112,15 +112,33 @@ def solve_stein(
     A: Float[Array, "n n"], B: Float[Array, "m m"], Q: Float[Array, "n m"]
 ) -> Float[Array, "n m"]:
     """X = A X B + Q, differentiated implicitly. NaN unless the series for X converges."""
+    return _solved((A, B), lambda left, right: (left, right), Q)
 
-    def series(left: Array, right: Array, first: Array) -> Array:
-        X, terms = square_until_decayed((left, right), first, lambda X, a, b: X + a @ X @ b)
+
+@compiled
+def solve_symmetric_stein(A: Float[Array, "n n"], Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """X = AᵀXA + Q, which needs the powers of only one matrix."""
+    return _solved((A,), lambda power: (power.T, power), Q)
+
+
+def _solved(
+    factors: tuple[Array, ...], sides: Callable[..., tuple[Array, Array]], Q: Array
+) -> Array:
+    """`sides` gives A and B from the `factors`, and their powers from those of the factors."""
+
+    def series(first: Array, order: int) -> Array:
+        def extend(X: Array, *powers: Array) -> Array:
+            left, right = sides(*powers)[::order]
+            return X + left @ X @ right
+
+        X, terms = square_until_decayed(constant(factors), first, extend)
         return jnp.where(jnp.isfinite(terms), X, jnp.nan)
 
+    A, B = sides(*factors)
     return jax.lax.custom_linear_solve(
         lambda X: X - A @ X @ B,
         Q,
-        solve=lambda _, right_side: series(A, B, right_side),
-        # Not series(A.T, B.T, ·): XLA aborts on a batched product that is only used transposed.
-        transpose_solve=lambda _, right_side: series(B, A, right_side.T).T,
+        solve=lambda _, right_side: series(right_side, 1),
+        # Not in Aᵀ and Bᵀ: XLA aborts on a batched product that is only used transposed.
+        transpose_solve=lambda _, right_side: series(right_side.T, -1).T,
     )

@@ -36,7 +36,7 @@ def learn_network_poles(
         learning = dataclasses.replace(learning, frozen=frozen)
     start = starting_poles(poles, learning)
     objective = _NetworkCost(problem, fittings, start)
-    learned, history = learn_poles(*constant((objective, start)), learning, show=show)
+    learned, history, _ = learn_poles(*constant((objective, start)), learning, show=show)
     return *with_motion(objective, start, learned, history), history
 
 
@@ -80,7 +80,10 @@ class _NetworkCost(NamedTuple):
         merit, poles = constant(self).evaluate(parameters), self.poles.moved_to(parameters)
         return jnp.log(moving_cost((self.problem, poles), None)), merit.rate * merit.optimum
 
-    def evaluate(self, parameters: Parameters) -> Merit:
+    def first_start(self, parameters: Parameters) -> None:
+        return None
+
+    def evaluate(self, parameters: Parameters, start: None = None) -> Merit:
         return _evaluate(self, constant(parameters))
 
     def linearized(self, parameters: Parameters, merit: Merit) -> Array:

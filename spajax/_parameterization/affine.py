@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from .._linalg import lapack
 from .._linalg.lapack import product
+from .._linalg.safe import on_circle
 from .._poles.sections import Sections
 from .._systems.connect import control_path, disturbance_path, shape_error
 from .._systems.plant import Plant, plant_of
@@ -69,7 +70,7 @@ class AffineSystem(eqx.Module):
         both = response_at(system_of(nominal.A, B, nominal.C, D), angles)
         functions = self.youla.basis_sections(self.sections).at(angles)
         if self.youla.has_constant(self.sections.count):
-            functions = functions * jnp.exp(1j * angles)[:, None]
+            functions = functions * on_circle(angles)[:, None]
         static = self.innovation.order == 0
         right = self.innovation.D if static else response_at(self.innovation, angles)
         active = jnp.ones(len(angles), bool)
@@ -98,7 +99,8 @@ class FrequencySamples(eqx.Module):
     def at(self, H: Coefficients) -> Complex[Array, "count m q"]:
         static = self.right.ndim == 2
         H = jnp.tensordot(H, self.right, 1) if static else H
-        Q = jnp.tensordot(self.functions.real, H, 1) + 1j * jnp.tensordot(self.functions.imag, H, 1)
+        parts = jnp.tensordot(jnp.stack([self.functions.real, self.functions.imag]), H, 1)
+        Q = jax.lax.complex(parts[0], parts[1])
         return self.nominal + product(self.left, Q if static else product(Q, self.right))
 
 

@@ -9,7 +9,8 @@ sum of ‖CG + DH‖² and the energy of the last state's free decay. A backward
 (`sweep.py`) finds the coordinates θ in which that is a constant plus ‖θ‖².
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,8 +24,8 @@ from .._linalg.safe import or_one, safe_max, safe_norm
 from .._linalg.tolerances import rounding
 from .._poles.sections import Sections
 from .._systems.statespace import StateSpace, with_fields
-from .._tracing.control import when, zeros_like
-from .._tracing.derivatives import constant
+from .._tracing.control import any_member, when, zeros_like
+from .._tracing.derivatives import constant, with_derivative
 from .._tracing.programs import compiled
 from .section import States, through_section
 from .sweep import Feedback, moving_resolvents, ridge_weights, sweep
@@ -35,6 +36,8 @@ Columns = Float[Array, "coordinates columns"]
 class Recursion(NamedTuple):
     """What a pass through all the sections gives."""
 
+    # After its correction.
+    theta: Columns
     coefficients: Columns
     # With the last state's free decay, these have the Gram matrix of the response's columns.
     outputs: Float[Array, "outputs columns"]
@@ -66,20 +69,26 @@ class Basis(eqx.Module):
         if cancel is None or correction is None:
             return self.run(theta, start)
 
-        def correct(
-            state: tuple[Array, Recursion], first: Array
-        ) -> tuple[tuple[Array, Recursion], None]:
+        def correct(state: tuple[Array, Recursion], needed: Array) -> tuple[Any, Array]:
             theta, last = state
-            run = when(first | cancel.any(), lambda: self.run(theta, start), last)
-            missed = jnp.where(first, run.missed, last.missed)
-            return (theta - correction @ (cancel @ run.last), run._replace(missed=missed)), None
+            # With nothing to cancel a run repeats the last, so a batch need not tell members apart.
+            run = jax.lax.cond(needed, lambda: self.run(theta, start), lambda: last)
+            return (theta - correction @ run.missed, run), run.missed
 
-        # The second correction mends rounding, and makes the first exact to first order in the
-        # plant when `feedback` and `correction` are held.
+        # The second correction mends rounding.
+        needed = np.array([True, False, False]) | any_member(cancel.any())[None]
         nothing = zeros_like(jax.eval_shape(Basis.run, self, theta, start))
         # A gradient would otherwise store all three runs, even those that are skipped.
-        steps = jnp.array([True, False, False])
-        return jax.lax.scan(jax.checkpoint(correct), (theta, nothing), steps)[0][1]
+        (_, run), missed = jax.lax.scan(jax.checkpoint(correct), (theta, nothing), needed)
+        return run._replace(missed=missed[0])
+
+    def respond_nearby(self, theta: Columns, start: States, held: "Basis") -> Recursion:
+        """`respond` to first order around the `held` basis, for a θ that is corrected already."""
+        run = self.run(theta, start)
+        if self.cancel is None or held.correction is None:
+            return run
+        change = with_derivative(zeros_like(run), _corrected, self.cancel @ run.last, held)
+        return Recursion(*map(jnp.add, run, change))
 
     def uncancelled(self, start: States, run: Recursion) -> Float[Array, ""]:
         """The largest share that is left of an unstable mode, whatever its unit."""
@@ -91,17 +100,10 @@ class Basis(eqx.Module):
     @compiled
     def run(self, theta: Columns, start: States) -> Recursion:
         """With no regard for `cancel`."""
-
-        def step(x: Array, section: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-            U, resolvent, scale, gain, theta = section
-            H = scale @ theta + gain @ x
-            outputs, x = through_section(self.model, U, resolvent, x, H)
-            return x, (H, outputs)
-
-        fixed = (self.sections.matrices, self.resolvents, self.feedback.scale, self.feedback.gain)
-        last, (H, outputs) = jax.lax.scan(step, start, (*fixed, self._spread(theta)))
+        sections = (*self._each_section(), self._spread(theta))
+        last, (H, outputs) = jax.lax.scan(functools.partial(_step, self.model), start, sections)
         missed = last[:0] if self.cancel is None else self.cancel @ last
-        return Recursion(self._gather(H), jax.lax.collapse(outputs, 0, 2), last, missed)
+        return Recursion(theta, self._gather(H), jax.lax.collapse(outputs, 0, 2), last, missed)
 
     def linearized(self, model: StateSpace, sections: Sections, cancel: Array | None) -> "Basis":
         """This basis again, with the derivative that these carry, and with the sweep held.
@@ -126,6 +128,9 @@ class Basis(eqx.Module):
         fixed = (self.sections.matrices, self.resolvents, self.feedback.unscale, self.feedback.gain)
         return self._gather(jax.lax.scan(step, start, (*fixed, self._spread(H)))[1])
 
+    def _each_section(self) -> tuple[Array, ...]:
+        return self.sections.matrices, self.resolvents, self.feedback.scale, self.feedback.gain
+
     def _spread(self, rows: Columns) -> Float[Array, "sections moves columns"]:
         count, p, columns = len(self.resolvents), self.model.B.shape[1], rows.shape[1]
         slots = self.sections.slots
@@ -138,6 +143,13 @@ class Basis(eqx.Module):
         count, p, columns = len(self.resolvents), self.model.B.shape[1], blocks.shape[2]
         blocks = self.sections.filled(blocks.reshape(2 * count, p, columns), axis=0)
         return blocks.reshape(self.size, columns)
+
+
+def _step(model: StateSpace, x: States, section: tuple[Array, ...]) -> tuple[States, Any]:
+    U, resolvent, scale, gain, theta = section
+    H = scale @ theta + gain @ x
+    outputs, x = through_section(model, U, resolvent, x, H)
+    return x, (H, outputs)
 
 
 def build_basis(model: StateSpace, sections: Sections, cancel: Array | None) -> Basis:
@@ -154,10 +166,18 @@ def build_basis(model: StateSpace, sections: Sections, cancel: Array | None) -> 
     return Basis(model, sections, resolvents, tail, ridge, feedback, cancel, correction)
 
 
+def _corrected(missed: Float[Array, "modes columns"], basis: Basis) -> Recursion:
+    assert basis.correction is not None
+    return basis.run(-basis.correction @ missed, jnp.zeros((basis.model.order, missed.shape[1])))
+
+
 def _correction(basis: Basis, cancel: Array) -> Array:
-    start = jnp.zeros(cancel.T.shape)
-    origin = jnp.zeros((basis.size, len(cancel)))
-    _, pull_back = jax.vjp(lambda theta: basis.run(theta, start).last, origin)
-    effect = pull_back(cancel.T)[0]
+    origin = jnp.zeros(cancel.T.shape), jnp.zeros((2 * basis.model.B.shape[1], len(cancel)))
+
+    def backward(costate: States, section: tuple[Array, ...]) -> tuple[Array, Array]:
+        _, pull_back = jax.vjp(lambda x, own: _step(basis.model, x, (*section, own))[0], *origin)
+        return pull_back(costate)
+
+    effect = basis._gather(jax.lax.scan(backward, cancel.T, basis._each_section(), reverse=True)[1])
     scale = or_one(safe_norm(effect, axis=0))[None, :]
     return lapack.pseudoinverse(effect / scale, rounding() / 6).T / scale

@@ -107,21 +107,22 @@ def output_feedback(
     return OutputFeedback(plant, target, weight, base, **observer)
 
 
-def with_kalman_filter(youla: OutputFeedback, lqg: Synthesis, *, given: bool) -> NominalLoop:
+def with_kalman_filter(youla: OutputFeedback, lqg: Lqg, found: Flag, *, given: bool) -> NominalLoop:
     """`lqg` is a design for the plant alone. It supplies the gain too, unless K₀ is `given`."""
-    observer, colour, gain, is_modified = _kalman_gains(youla.plant, lqg.lqg)
+    observer, colour, gain, is_noisier, is_costlier = _kalman_gains(youla.plant, lqg)
     youla = with_fields(youla, observer=observer, whiten=lapack.inverse(colour), colour=colour)
     youla = youla if given else with_fields(youla, gain=gain)
-    return _checked(youla, lqg.found, is_modified if given else lqg.regularized, given)
+    regularized = is_noisier if given else is_noisier | is_costlier
+    return _checked(youla, found, regularized, given)._replace(lqg=lqg)
 
 
 @compiled
-def _kalman_gains(plant: Plant, lqg: Lqg) -> tuple[Array, Array, Array, Array]:
-    """L, the root of the innovation's covariance, K, and whether L is that of a noisier plant."""
+def _kalman_gains(plant: Plant, lqg: Lqg) -> tuple[Array, ...]:
+    """L, the root of the innovation's covariance, K, and whether L and K are regularized."""
     penalized, kalman = lqg.penalized(plant), lqg.filter
     assert kalman is not None
-    is_modified = kalman.penalty.any() | kalman.ridge.any()
-    return *kalman_filter(penalized, kalman), h2_gain(penalized, lqg), is_modified
+    gains = (*kalman_filter(penalized, kalman), h2_gain(penalized, lqg))
+    return *gains, kalman.is_modified(), lqg.control.is_modified()
 
 
 def with_any_observer(youla: OutputFeedback, known: Synthesis | None) -> NominalLoop:

@@ -32,6 +32,8 @@ class Measured(NamedTuple):
     h2_norm: Float[Array, ""]
     # The largest share that is left of a mode which Q should cancel.
     uncancelled: Float[Array, ""]
+    # θ for each innovation, with the correction that cancels those modes.
+    corrected: Columns
 
 
 class BasisMatrices(NamedTuple):
@@ -76,19 +78,25 @@ class SPA(eqx.Module):
         return jnp.sum((outputs @ (change @ self.youla.whiten) @ self.youla.colour) ** 2)
 
     def linearized(
-        self, youla: Youla, sections: Sections, constraints: tuple[Interpolation, ...]
+        self,
+        youla: Youla,
+        sections: Sections,
+        constraints: tuple[Interpolation, ...],
+        known: Measured | None = None,
     ) -> tuple["SPA", Measured]:
         """This response again, with the derivative that the same arguments now carry.
 
         It keeps to the constraints to first order, by whatever change is cheapest to compute. So
-        its cost has the derivative of the optimum, if it is one (the envelope theorem).
+        its cost has the derivative of the optimum, if it is one (the envelope theorem). What is
+        `known` of it need not be `measured` again.
         """
         moved = with_fields(self, youla=youla, sections=sections)
         if isinstance(youla, StateFeedback):
             model, start = youla.h2_model()
             basis = self.basis.linearized(model, sections, youla.modes_to_cancel(model.order))
             moved = with_fields(moved, basis=basis, start=start)
-            result = basis.respond(self._columns(), start)
+            corrected = self._recursion().theta if known is None else known.corrected
+            result = basis.respond_nearby(corrected, start, self.basis)
         else:
             # Behind an observer, every H gives a response.
             result = self._recursion()
@@ -128,12 +136,12 @@ class SPA(eqx.Module):
     def _measured(self, result: Recursion) -> Measured:
         H, miss = self.unstack(result.coefficients), self.basis.uncancelled(self.start, result)
         if not isinstance(self.youla, StateFeedback):
-            return Measured(H, h2_of(error_of(self.youla, self.sections, H)), miss)
+            return Measured(H, h2_of(error_of(self.youla, self.sections, H)), miss, result.theta)
         # What Bw does not show of w stays in the error, orthogonal to the rest.
         error, Bw = self.youla.error(), self.youla.colour
         last = jnp.stack([result.last @ Bw, error.Bw - self.start @ Bw])
         outputs = jnp.vstack([result.outputs @ Bw, *(self.basis.moving_tail() @ last), error.Dzw])
-        return Measured(H, safe_norm(outputs), miss)
+        return Measured(H, safe_norm(outputs), miss, result.theta)
 
 
 def build_spa(

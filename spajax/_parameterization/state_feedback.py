@@ -7,7 +7,7 @@ In the class of Fisher, Hug and Dörfler, Φu has only the chosen poles. If the 
 then serves only the arithmetic, and Q must cancel the modes that it has moved.
 """
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +28,7 @@ from .._systems.connect import control_path, inject
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace, pad, static_gain, system_of, with_fields
 from .._tracing.control import Count, Flag, Number, when
+from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
 from .youla import Coefficients, NominalLoop, Youla
 
@@ -60,6 +61,14 @@ class StateFeedback(Youla):
         if self.unstable is None:
             return None
         return pad(independent_rows(self.unstable), 0, order - len(self.plant.A))
+
+    def for_cost(self) -> Self:
+        """In the paper's class any gain serves that vanishes on the stable modes."""
+        if self.unstable is None:
+            return self
+        gain = constant(self.base.D)
+        moving = gain + gain @ (self.unstable - constant(self.unstable))
+        return with_fields(self, base=static_gain(moving))
 
 
 def add_disturbance_feedback(plant: Plant, base: StateSpace, Q: StateSpace) -> StateSpace:

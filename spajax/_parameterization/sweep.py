@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from .._linalg import lapack
 from .._linalg.factors import positive_diagonal
 from .._linalg.safe import or_one, safe_norm
-from .._linalg.stein import solve_stein
+from .._linalg.stein import solve_symmetric_stein
 from .._linalg.tolerances import ridge_share, rounding
 from .._systems.statespace import StateSpace, pad, system_of
 from .._tracing.control import when
@@ -29,6 +29,8 @@ Matrices = Float[Array, "sections 3 3"]
 Resolvents = Float[Array, "sections n n"]
 # Outside the circle, far from the slow modes, and on the side where sampling puts no zeros.
 _FAST_POINT = 2.3
+# So few take less time in the sweep than it would to compress them.
+_FEW_OUTPUTS = 16
 
 
 class Feedback(NamedTuple):
@@ -97,15 +99,15 @@ def _swept_nearby(
         feedback = Feedback(scale @ undo, root @ unscale, gain - scale @ undo @ avoidable)
         return form[moves:, moves:] - avoidable.T @ avoidable, feedback
 
-    last = solve_stein(model.A.T, model.A, model.C.T @ model.C)
+    last = solve_symmetric_stein(model.A, model.C.T @ model.C)
     return jax.lax.scan(step, last, (matrices, resolvents, feedback), reverse=True)[1]
 
 
 def _with_ridge(model: StateSpace, ridge: Array) -> StateSpace:
-    """The model with that cost on each input, and with no more outputs than it needs."""
+    """The model with that cost on each input, and with hardly more outputs than it needs."""
     p = len(ridge)
     outputs = jnp.vstack([jnp.hstack([model.D, model.C]), pad(jnp.diag(ridge), 0, model.order)])
-    if len(outputs) > p + model.order:
+    if len(outputs) > max(p + model.order, _FEW_OUTPUTS):
         outputs = lapack.triangular(outputs)
     return system_of(model.A, model.B, outputs[:, p:], outputs[:, :p])
 

@@ -8,7 +8,7 @@ depend on u, so every stable Q keeps the loop stable.
 """
 
 import abc
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._poles.sections import Sections, delay
+from .._riccati.lqg import Lqg
 from .._systems.connect import shape_error
 from .._systems.plant import Plant, plant_of
 from .._systems.statespace import StateSpace, system_of, transpose
@@ -64,6 +65,10 @@ class Youla(eqx.Module):
         """Rows over the states of `h2_model`, in whose kernel every response must end."""
         return None
 
+    def for_cost(self) -> Self:
+        """Without any derivative that leaves the set of closed loops as it is."""
+        return self
+
     def function_count(self, poles: int) -> int:
         """Zero if there is no Q at all."""
         return poles + self.has_constant(poles)
@@ -109,6 +114,8 @@ class NominalLoop(NamedTuple):
     regularized: Flag
     # In so many samples the loop with Q = 0 dies out.
     decay_steps: Number
+    # What the Kalman filter came from, if there is one.
+    lqg: Lqg | None = None
 
 
 @compiled

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._linalg.safe import safe_sqrt
+from .._linalg.safe import on_circle, safe_sqrt
 from .._linalg.tolerances import few_roundings, half_precision
 from .._systems.statespace import StateSpace, system_of
 from .._tracing.control import Count, Flag
@@ -36,7 +36,7 @@ class Sections(eqx.Module):
 
     def at(self, angles: Float[Array, " count"]) -> Complex[Array, "count functions"]:
         """The basis functions at z = exp(i·angles)."""
-        z, U = jnp.exp(1j * angles)[:, None], self.matrices[None]
+        z, U = on_circle(angles)[:, None], self.matrices[None] + 0j
         a, b, c, d = z - U[..., 0, 0], U[..., 0, 1], U[..., 1, 0], z - U[..., 1, 1]
         first = (d * U[..., 0, 2] + b * U[..., 1, 2]) / (a * d - b * c)
         second = (c * U[..., 0, 2] + a * U[..., 1, 2]) / (a * d - b * c)
@@ -55,15 +55,14 @@ class Sections(eqx.Module):
         """One input, and an output for each basis function."""
         count, U = len(self.matrices), self.matrices
         F, g, h, d = U[:, :2, :2], U[:, :2, 2], U[:, 2, :2], U[:, 2, 2]
-        own = jnp.eye(count, count + 1)
-
-        def feed(signal: Array, section: tuple[Array, ...]) -> tuple[Array, Array]:
-            # `signal` is a section's input, in terms of the states and then the input.
-            position, h, d = section
-            return d * signal + position[:, None] * h[None, :], signal
-
-        entry = jnp.asarray(np.outer(np.eye(count + 1)[-1], [1.0, 0.0]))
-        inputs = jax.lax.scan(feed, entry, (own, h, d))[1]
+        own, places = np.eye(count, count + 1), np.arange(count)
+        # A section's input is the output h·x of each earlier one, and the system's input, times
+        # the feedthrough d of all those between.
+        sources = np.append(places, -1)
+        between = jnp.where(places[:, None] > sources[None], d[:, None], 1)
+        through = jnp.cumprod(jnp.pad(between, ((1, 0), (0, 0)), constant_values=1), axis=0)[:-1]
+        outputs = jnp.vstack([h, np.array([[1.0, 0.0]])])
+        inputs = ((places[:, None] > sources[None]) * through)[:, :, None] * outputs[None]
         update = g[:, :, None, None] * inputs[:, None] + own[:, None, :, None] * F[:, :, None, :]
         update = self.filled(update.reshape(2 * count, 2 * count + 2), axis=0)
         return system_of(self.filled(update, axis=1), update[:, -2:-1], jnp.eye(self.count))
@@ -88,7 +87,7 @@ def pair_up(poles: Complex[Array, " count"], last: Flag = False) -> Complex[Arra
     # Ranking each half plane on its own keeps repeated pairs from interleaving.
     key = jnp.where(last, 2, -fixed.real - 0.00123457 * jnp.abs(fixed.imag))
     group = jnp.where(real, 2, jnp.where(upper, 0, 1))
-    index = jnp.arange(len(poles))
+    index = np.arange(len(poles))
     ties = (key[None, :] == key[:, None]) & (index[None, :] < index[:, None])
     ahead = (key[None, :] < key[:, None]) | ties
     rank = jnp.sum(ahead & (group[None, :] == group[:, None]), axis=1)

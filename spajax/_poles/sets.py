@@ -69,5 +69,10 @@ def _sections_of_set(poles: PoleSet) -> Sections:
     return Sections(matrices, jnp.where(padding, 0, sections.poles), sections.slots)
 
 
+@compiled
+def pole_values(poles: PoleSet) -> Complex[Array, " count"]:
+    return poles.values()
+
+
 def fixed_poles(poles: Complex[Array, " count"], used: Count | None = None) -> PoleSet:
     return PoleSet(poles, zeros(0), np.float64(1), used)

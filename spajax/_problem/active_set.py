@@ -4,8 +4,6 @@ Each frequency costs a large eigenvalue problem, so only those near the peak are
 a time. That suits a smooth response. One with many resonances needs the grids of `PeakGain`.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +17,7 @@ from .._systems.statespace import with_fields
 from .._tracing.control import when
 from .._tracing.derivatives import constant
 from .peak import PeakGain
-from .smoothing import smooth_peak
+from .smoothing import SmoothPeak, norm_order, smooth_peak
 
 # One in so many of the frequencies whose gain is above this share of the peak becomes active.
 _ACTIVE_SHARE, _ACTIVE_STRIDE = 0.95, 4
@@ -34,7 +32,7 @@ class ActiveSetPeakGain(PeakGain):
         places = np.linspace(0, len(self.dense.angles) - 1, _SCALING_FREQUENCIES).astype(int)
         return self.dense.rearranged(lambda own: own[places])
 
-    def _smooth_peak(self, H: Coefficients, smoothing: Array, curved: bool) -> tuple[Array, ...]:
+    def _smooth_peak(self, H: Coefficients, smoothing: Array, curved: bool) -> SmoothPeak:
         if not curved:
             return _smooth_peak_of_active(self.working, H, self.scale, smoothing)
         responses = self.working.active[:, None, None] * self.working.at(H)
@@ -62,42 +60,36 @@ def _near_peak(gains: Float[Array, " count"], peak: Array) -> Bool[Array, " coun
     return (gains >= _ACTIVE_SHARE * peak) & (spaced | is_maximum)
 
 
-class _Running(NamedTuple):
-    """What `smooth_peak` gives over the frequencies so far, and its gradient."""
-
-    smooth: Float[Array, ""]
-    tangent: Float[Array, ""]
-    largest: Float[Array, ""]
-    gradient: Coefficients
-
-
 def _smooth_peak_of_active(
     samples: FrequencySamples, H: Coefficients, scale: Array, smoothing: Array
-) -> tuple[Array, Array, Array]:
+) -> SmoothPeak:
     """It has only a first derivative, and only in H."""
     samples, fixed, scale, smoothing = constant((samples, H, scale, smoothing))
+    order = norm_order(smoothing)
 
-    def add(total: _Running, place: Array) -> _Running:
+    def add(earlier: tuple[SmoothPeak, Array], place: Array) -> tuple[SmoothPeak, Array]:
         one = samples.rearranged(lambda own: jax.lax.dynamic_slice_in_dim(own, place, 1))
 
-        def evaluate(H: Coefficients) -> tuple[Array, tuple[Array, Array]]:
-            smooth, tangent, largest = smooth_peak(one.at(H) / scale, smoothing, False)
-            return smooth, (tangent, largest)
+        def evaluate(H: Coefficients) -> tuple[Array, SmoothPeak]:
+            peak = smooth_peak(one.at(H) * (1 / scale), smoothing, False)
+            return peak.value, peak
 
-        (smooth, (tangent, largest)), gradient = jax.value_and_grad(evaluate, has_aux=True)(fixed)
-        share = jax.nn.sigmoid((smooth - total.smooth) / smoothing)
-        return _Running(
-            smoothing * jnp.logaddexp(smooth / smoothing, total.smooth / smoothing),
-            total.tangent + share * (tangent - total.tangent),
-            jnp.maximum(total.largest, largest),
-            total.gradient + share * (gradient - total.gradient),
+        (old, old_gradient), (gradient, new) = earlier, jax.grad(evaluate, has_aux=True)(fixed)
+        # The p-norm of the two, and its slope in each.
+        values = jnp.stack([old.value, new.value])
+        value = jnp.max(values) * jnp.sum((values / or_one(jnp.max(values))) ** order) ** (
+            1 / order
         )
+        a, b = (values / or_one(value)) ** (order - 1)
+        dual_norm = jnp.maximum(a * old.dual_norm + b * new.dual_norm, 1)
+        both = SmoothPeak(value, jnp.maximum(old.largest, new.largest), dual_norm)
+        return both, a * old_gradient + b * gradient
 
     zero = jnp.zeros(())
-    total = jax.lax.fori_loop(
+    peak, gradient = jax.lax.fori_loop(
         0,
         len(samples.angles),
         lambda place, total: when(samples.active[place], lambda: add(total, place), total),
-        _Running(zero - jnp.inf, zero, zero, jnp.zeros_like(fixed)),
+        (SmoothPeak(zero, zero, zero + 1), jnp.zeros_like(fixed)),
     )
-    return total.smooth + jnp.sum(total.gradient * (H - fixed)), total.tangent, total.largest
+    return peak._replace(value=peak.value + jnp.sum(gradient * (H - fixed)))

@@ -3,7 +3,7 @@
 A norm has kinks, so f comes with a smooth function above it, for the descent, and a tangent plane
 below it, for the lower bound:
 
-    tangent + ∇smooth·(H' − H)  ≤  f(H')  ≤  smooth(H')
+    (tangent + ∇smooth·(H' − H)) / dual_norm  ≤  f(H')  ≤  smooth(H')
 """
 
 import abc
@@ -15,7 +15,6 @@ from jaxtyping import Array, Float
 
 from .._parameterization.affine import FrequencySamples
 from .._parameterization.youla import Coefficients
-from .._systems.norms import Peak
 from .._tracing.control import Number
 
 
@@ -28,6 +27,16 @@ class Value(NamedTuple):
     sampled: Float[Array, " entries"]
     # The part of the others that is only a bound on a response past the horizon.
     tail: Float[Array, " entries"]
+    # Above 1 if the smooth function can be steeper than f.
+    dual_norm: Number = 1.0
+
+
+class SampledPeak(NamedTuple):
+    """The highest gain that is known, and the gains on the grid from which it was sought."""
+
+    gain: Float[Array, ""]
+    angle: Float[Array, ""]
+    gains: Float[Array, " dense"]
 
 
 class ConvexFunction(eqx.Module):
@@ -58,15 +67,27 @@ class ConvexFunction(eqx.Module):
         """At the frequencies and in the unit of the same term's function in a nearby problem."""
         return self
 
-    def exchange(self, H: Coefficients, peak: Peak | None) -> tuple[Any, Peak | None]:
+    def no_peak(self) -> SampledPeak | None:
+        """For the first `exchange`."""
+        return None
+
+    def exchange(self, H: Coefficients, peak: SampledPeak | None) -> tuple[Any, SampledPeak | None]:
         """The next working set, which includes `peak`, and the highest peak that was seen."""
         return None, None
 
-    def true_peak(self, H: Coefficients, seen: Peak | None) -> Peak | None:
+    def exchanged(self) -> Float[Array, " spare"] | None:
+        """The frequencies of the working set that `exchange` chooses."""
+        return None
+
+    def with_exchanged(self, angles: Any) -> Self:
+        """With those of the same term in a nearby problem."""
+        return self
+
+    def true_peak(self, H: Coefficients, seen: SampledPeak | None) -> SampledPeak | None:
         """Over all frequencies, from what `exchange` saw."""
         return None
 
-    def value_at(self, peak: Peak | None, sampled: Float[Array, ""]) -> Float[Array, ""]:
+    def value_at(self, peak: SampledPeak | None, sampled: Float[Array, ""]) -> Float[Array, ""]:
         """f, where that peak is known."""
         return sampled
 

@@ -3,7 +3,7 @@
     ‖T‖∞ = max over ω of σmax(T(exp(iω)))
 
 The solver sees a smooth maximum over a working set of frequencies. After each descent, the peaks on
-a dense grid take the place of the lowest spare frequencies. The true norm is found only at the end.
+a dense grid take the places of those least needed. The true norm is found only at the end.
 """
 
 import functools
@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._linalg.safe import or_one, safe_max
 from .._parameterization.affine import AffineSystem, FrequencySamples
@@ -22,11 +22,13 @@ from .._systems.norms import Peak, find_peak, frequency_grid, highest, largest_g
 from .._systems.statespace import in_balanced_units, with_fields
 from .._tracing.control import select
 from .._tracing.derivatives import constant
-from .functions import ConvexFunction, Value
-from .smoothing import smooth_peak
+from .functions import ConvexFunction, SampledPeak, Value
+from .smoothing import SmoothPeak, smooth_peak
 
 # The fewest places in the working set for missed peaks, and the fewest that a round fills.
 LEAST_SPARE, _LEAST_NEW = 16, 6
+# The share by which a flat gain may rise at a frequency that has no other near it.
+_RISE = 0.01
 
 
 class PeakGain(ConvexFunction):
@@ -44,9 +46,10 @@ class PeakGain(ConvexFunction):
         return self.scale
 
     def evaluate(self, H: Coefficients, smoothing: Float[Array, ""], curved: bool) -> Value:
-        values = self._smooth_peak(H, smoothing, curved)
-        smooth, tangent, sampled = (value[None] - float(self.is_limit) for value in values)
-        return Value(smooth, tangent, sampled, jnp.zeros(1))
+        peak, level = self._smooth_peak(H, smoothing, curved), float(self.is_limit)
+        # A norm's tangent plane passes through zero.
+        smooth, tangent = peak.value[None] - level, peak.value[None] - level * peak.dual_norm
+        return Value(smooth, tangent, peak.largest[None] - level, jnp.zeros(1), peak.dual_norm)
 
     def initialized(self, H: Coefficients) -> tuple[Self, Float[Array, ""]]:
         working, dense, size = self._first_grids(H)
@@ -63,35 +66,52 @@ class PeakGain(ConvexFunction):
         working = self._sampled(other.working.angles, other.working.active)
         return with_fields(self, working=working, scale=(self if self.is_limit else other).scale)
 
-    def exchange(self, H: Coefficients, peak: Peak | None) -> tuple[FrequencySamples, Peak]:
+    def no_peak(self) -> SampledPeak:
+        return SampledPeak(jnp.zeros(()), jnp.zeros(()), jnp.zeros(len(self.dense.angles)))
+
+    def exchange(
+        self, H: Coefficients, peak: SampledPeak | None
+    ) -> tuple[FrequencySamples, SampledPeak]:
         assert peak is not None
         dense, count, (spare, new) = self.dense, len(self.dense.angles), self._places()
-        seen = dense.rearranged(lambda all, own: jnp.concatenate([all, own[-spare:]]), self.working)
-        gains = largest_gains(seen.at(H))
+        kept = self.working.rearranged(lambda own: own[-spare:])
+        gains = largest_gains(jnp.concatenate([dense.at(H), kept.at(H)]))
         maxima = _local_maxima(dense.angles, gains[:count], new - 1)
         fresh = self.system.sample(jnp.append(maxima, peak.angle))
         found, size = largest_gains(fresh.at(H)), len(self.working.angles)
-        peak = highest(jnp.concatenate([seen.angles, fresh.angles]), jnp.append(gains, found))
+        top = highest(
+            jnp.concatenate([dense.angles, kept.angles, fresh.angles]), jnp.append(gains, found)
+        )
 
         # Only a peak above all the spare frequencies takes a place from one of them.
-        order, own = jnp.argsort(-found), jnp.arange(size)
-        lowest = size - spare + jax.lax.top_k(-gains[count:], new)[1]
-        places = jnp.where(found[order] > jnp.max(gains[count:]), lowest, size)
-        taken = places[None, :] == own[:, None]
-        sources = jnp.where(taken.any(axis=1), size + jnp.sum(taken * order[None, :], axis=1), own)
-        working = self._activated(gains, peak)
-        return working.rearranged(lambda *both: jnp.concatenate(both)[sources], fresh), peak
+        is_higher = found > jnp.max(gains[count:])
+        takes = (_ranks(_worth(kept, gains[count:]))[:, None] == _ranks(-found)[None]) & is_higher[
+            None
+        ]
+        taken = jnp.max(jnp.where(takes, size + np.arange(new)[None], 0), axis=1)
+        sources = jnp.maximum(jnp.pad(taken, (size - spare, 0)), np.arange(size))
+        working = self._activated(gains, top)
+        working = working.rearranged(lambda *both: jnp.concatenate(both)[sources], fresh)
+        return working, SampledPeak(top.gain, top.angle, gains[:count])
 
-    def true_peak(self, H: Coefficients, seen: Peak | None) -> Peak:
+    def exchanged(self) -> Float[Array, " spare"]:
+        return self.working.angles[-self._places()[0] :]
+
+    def with_exchanged(self, angles: Float[Array, " spare"]) -> Self:
+        own, active = self.working.angles[: -len(angles)], self.working.active
+        return self.on(self._sampled(jnp.concatenate([own, angles]), active))
+
+    def true_peak(self, H: Coefficients, seen: SampledPeak | None) -> SampledPeak:
         def respond(angles: Array) -> Array:
             return self.system.sample(angles).at(H)
 
         assert seen is not None
-        found = local_search(respond, self.dense.angles, largest_gains(self.dense.at(H)))
-        start = select(found.gain > seen.gain, found, seen)
-        return find_peak(in_balanced_units(self.system.system(H)), respond, start)
+        found = local_search(respond, self.dense.angles, seen.gains)
+        start = select(found.gain > seen.gain, found, Peak(seen.gain, seen.angle))
+        top = find_peak(in_balanced_units(self.system.system(H)), respond, start)
+        return seen._replace(gain=top.gain, angle=top.angle)
 
-    def value_at(self, peak: Peak | None, sampled: Float[Array, ""]) -> Float[Array, ""]:
+    def value_at(self, peak: SampledPeak | None, sampled: Float[Array, ""]) -> Float[Array, ""]:
         assert peak is not None
         return peak.gain / self.scale - float(self.is_limit)
 
@@ -101,7 +121,7 @@ class PeakGain(ConvexFunction):
         def slopes(function: PeakGain, H: Array, angles: Array) -> Array:
             def gains(angles: Array) -> Array:
                 responses = function.system.sample(angles).at(H)[:, None] / function.scale
-                return jax.vmap(lambda own: smooth_peak(own, smoothing, True)[0])(responses)
+                return jax.vmap(lambda own: smooth_peak(own, smoothing, True).value)(responses)
 
             return jax.jvp(gains, (angles,), (jnp.ones_like(angles),))[1]
 
@@ -117,8 +137,8 @@ class PeakGain(ConvexFunction):
     def scaling_samples(self) -> FrequencySamples:
         return self.working
 
-    def _smooth_peak(self, H: Coefficients, smoothing: Array, curved: bool) -> tuple[Array, ...]:
-        return smooth_peak(self.working.at(H) / self.scale, smoothing, curved)
+    def _smooth_peak(self, H: Coefficients, smoothing: Array, curved: bool) -> SmoothPeak:
+        return smooth_peak(self.working.at(H) * (1 / self.scale), smoothing, curved)
 
     def _first_grids(self, H: Coefficients) -> tuple[FrequencySamples, FrequencySamples, Array]:
         """The working set, the dense grid, and the highest gain on the first."""
@@ -149,6 +169,24 @@ class PeakGain(ConvexFunction):
 
     def _sampled(self, angles: Array, active: Array) -> FrequencySamples:
         return with_fields(self.system.sample(angles), active=active)
+
+
+def _worth(samples: FrequencySamples, gains: Float[Array, " count"]) -> Float[Array, " count"]:
+    """About how high each gain might rise, once its frequency is dropped.
+
+    A higher one nearby holds it down, if the basis functions hardly differ between the two.
+    """
+    phi, places = samples.functions, _ranks(gains)
+    apart = jnp.sum(jnp.abs(phi[:, None] - phi[None]) ** 2, axis=2)
+    sizes = jnp.sum(jnp.abs(phi) ** 2, axis=1)
+    distances = jnp.where(places[None] > places[:, None], apart / or_one(sizes)[:, None], 1)
+    return gains * (1 + _RISE * jnp.min(distances, axis=1))
+
+
+def _ranks(values: Float[Array, " count"]) -> Int[Array, " count"]:
+    """Each one's place in ascending order. A sort of so few would take more kernels."""
+    ties = (values[None] == values[:, None]) & np.tri(len(values), k=-1, dtype=bool)
+    return jnp.sum((values[None] < values[:, None]) | ties, axis=1)
 
 
 def _local_maxima(angles: Array, gains: Array, count: int) -> Array:

@@ -182,11 +182,13 @@ def _dinkelbach(task: Task, poles: PoleSet, weight: StateSpace) -> tuple[Solutio
     """The best design, and λ with the derivative of the least guarantee."""
     xp, (fixed, known, fixed_weight) = numbers(), constant((task, poles, weight))
 
-    def solved(multiplier: Number) -> Solution:
-        return optimize(_weighted(fixed, fixed_weight, multiplier), known)
+    def solved(multiplier: Number, last: Solution | None = None) -> Solution:
+        resuming = fixed._replace(warm_start=last and last.warm_start)
+        return optimize(_weighted(resuming, fixed_weight, multiplier), known)
 
     def iterate(last: _Iteration) -> _Iteration:
-        designs, multiplier, best = last.designs + 1, last.multiplier, solved(last.multiplier)
+        designs, multiplier = last.designs + 1, last.multiplier
+        best = solved(multiplier, last.solution)
         norms = _norms(best, multiplier)
         worst = norms.worst()
         finished = last.settled | _is_hopeless(norms, multiplier) | (worst == 0)

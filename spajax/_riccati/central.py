@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._linalg import lapack
 from .._linalg.factors import triangular_factor
-from .._linalg.stein import solve_stein
+from .._linalg.stein import solve_symmetric_stein
 from .._systems.connect import dual, sensors
 from .._systems.plant import Plant, plant_of
 from .._systems.statespace import StateSpace, static_gain, system_of
@@ -53,7 +53,7 @@ def central(plant: Plant, lqg: Lqg, level: Level) -> Central:
 
 def h2_gain(plant: Plant, lqg: Lqg) -> Float[Array, "p n"]:
     """The gain of `lqg`, with its derivative in the penalized plant."""
-    return _saddle(plant, jnp.zeros(()), lqg.control, lqg.control.factor, sees_w=False).gain
+    return _without_opponent(plant, lqg.control).gain
 
 
 def kalman_filter(plant: Plant, regulator: Regulator) -> tuple[Array, Array]:
@@ -61,7 +61,7 @@ def kalman_filter(plant: Plant, regulator: Regulator) -> tuple[Array, Array]:
 
     Sensors that repeat each other leave that singular. It is completed in the unused directions.
     """
-    game = _saddle(dual(plant), jnp.zeros(()), regulator, regulator.factor, sees_w=False)
+    game = _without_opponent(dual(plant), regulator)
     root = triangular_factor(game.root @ lapack.inverse(regulator.directions))
     return -game.gain.T, root.T
 
@@ -86,6 +86,12 @@ class _Game(NamedTuple):
     factor: Float[Array, "n n"]
 
 
+def _without_opponent(plant: Plant, regulator: Regulator) -> _Saddle:
+    """The H2 gain does not depend on w, so the game is played with none."""
+    alone = plant_of(plant.A, plant.B, plant.Bw[:, :0], plant.C, plant.D, plant.Dzw[:, :0])
+    return _saddle(alone, jnp.zeros(()), regulator, regulator.factor, sees_w=True)
+
+
 def _saddle(
     plant: Plant, inverse_gamma: Array, regulator: Regulator, factor: Array, *, sees_w: bool
 ) -> _Saddle:
@@ -99,7 +105,7 @@ def _saddle(
         closed, fixed = (P.A + P.B @ gain + P.Bw @ laws.worst for P in (plant, held.plant))
         z = jnp.vstack([plant.C + plant.D @ gain + plant.Dzw @ laws.worst, factor @ closed])
         w = laws.worst / jnp.where(inverse_gamma > 0, inverse_gamma, 1)
-        return solve_stein(fixed.T, fixed, z.T @ z - w.T @ w + closed.T @ change @ closed)
+        return solve_symmetric_stein(fixed, z.T @ z - w.T @ w + closed.T @ change @ closed)
 
     def moving_laws(game: _Game, _: None) -> _Saddle:
         change = with_implicit_derivative(jnp.zeros(game.factor.shape), cost_change, game)

@@ -10,9 +10,9 @@ from .._linalg.safe import safe_norm
 from .._systems.connect import control_path, dual, sensors
 from .._systems.plant import Plant, plant_of
 from .._systems.statespace import StateSpace, pad, system_of
-from .._tracing.control import numbers, staged
+from .._tracing.control import Flag, numbers, staged
 from .._tracing.programs import compiled
-from .regulator import Convergence, Regulator, no_regulator, regulate
+from .regulator import Convergence, Regulator, no_regulator, regulate, regulate_from
 from .stabilizing import AddedWeight
 
 
@@ -91,3 +91,13 @@ def lqg_design(
     regulators, progress = zip(*results, strict=True)
     both = Lqg(regulators[0], None if plant.Cy is None else regulators[1])
     return both, jax.tree.map(lambda *entries: numbers().stack(entries), *progress)
+
+
+@staged
+def lqg_from(plant: Plant, earlier: Lqg) -> tuple[Lqg, Flag]:
+    """In output feedback, with whether it was found. A side that was not stays as it was."""
+    assert earlier.filter is not None
+    (path, _), (dual_path, _) = paths_and_sensors(plant)
+    control, controls = regulate_from(path, earlier.control)
+    kalman, observes = regulate_from(dual_path, earlier.filter)
+    return Lqg(control, kalman), controls & observes

@@ -63,6 +63,9 @@ class Regulator(NamedTuple):
         """What each direction does to z now, stacked on what it does to the later cost."""
         return jnp.vstack([path.D, self.factor @ path.B]) @ self.active
 
+    def is_modified(self) -> Bool[Array, ""]:
+        return self.penalty.any() | self.ridge.any()
+
     @property
     def active(self) -> Float[Array, "p p"]:
         return jnp.where(self.idle[None, :], 0, self.directions)
@@ -105,6 +108,17 @@ def regulate(
 ) -> tuple[Regulator, Convergence]:
     """The regulator after `steps` improvements, or the optimal one if that comes sooner."""
     return _iterate_policy(path, *stabilizing_gain(path, sensors, added_weight), steps)
+
+
+@compiled
+def regulate_from(path: StateSpace, earlier: Regulator) -> tuple[Regulator, Bool[Array, ""]]:
+    """From the gain of a nearby problem, with the same added weights. And whether that worked."""
+    C, D = jnp.vstack([path.C, earlier.penalty]), pad(path.D, len(earlier.ridge))
+    penalized, steps = system_of(path.A, path.B, C, D), jnp.array(MAX_STEPS)
+    regulator, end = _iterate_policy(penalized, earlier.gain, earlier.ridge, steps)
+    # Next to the circle, rounding may keep the steps from ever becoming small.
+    found = end.optimal | (end.stabilized & earlier.is_modified())
+    return select(found, regulator._replace(penalty=earlier.penalty), earlier), found
 
 
 def no_regulator(n: int, p: int) -> Regulator:

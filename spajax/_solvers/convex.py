@@ -8,35 +8,45 @@ from .._parameterization.state_feedback import count_unstable
 from .._problem.problem import Terms
 from .._status import Status, first_failure
 from .._systems.norms import h2_of, hinf_of
-from .._tracing.control import Number, staged, zeros
+from .._tracing.control import Number, staged, zeros, zeros_like
 from .._tracing.programs import compiled
 from .objective import ConvexProblem, Objective, build_objective
 from .options import SolverOptions
-from .rounds import init, minimize, resume
+from .rounds import init, minimize
 from .solution import Solution, Stationary, checked, rounding_gains, solution_at, without_search
 from .termination import State
+from .warm_start import WarmStart, fits, resumed, warm_start_of
 
 
 @staged
 def solve_convex(
     problem: ConvexProblem,
     options: SolverOptions,
-    start: State | None = None,
+    start: WarmStart | None = None,
     *,
     exact: bool = True,
     show: bool = False,
 ) -> Solution:
-    """For constants; see `differentiable`. `start` is the state of an earlier solution."""
+    """For constants; see `differentiable`. `start` is from an earlier solution."""
     if problem.terms.is_closed_form:
         return _in_closed_form(problem, options.tol)
-    objective, state, best = _set_up(problem, options, start)
+    objective, state, best = _set_up(problem, options)
+    state = state if start is None else resumed(objective, state, start, options.tol)
     end = Stationary(objective, minimize(objective, state, options, exact=exact, show=show))
     return _concluded(end, best, problem.terms, options.tol, exact)._replace(optimum=end)
 
 
 def least_h2(problem: ConvexProblem, options: SolverOptions) -> Number:
     """Of a problem that needs a search, whose first program this shares."""
-    return _set_up(problem, options, None)[2].h2_norm
+    return _set_up(problem, options)[2].h2_norm
+
+
+def first_start(
+    problem: ConvexProblem, options: SolverOptions, given: WarmStart | None
+) -> WarmStart:
+    """For a loop of solves that resume from each other: `given`, or else one that is not usable."""
+    blank = zeros_like(warm_start_of(*_set_up(problem, options)[:2]))
+    return given if given is not None and fits(given, blank) else blank
 
 
 def measure(problem: ConvexProblem) -> Solution:
@@ -54,19 +64,17 @@ def measure(problem: ConvexProblem) -> Solution:
 @compiled
 def _in_closed_form(problem: ConvexProblem, tol: Array) -> Solution:
     spa, terms = problem.spa(explicit=False), problem.terms
-    H, h2_norm, _ = best = spa.measured()
+    H, h2_norm, *_ = best = spa.measured()
     solution = without_search(H, terms.weights().cost(h2_norm, None), h2_norm, len(terms.specs))
-    return checked(solution, spa, best, terms, tol)._replace(optimum=spa)
+    return checked(solution, spa, best, terms, tol)._replace(optimum=(spa, best))
 
 
 @compiled
-def _set_up(
-    problem: ConvexProblem, options: SolverOptions, start: State | None
-) -> tuple[Objective, State, Measured]:
+def _set_up(problem: ConvexProblem, options: SolverOptions) -> tuple[Objective, State, Measured]:
     spa = problem.spa(explicit=True)
     best = spa.measured()
     objective = build_objective(problem, spa, best, options)
-    return objective, init(objective, options) if start is None else resume(objective, start), best
+    return objective, init(objective, options), best
 
 
 @compiled

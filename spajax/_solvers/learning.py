@@ -79,8 +79,8 @@ def _freed(poles: Array, radius: Number, frozen: tuple[int, ...], used: Count | 
 @staged
 def learn_poles(
     objective: PoleObjective, start: PoleSet, learning: Learning, *, show: bool
-) -> tuple[PoleSet, PoleHistory]:
-    """For constants; see `with_motion`."""
+) -> tuple[PoleSet, PoleHistory, Any]:
+    """With a warm start for them. For constants; see `with_motion`."""
     if learning.restarts:
         path, first_score = _with_restarts(objective, start.parameters, learning)
         if show:
@@ -89,7 +89,7 @@ def learn_poles(
         steps, first_score = learning.max_steps, None
         path = search_poles(objective, start.parameters, steps, learning.optimizer, show=show)
     best, history = _best_of(path, start, first_score, np.float64(0) + objective.noise)
-    return start.moved_to(best), history
+    return start.moved_to(best), history, path.warm_start
 
 
 @staged

@@ -18,10 +18,9 @@ from .._parameterization.interpolation import Interpolation
 from .._parameterization.spa import SPA, Coordinates, Measured, build_spa
 from .._parameterization.youla import Coefficients, Youla
 from .._poles.sections import Sections
-from .._problem.functions import ConvexFunction, Value
+from .._problem.functions import ConvexFunction, SampledPeak, Value
 from .._problem.problem import Terms
 from .._problem.term import ClosedLoop, Role
-from .._systems.norms import Peak
 from .._systems.statespace import with_fields
 from .._tracing.control import Number
 from .._tracing.derivatives import constant
@@ -63,6 +62,8 @@ class Estimate(NamedTuple):
     lagrangian: Float[Array, ""]
     # The largest entry of each function.
     values: Float[Array, " functions"]
+    # The largest among the costs.
+    dual_norm: Float[Array, ""]
 
 
 class Objective(eqx.Module):
@@ -114,17 +115,20 @@ class Objective(eqx.Module):
     ) -> tuple[Float[Array, ""], Estimate]:
         values = [function.evaluate(H, at.smoothing, curved) for function in self.functions]
         largest = jnp.array([safe_max(value.sampled) for value in values])
-        smooth = lagrangian = h2_cost
+        smooth, lagrangian, dual_norm = h2_cost, h2_cost, jnp.ones(())
         for factor, value in zip(self._scaled_factors(), values, strict=False):
             smooth += factor * value.smooth[0]
             lagrangian += factor * value.tangent[0]
+            dual_norm = jnp.maximum(dual_norm, value.dual_norm)
         if self.limits:
-            limits = Value(*map(jnp.concatenate, zip(*values[len(self.factors) :], strict=True)))
+            entries = (value[:-1] for value in values[len(self.factors) :])
+            limits = Value(*map(jnp.concatenate, zip(*entries, strict=True)))
             barriers, multipliers = _barrier(limits.smooth, at)
             dropped = jnp.sum(multipliers * limits.tail) if drop_tails else 0
             smooth += jnp.sum(barriers) - dropped
             lagrangian += jnp.sum(multipliers * limits.tangent) - dropped
-        return smooth, Estimate(h2_cost + self.other_costs(largest), lagrangian, largest)
+        lagrangian = self._h2_term().lagrangian(lagrangian, dual_norm)
+        return smooth, Estimate(h2_cost + self.other_costs(largest), lagrangian, largest, dual_norm)
 
     def cost(self, theta: Coordinates, values: Float[Array, " functions"]) -> Float[Array, ""]:
         return self._h2_term().at(theta / self.length) + self.other_costs(values)
@@ -133,10 +137,14 @@ class Objective(eqx.Module):
         """All but the error's H2 norm."""
         return jnp.sum(self._scaled_factors() * values[: len(self.factors)])
 
+    def weights(self) -> Float[Array, " weights"]:
+        """Of the H2 norm and of the other costs, in their units."""
+        return jnp.append(self._h2_term().weight, self._scaled_factors())
+
     def violation(self, values: Float[Array, " functions"]) -> Float[Array, ""]:
         return safe_max(values[len(self.factors) :], initial=-jnp.inf)
 
-    def values_at(self, peaks: tuple[Peak | None, ...], estimate: Estimate) -> Array:
+    def values_at(self, peaks: tuple[SampledPeak | None, ...], estimate: Estimate) -> Array:
         triples = zip(self.functions, peaks, estimate.values, strict=True)
         return jnp.array([function.value_at(peak, value) for function, peak, value in triples])
 
@@ -146,13 +154,14 @@ class Objective(eqx.Module):
         x, slope, scaling = y, gradient, self.preconditioner
         if scaling is not None:
             x, slope = scaling.inverse @ y, scaling.factor.T @ gradient
+        plane = (x, estimate.lagrangian, slope, estimate.dual_norm)
         if self.error_peak is None:
-            return h2.bound(x, estimate.lagrangian, slope, ceiling, h2.weight)
+            return h2.bound(*plane, ceiling, h2.weight)
         youla = self.spa.youla
         rows = len((youla.plant if youla.weight is None else youla.weight).D)
         root = min(rows, youla.plant.Bw.shape[1]) ** 0.5
         hinf = self.factors[self.error_peak] * self.length / self.scale
-        bound = h2.bound(x, estimate.lagrangian, slope, ceiling, h2.weight + hinf / root)
+        bound = h2.bound(*plane, ceiling, h2.weight + hinf / root)
         if scaling is None or len(self.factors) > 1:
             return bound
         # No cheaper design has a higher peak than `cost / hinf`.
@@ -203,7 +212,7 @@ def build_objective(
     problem: ConvexProblem, spa: SPA, optimum: Measured, options: SolverOptions
 ) -> Objective:
     """`optimum` is that of the H2 norm, at θ = 0."""
-    terms, factors, (H, least_h2, _) = problem.terms, problem.factors(), optimum
+    terms, factors, (H, least_h2, *_) = problem.terms, problem.factors(), optimum
     functions, sizes = zip(*(own.initialized(H) for own in problem.functions()), strict=True)
     h2, length = jnp.asarray(terms.weights().h2), or_one(least_h2)
     scale = h2 * least_h2 + sum(a * size for a, size in zip(factors, sizes, strict=False))

@@ -14,7 +14,6 @@ import optax
 from jaxtyping import Array, Float
 
 from .._linalg import lapack
-from .._linalg.safe import safe_norm
 from .._linalg.tolerances import epsilon, few_roundings, sum_rounding
 from .._tracing.control import Flag
 
@@ -22,6 +21,8 @@ from .._tracing.control import Flag
 _MAX_DENSE_VARIABLES = 256
 _LIMITED_MEMORY = 12
 _MAX_GROWTH = 10
+# The first step sees mostly the steepest directions, and so understates how far the others go.
+_FIRST_GROWTH = 4
 
 
 class Optimizer(NamedTuple):
@@ -41,35 +42,41 @@ def quasi_newton(variables: int, self_scaling: Flag = True) -> Optimizer:
     return Optimizer(optax.chain(optax.scale_by_lbfgs(_LIMITED_MEMORY), optax.scale(-1.0)), True)
 
 
-class _Curvature(NamedTuple):
+class Curvature(NamedTuple):
     # Of the Hessian. It is zero until a step has shown its scale.
     inverse: Float[Array, "d d"]
     x: Float[Array, " d"]
     gradient: Float[Array, " d"]
 
 
-def _no_curvature(x: Array) -> _Curvature:
-    return _Curvature(jnp.zeros((x.size, x.size)), jnp.full(x.size, jnp.nan), jnp.zeros(x.size))
+def _no_curvature(x: Array) -> Curvature:
+    return Curvature(jnp.zeros((x.size, x.size)), jnp.full(x.size, jnp.nan), jnp.zeros(x.size))
 
 
 def _bfgs(
-    gradient: Array, last: _Curvature, x: Array, self_scaling: Flag
-) -> tuple[Array, _Curvature]:
-    flat, identity = gradient.ravel(), jnp.eye(x.size)
-    step, change = x.ravel() - last.x, flat - last.gradient
-    # A descent that resumes where it stopped has made no step, though its function has changed.
-    has_moved = step @ step > sum_rounding() ** 2 * jnp.sum(x**2)
-    curvature, known = jnp.where(has_moved, step @ change, 0), jnp.trace(last.inverse) > 0
-    inverse = jnp.where(known, last.inverse, curvature / (change @ change) * identity)
-    moved = inverse @ change
+    gradient: Array, last: Curvature, x: Array, self_scaling: Flag
+) -> tuple[Array, Curvature]:
+    """The update is H ← c·H + suᵀ + usᵀ, so one pass over H also gives the new direction."""
+    g, point = gradient.ravel(), x.ravel()
+    s, y = point - last.x, g - last.gradient
+    known = jnp.any(last.inverse[:1, :1] > 0)
+    both = jnp.stack([y, g])
+    Hy, Hg = jnp.where(known, both @ last.inverse, both)
+    left, right = jnp.stack([s, s, s, Hy, Hy, g, point]), jnp.stack([y, s, g, y, g, g, point])
+    sy, ss, sg, yHy, yHg, gg, xx = jnp.sum(left * right, axis=1)
+
     # BFGS is slow to mend steps that are too short, so they are scaled up, as Al-Baali proposed.
-    growth = jnp.clip(curvature / (change @ moved), 1, jnp.where(self_scaling, _MAX_GROWTH, 1))
-    inverse, moved = growth * inverse, growth * moved
-    half = jnp.outer(step, (1 + change @ moved / curvature) / 2 * step - moved) / curvature
-    inverse = jnp.where(curvature > 0, inverse + half + half.T, last.inverse)
-    first = flat / jnp.maximum(safe_norm(flat), 1)
-    direction = -jnp.where(known | (curvature > 0), inverse @ flat, first)
-    return direction.reshape(x.shape), _Curvature(inverse, x.ravel(), flat)
+    growth = jnp.clip(sy / yHy, 1, jnp.where(self_scaling, _MAX_GROWTH, 1))
+    c = jnp.where(known, growth, sy / yHy * jnp.where(self_scaling, 1, _FIRST_GROWTH))
+    share = (1 + c * yHy / sy) / 2
+    u, ug = (share * s - c * Hy) / sy, (share * sg - c * yHg) / sy
+    H = c * jnp.where(known, last.inverse, jnp.eye(x.size)) + (jnp.outer(s, u) + jnp.outer(u, s))
+
+    # A descent that resumes where it stopped has made no step, though its function has changed.
+    learns = (ss > sum_rounding() ** 2 * xx) & (sy > 0)
+    unchanged = jnp.where(known, Hg, g / jnp.maximum(jnp.sqrt(gg), 1))
+    direction = -jnp.where(learns, c * Hg + ug * s + sg * u, unchanged)
+    return direction.reshape(x.shape), Curvature(jnp.where(learns, H, last.inverse), point, g)
 
 
 def newton() -> Optimizer:

@@ -21,11 +21,12 @@ from .._systems.arguments import on_host
 from .._tracing.control import Count, Number, numbers
 from .._tracing.derivatives import constant
 from .._warnings import warn
-from .convex import least_h2, solve_convex
+from .convex import first_start, least_h2, solve_convex
 from .objective import ConvexProblem
 from .options import Continuation, FixedSchedule, SolverOptions
 from .pole_search import Merit, Parameters, Score, slope_of
 from .sensitivity import closer, linearized_cost
+from .warm_start import WarmStart
 
 # By then the cost is settled, and further steps would only tighten its certificate.
 _MAX_INNER_STEPS = 500
@@ -64,6 +65,7 @@ class LeastCost(NamedTuple):
     terms: Terms
     horizon: int
     options: SolverOptions
+    warm_start: WarmStart | None = None
 
     @property
     def phases(self) -> int:
@@ -92,9 +94,15 @@ class LeastCost(NamedTuple):
             options = options._replace(schedule=FixedSchedule(last, scale))
         return self._replace(options=options)
 
-    def evaluate(self, parameters: Parameters) -> Merit:
+    def first_start(self, parameters: Parameters) -> WarmStart | None:
+        """Under limits each solve follows the same schedule, which keeps the merit smooth."""
+        if self.terms.is_closed_form or self.terms.has_limits:
+            return None
+        return first_start(self._problem(parameters), self.options, self.warm_start)
+
+    def evaluate(self, parameters: Parameters, start: WarmStart | None = None) -> Merit:
         xp, (fixed, parameters) = numbers(), constant((self, parameters))
-        best = solve_convex(fixed._problem(parameters), fixed.options, exact=False)
+        best = solve_convex(fixed._problem(parameters), fixed.options, start, exact=False)
         if self.terms.has_limits:
             value, scale = on_host(best.optimum.state.value), self.options.schedule.scale
             merit, rate = xp.arcsinh(value), 1 / (xp.hypot(1, value) * scale)
@@ -104,7 +112,8 @@ class LeastCost(NamedTuple):
         merit = xp.where(best.is_admissible, merit + penalty, np.inf)
         misses = (best.status == Status.SPECIFICATIONS_NOT_MET) | (best.status == Status.INFEASIBLE)
         score = xp.where(xp.isfinite(merit) & ~misses, best.cost * xp.exp(penalty), np.inf)
-        return Merit(merit, Score(best.cost, score), rate, best.optimum)
+        later = None if start is None else best.warm_start
+        return Merit(merit, Score(best.cost, score, later), rate, best.optimum)
 
     def linearized(self, parameters: Parameters, merit: Merit) -> Array:
         cost = linearized_cost(self._problem(parameters), merit.optimum)

@@ -31,6 +31,8 @@ class Score(NamedTuple):
     cost: Number
     # With the placement's penalty, or infinity if the limits are missed.
     total: Number
+    # From which the solves for nearby poles resume.
+    warm_start: Any = None
 
 
 class Merit(NamedTuple):
@@ -65,7 +67,11 @@ class PoleObjective(Protocol):
 
     def in_phase(self, phase: Count, scale: Number) -> "PoleObjective": ...
 
-    def evaluate(self, parameters: Parameters) -> Merit: ...
+    def first_start(self, parameters: Parameters) -> Any:
+        """A `warm_start` for the first evaluation, with the shapes of the later ones."""
+        ...
+
+    def evaluate(self, parameters: Parameters, start: Any = None) -> Merit: ...
 
     def value_and_slope(self, parameters: Parameters) -> tuple[Array, Parameters]:
         """The merit with its derivative in this objective, and its slope in the parameters."""
@@ -99,6 +105,8 @@ class Path(NamedTuple):
     # The merit at the last real gain, and the steps taken since.
     last_gain: Number
     stalled_steps: Count
+    # That of the last step.
+    warm_start: Any
 
 
 class _Phase(NamedTuple):
@@ -124,7 +132,7 @@ def search_poles(
         own = objective.in_phase(phase.number, phase.scale)
 
         def step(descent: Descent) -> Descent:
-            merit = own.evaluate(descent.trial)
+            merit = own.evaluate(descent.trial, descent.record.warm_start)
             evaluated = ((merit.value, merit.score), slope_of(descent.trial, own, merit))
             descent = _advance(descent, evaluated, own, optimizer)
             if show:
@@ -133,12 +141,13 @@ def search_poles(
 
         fresh = _fresh_state(phase.parameters, optimizer)
         path = phase.path._replace(stalled_steps=none)
-        first = begin(phase.parameters, Score(zero, zero), fresh, path)
+        first = begin(phase.parameters, Score(zero, zero, path.warm_start), fresh, path)
         end = repeat(lambda descent: descent.unfinished(budget), step, first)
         return _Phase(phase.number + 1, end.point.x, end.point.aux.cost, end.record)
 
     scale = objective.first_scale(start)
-    path = Path(none, zeros((evaluations, len(start))), zeros(evaluations), zero + np.inf, none)
+    steps = zeros((evaluations, len(start))), zeros(evaluations)
+    path = Path(none, *steps, zero + np.inf, none, objective.first_start(start))
     end = repeat(lambda phase: phase.number < phases, run, _Phase(none, start, scale, path))
     if show:
         report("poles", end.path.steps, evaluations, end.scale, True)
@@ -170,6 +179,7 @@ def _advance(
             scores=jnp.where(later, point.aux.total, path.scores),
             last_gain=jnp.where(gained, point.value, path.last_gain),
             stalled_steps=jnp.where(gained, 0, path.stalled_steps + 1),
+            warm_start=point.aux.warm_start,
         )
         return path, path.stalled_steps >= _PATIENCE
 

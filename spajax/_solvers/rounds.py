@@ -16,9 +16,8 @@ from .._linalg.tolerances import sum_rounding
 from .._parameterization.spa import Coordinates
 from .._status import Status, first_failure
 from .._systems.arguments import on_host
-from .._systems.norms import Peak
 from .._systems.statespace import with_fields
-from .._tracing.control import Count, Flag, Number, repeat, select, staged, when
+from .._tracing.control import Count, Flag, Number, any_member, repeat, select, staged, when
 from .._tracing.programs import compiled
 from .descent import Point, begin, descend
 from .objective import Estimate, Objective
@@ -58,8 +57,8 @@ def init(objective: Objective, options: SolverOptions) -> State:
         continuation=first,
         working=working,
         value=zero,
-        estimate=Estimate(zero, zero, jnp.zeros(len(working))),
-        peaks=tuple(None if own is None else Peak(zero, zero) for own in working),
+        estimate=Estimate(zero, zero, jnp.zeros(len(working)), one),
+        peaks=tuple(function.no_peak() for function in objective.functions),
         bound=zero,
         next_continuation=first,
         next_working=working,
@@ -72,14 +71,6 @@ def init(objective: Objective, options: SolverOptions) -> State:
     )
 
 
-def resume(objective: Objective, earlier: State) -> State:
-    """A warm start, from the state of this problem or of a nearby one. Its bound is not kept."""
-    pairs = zip(objective.functions, earlier.next_working, strict=True)
-    working = tuple(own.sampled_like(own.on(samples)).working_set() for own, samples in pairs)
-    counts = {"bound": jnp.zeros(()), "rounds": np.int_(0), "steps": np.int_(0)}
-    return with_fields(earlier, next_working=working, finished=np.False_, **counts)
-
-
 def step(objective: Objective, state: State, options: SolverOptions) -> State:
     objective, at = objective.on(state.next_working), state.next_continuation
     curved, optimizer = bool(objective.limits), _optimizer(objective, options)
@@ -88,7 +79,7 @@ def step(objective: Objective, state: State, options: SolverOptions) -> State:
         return objective.evaluate(objective.response(y), at, curved)
 
     def certify(point: Point, best: Array) -> tuple[Array, Array]:
-        cost, lagrangian, _ = point.aux
+        cost, lagrangian = point.aux.cost, point.aux.lagrangian
         bound = objective.lower_bound(point.x, point.gradient, point.aux)
         # Descend until the smoothing, not the descent, is what keeps the gap open.
         smoothed = jnp.minimum(jnp.abs(cost - lagrangian), at.smoothing * jnp.maximum(cost, 1))
@@ -134,17 +125,24 @@ def minimize(
     # The tails' share of the gap is known only afterwards.
     options = options._replace(tol=options.tol / 2) if objective.limits else options
 
-    def proceed(state: State) -> State:
-        state = _rounds(objective, state, options, np.int_(1 if show else MAX_ROUNDS))
+    def proceed(last: State) -> State:
+        state = _rounds(objective, last, options, np.int_(1 if show else MAX_ROUNDS))
         if exact and any(peak is not None for peak in state.peaks):
             check = functools.partial(_with_true_peaks, objective, state, options)
-            state = when(on_host(state.finished), check, state, usual=True)
+            state = when(
+                on_host(state.finished) & ~on_host(last.finished), check, state, usual=True
+            )
         if show:
             cost = on_host(state.history)[-1, 1] * on_host(objective.scale)
             report("coefficients", state.steps, options.max_steps, cost, state.finished)
         return state
 
-    return repeat(lambda state: ~on_host(state.finished), proceed, state)
+    def unfinished(state: State) -> Flag:
+        # A pass leaves a finished state as it is, so a batch need not hold its members back.
+        return any_member(~on_host(state.finished))
+
+    # In a batch each loop waits for its slowest member, which only a GPU makes up for.
+    return repeat(unfinished, proceed, state, most=1)
 
 
 @compiled

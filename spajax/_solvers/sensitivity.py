@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from .._linalg.tolerances import derivative_gap
 from .._parameterization.affine import error_of
-from .._parameterization.spa import SPA, Coordinates
+from .._parameterization.spa import SPA, Coordinates, Measured
 from .._systems.norms import gain_at, h2_of
 from .._systems.statespace import with_fields
 from .._tracing.derivatives import constant, with_derivative
@@ -52,25 +52,28 @@ def linearized_cost(problem: ConvexProblem, optimum: Any) -> Array:
         return problem.terms.weights().cost(_linearized_h2(problem, optimum), None)
     held, state = optimum.objective.on(optimum.state.working), optimum.state
     moving = (problem.youla, problem.sections, problem.constraints())
-    spa, (H, h2_norm, _) = held.spa.at(state.theta).linearized(*moving)
+    spa, (H, h2_norm, *_) = held.spa.at(state.theta).linearized(*moving)
     objective = held.for_nearby(problem, spa, h2_norm)
     h2_cost = objective.h2 * h2_norm / held.scale
-    return objective.evaluate_at(H, h2_cost, state.continuation, True, False)[0] * held.scale
+    return (
+        objective.evaluate_at(H, h2_cost, state.continuation, problem.coarse, False)[0] * held.scale
+    )
 
 
 def closer(optimum: Stationary, options: SolverOptions, gap: float) -> Stationary:
     return optimum._replace(state=polished(*optimum, options, gap))
 
 
-def _linearized_h2(problem: ConvexProblem, spa: SPA) -> Array:
-    return spa.linearized(problem.youla, problem.sections, problem.constraints())[1].h2_norm
+def _linearized_h2(problem: ConvexProblem, optimum: tuple[SPA, Measured]) -> Array:
+    spa, known = optimum
+    return spa.linearized(problem.youla, problem.sections, problem.constraints(), known)[1].h2_norm
 
 
 def _h2_optimum(problem: ConvexProblem, _: object) -> Array:
     return problem.spa(explicit=False).coefficients()
 
 
-def _least_h2(problem: ConvexProblem, _: SPA) -> Array:
+def _least_h2(problem: ConvexProblem, _: object) -> Array:
     return h2_of(error_of(problem.youla, problem.sections, _h2_optimum(problem, None)))
 
 
@@ -91,7 +94,7 @@ def _minimizer(
         end = closer(returned, options, derivative_gap())
         change = _newton_step(problem, spa, end)
         theta = end.state.theta + change - constant(change)
-    H, h2_norm, _ = spa.at(theta).measured()
+    H, h2_norm, *_ = spa.at(theta).measured()
     peak = None if objective.error_peak is None else end.state.peaks[objective.error_peak]
     hinf_norm = None if peak is None else gain_at(spa.error().system(H), peak.angle)
     # The closed loop multiplies the returned H, and not this closer one, by the moving innovation.

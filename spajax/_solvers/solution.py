@@ -11,6 +11,7 @@ from .._linalg.safe import or_one, safe_max, safe_norm, safe_sqrt
 from .._linalg.tolerances import agreement, rough_agreement
 from .._parameterization.output_feedback import OutputFeedback
 from .._parameterization.spa import SPA, Measured
+from .._parameterization.state_feedback import count_unstable
 from .._parameterization.youla import Coefficients, Youla
 from .._poles.sections import Sections
 from .._poles.sets import PoleSet
@@ -23,6 +24,7 @@ from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
 from .objective import Estimate, Objective
 from .termination import PROOF_FACTOR, State, feasibility
+from .warm_start import WarmStart, warm_start_of
 
 
 class Stationary(NamedTuple):
@@ -48,8 +50,9 @@ class Solution(NamedTuple):
     # An error in a norm that rounding alone explains, and the `rounding_gains`.
     rounding: Number = np.float64(0)
     gains: tuple[Number, Number] = (np.float64(0), np.float64(0))
-    # A `Stationary`, or the `SPA` if the optimum is in closed form.
+    # A `Stationary`, or the `SPA` and its `Measured` if the optimum is in closed form.
     optimum: Any = None
+    warm_start: WarmStart | None = None
     poles: PoleSet = cast(Any, None)
     pole_history: Any = None
 
@@ -90,7 +93,8 @@ def solution_at(end: Stationary, terms: Terms, tol: Array, exact: bool) -> Solut
     peak = None if objective.error_peak is None else state.peaks[objective.error_peak]
     history = state.history * jnp.stack([1, objective.scale, objective.scale])[None]
     figures = (cost, h2_norm, peak and peak.gain, bound, jnp.array(margins, float))
-    return Solution(H, *figures, history, status, state.steps)
+    later = warm_start_of(objective, state)
+    return Solution(H, *figures, history, status, state.steps, warm_start=later)
 
 
 def checked(solution: Solution, spa: SPA, best: Measured, terms: Terms, tol: Array) -> Solution:
@@ -108,7 +112,9 @@ def checked(solution: Solution, spa: SPA, best: Measured, terms: Terms, tol: Arr
             missed = jnp.maximum(missed, error / or_one(size))
     cancels, interpolates = best.uncancelled <= agreement() / 2, ~(missed > feasibility())
     status = first_failure(
-        (~cancels, Status.TOO_FEW_POLES),
+        (~cancels & (count_unstable(spa.youla) > spa.sections.count), Status.TOO_FEW_POLES),
+        # A pole for each unstable mode always suffices, so it is rounding that leaves one.
+        (~cancels, Status.INACCURATE),
         (~interpolates, Status.INFEASIBLE),
         (True, solution.status),
     )

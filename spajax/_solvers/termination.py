@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from .._linalg.tolerances import half_precision, least_share, resolution
 from .._parameterization.spa import Coordinates
+from .._problem.functions import SampledPeak
 from .._status import Status, first_failure
-from .._systems.norms import Peak
 from .._systems.statespace import with_fields
 from .._tracing.control import Count, Flag, select
 from .objective import Estimate, Objective
@@ -37,7 +37,7 @@ class State(eqx.Module):
     value: Float[Array, ""]
     estimate: Estimate
     # The highest gains that are known, and the best lower bound.
-    peaks: tuple[Peak | None, ...]
+    peaks: tuple[SampledPeak | None, ...]
     bound: Float[Array, ""]
     # What the next round starts from.
     next_continuation: Continuation

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from .._linalg.riccati import Riccati, checked_solution
 from .._linalg.safe import all_finite
-from .._linalg.stein import solve_stein
+from .._linalg.stein import solve_symmetric_stein
 from .._status import Status, first_failure
 from .._tracing.failures import guarded
 from .._tracing.known import is_concrete
@@ -86,4 +86,4 @@ def solve_lyapunov(A: Any, Q: Any) -> Float[Array, "n n"]:
 
 @compiled
 def _solve_lyapunov(A: Array, Q: Array) -> Array:
-    return solve_stein(A, A.T, Q)
+    return solve_symmetric_stein(A.T, Q)

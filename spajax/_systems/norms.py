@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from .._linalg import lapack
 from .._linalg.factors import gramian_factor, moving_gramian_factor
 from .._linalg.lapack import hermitian_eigenvalues, product
 from .._linalg.safe import all_finite, or_one, safe_max, safe_norm, safe_sqrt
-from .._linalg.stein import is_stable, solve_stein
+from .._linalg.stein import is_stable, solve_symmetric_stein
 from .._linalg.tolerances import epsilon, resolution
 from .._tracing.control import repeat, select, zeros_like
 from .._tracing.derivatives import constant, with_derivative
@@ -97,7 +98,7 @@ def _h2_by_factor(system: StateSpace, factor: Array) -> Array:
 
 def _h2_by_gramian(system: StateSpace, _: Array) -> Array:
     """Smooth to every order, but a norm that comes from cancellation loses twice the digits."""
-    gramian = solve_stein(system.A.T, system.A, system.C.T @ system.C)
+    gramian = solve_symmetric_stein(system.A, system.C.T @ system.C)
     return safe_sqrt(jnp.sum(system.B * (gramian @ system.B)) + jnp.sum(system.D**2))
 
 
@@ -143,10 +144,10 @@ def frequency_grid(poles: Complex[Array, " poles"], count: int) -> Float[Array, 
     """
     poles = jnp.concatenate([poles, jnp.zeros(1 + len(poles) // 8)])[:, None]
     each = max(8 * count // len(poles), 8)
-    stagger = (jnp.arange(len(poles)) * 0.618034 % 1)[:, None]
-    even = jnp.exp(2j * jnp.pi * (jnp.arange(each)[None, :] + stagger) / each)
+    stagger = (np.arange(len(poles)) * 0.618034 % 1)[:, None]
+    even = np.exp(2j * np.pi * (np.arange(each)[None, :] + stagger) / each)
     angles = jnp.sort(jnp.abs(jnp.angle((even + poles) / (1 + poles.conj() * even))).ravel())
-    picked = angles[jnp.arange(1, count - 1) * len(angles) // (count - 1)]
+    picked = angles[np.arange(1, count - 1) * len(angles) // (count - 1)]
     return jnp.concatenate([jnp.zeros(1), picked, jnp.full(1, jnp.pi)])
 
 

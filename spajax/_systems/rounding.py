@@ -3,6 +3,7 @@
 δG = C(zI − A)⁻¹·δA·(zI − A)⁻¹B
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -36,7 +37,7 @@ def rounding_effect(
     a sum, `terms` adds up their absolute values.
     """
     A, B, C, D = system.A, system.B, system.C, system.D
-    R = jnp.stack([lapack.inverse(z * jnp.eye(len(A)) - A) for z in (1, -1)])
+    R = jax.vmap(lambda z: lapack.inverse(z * jnp.eye(len(A)) - A))(np.array([1.0, -1.0]))
     moved = jnp.abs(C @ R) @ (jnp.abs(A) if terms is None else terms) @ jnp.abs(R @ B)
     return epsilon() * jnp.max(moved) / or_one(scale + jnp.max(jnp.abs(C @ R @ B + D[None])))
 

@@ -13,7 +13,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Complex, Float
 
 from .._linalg import lapack
-from .._linalg.safe import all_finite
+from .._linalg.safe import all_finite, on_circle
 from .._linalg.scaling import balancing_units
 from .._tracing.failures import guarded
 from .._tracing.programs import compiled
@@ -135,7 +135,7 @@ def response_at(
         return jnp.broadcast_to(D + 0j, (len(angles), *D.shape))
 
     def at(angle: Array) -> Array:
-        shifted = jnp.exp(1j * angle) * jnp.eye(system.order) - A
+        shifted = on_circle(angle) * jnp.eye(system.order) - A
         if D.shape[0] < D.shape[1]:
             return lapack.solve(shifted.T, C.T + 0j).T @ B + D
         return C @ lapack.solve(shifted, B + 0j) + D

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .known import Walk, is_concrete, is_inside_jit, is_rehearsing, is_stepping, walking
+from .platforms import by_platform
 from .programs import compiled
 from .settings import Function
 from .signature import with_strong_type
@@ -76,13 +77,17 @@ def when(needed: Flag, compute: Callable[[], T], otherwise: T, *, usual: bool = 
     )
 
 
-@custom_vmap
-def any_member(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
+def any_member(flag: Flag) -> Flag:
     """`any`, over the members of a batch too."""
+    return _any(flag) if isinstance(flag, Tracer) else np.any(flag)
+
+
+@custom_vmap
+def _any(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
     return jnp.any(flag)
 
 
-any_member.def_vmap(lambda size, batched, flag: (any_member(flag), False))
+_any.def_vmap(lambda size, batched, flag: (_any(flag), False))
 
 
 @custom_vmap
@@ -98,26 +103,32 @@ def _if_batched(needed: Any, computed: T, otherwise: T) -> T:
     return select(_true_unless_batched(needed), computed, otherwise)
 
 
-def repeat(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
-    """`lax.while_loop`."""
+def repeat(
+    unfinished: Callable[[T], Any], step: Callable[[T], T], state: T, *, most: int | None = None
+) -> T:
+    """`lax.while_loop`, on constants. Under vmap, a CPU takes at `most` members at a time."""
     if is_rehearsing():
         return step(state)
     if is_stepping():
         while unfinished(state):
             state = step(state)
         return state
-    return jax.lax.while_loop(
-        unfinished,
-        lambda state: jax.tree.map(with_strong_type, step(state)),
-        jax.tree.map(with_strong_type, state),
+    return by_platform(
+        _while_loop, unfinished, step, jax.tree.map(with_strong_type, state), most=most
     )
+
+
+def _while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    return jax.lax.while_loop(unfinished, lambda s: jax.tree.map(with_strong_type, step(s)), state)
 
 
 def each(function: Callable[[Any], Any], values: np.ndarray) -> Any:
     """`lax.map`, for a function from scalars to scalars."""
     if is_stepping():
         return np.array([function(value) for value in values])
-    return jax.lax.map(function, values)
+    # A CPU reuses the kernels that other calls of `function` have, and a GPU launches fewer.
+    in_turn, at_once = functools.partial(jax.lax.map, function), jax.vmap(function)
+    return jax.lax.platform_dependent(values, cpu=in_turn, default=at_once)
 
 
 def over_batch(function: Function, axes: int) -> Function:

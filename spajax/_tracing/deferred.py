@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from .leaves import nonzero, picked, replaced
+from .products import fused_products
 from .programs import operations
 from .settings import in_own_settings
 from .unstable import (
@@ -20,6 +21,8 @@ from .unstable import (
     define_primitive,
     is_transposed,
     jaxpr_as_fun,
+    lower_as_selection,
+    lower_by_platform,
     type_of,
     zero_tangent,
 )
@@ -154,8 +157,24 @@ def _batch(rule: Any, primitive: Any, axis: Any, operands: Any, axes: Any, **opt
     return rule(operands, layout.split(axes)[1:], axis.size, **options), [0] * layout.values
 
 
+def _types(*operands: Any, **parameters: Any) -> tuple[list[Any], set[Any]]:
+    return _values(*operands, **parameters), set()
+
+
 _attached = define_primitive(
-    "with_derivative", _values, _values, _differentiate, functools.partial(_batch, _batch_values)
+    "with_derivative",
+    _values,
+    _types,
+    batch=functools.partial(_batch, _batch_values),
+    jvp=_differentiate,
 )
-_rules = (_differentiate_again, functools.partial(_batch, _batch_tangents), _transpose)
-_deferred = define_primitive("deferred_tangent", _expand, _values, *_rules)
+_deferred = define_primitive(
+    "deferred_tangent",
+    _expand,
+    _types,
+    batch=functools.partial(_batch, _batch_tangents),
+    jvp=_differentiate_again,
+    transpose=_transpose,
+)
+lower_as_selection(_attached, _values)
+lower_by_platform(_deferred, _expand, fused_products(_expand))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from .known import is_concrete
 from .leaves import is_inexact, nonzero, picked, replaced, split_traced
+from .platforms import by_platform
 from .programs import compiled
 from .settings import in_own_settings
 from .unstable import zero_tangent
@@ -31,7 +32,7 @@ def guarded(function: Callable[..., T], succeeded: Callable[[T], Any], *argument
     @jax.custom_jvp
     @in_own_settings
     def call(point: list[Any]) -> T:
-        result = function(*rebuild(point))
+        result = by_platform(function, *rebuild(point))
         return _constant_unless(succeeded(result), result)
 
     @in_own_settings

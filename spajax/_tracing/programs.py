@@ -42,7 +42,8 @@ def compiled(function: Function) -> Function:
     def call(*args: Any, **kwargs: Any) -> Any:
         signature, arrays = split_call(function, args, kwargs)
         if is_inside_jit():
-            return _nested(signature)(*arrays)
+            with _collector_paused():
+                return _nested(signature)(*arrays)
         if (device := required_device()) is not None and not is_transformed():
             arrays = jax.device_put(arrays, device)
         program = _recall(signature, arrays)

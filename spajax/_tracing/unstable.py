@@ -7,15 +7,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.core import ShapedArray, eval_jaxpr
 from jax.core import Tracer as Tracer
 from jax.core import eval_context as eval_context
 from jax.custom_batching import custom_vmap as custom_vmap
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
-from jax.extend.core import Primitive, get_opaque_trace_state, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, get_opaque_trace_state, jaxprs_in_params
 from jax.extend.core import jaxpr_as_fun as jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
+from jax.lax.linalg import EigImplementation
 
 with eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -54,22 +56,100 @@ def batch_first(value: Any, axis: int | None, size: int) -> Any:
 
 
 def define_primitive(
-    name: str, compute: Callable[..., Any], types: Any, jvp: Any, batch: Any, transpose: Any = None
+    name: str,
+    run: Callable[..., Any],
+    types: Any,
+    *,
+    batch: Any,
+    jvp: Any,
+    transpose: Any = None,
 ) -> Any:
-    """An operation with several results. If `compute` is `types`, it only passes operands on."""
+    """An operation with several results. `types` gives theirs, and its side effects."""
     primitive = Primitive(name)
     primitive.multiple_results = True
-    primitive.def_impl(compute)
-    primitive.def_abstract_eval(types)
-    if compute is types:
-        mlir.register_lowering(primitive, lambda _, *operands, **own: compute(*operands, **own))
-    else:
-        mlir.register_lowering(primitive, mlir.lower_fun(compute))
-    ad.primitive_jvps[primitive] = jvp
+    primitive.def_impl(run)
+    primitive.def_effectful_abstract_eval(types)
     batching.fancy_primitive_batchers[primitive] = functools.partial(batch, primitive)
+    ad.primitive_jvps[primitive] = jvp
     if transpose is not None:
         ad.primitive_transposes[primitive] = transpose
     return primitive
+
+
+def lower_as_selection(primitive: Any, select: Callable[..., Any]) -> None:
+    """For an operation that only passes some of its operands on."""
+    mlir.register_lowering(primitive, lambda _, *operands, **own: select(*operands, **own))
+
+
+def lower_by_platform(primitive: Any, cpu: Callable[..., Any], other: Callable[..., Any]) -> None:
+    """`cpu` is also told over how many `devices` the compiler may spread its arrays."""
+
+    def on_cpu(context: Any, *operands: Any, **own: Any) -> Any:
+        # Inside shard_map there is no such number, and each device has arrays of its own.
+        devices = getattr(context.module_context.axis_context, "num_devices", 1)
+        return mlir.lower_fun(functools.partial(cpu, devices=devices))(context, *operands, **own)
+
+    mlir.register_lowering(primitive, on_cpu, platform="cpu")
+    mlir.register_lowering(primitive, mlir.lower_fun(other))
+
+
+def stand_in(original: Any, compute: Callable[..., Any]) -> Any:
+    """An operation with the types of the `original`, which can only be lowered."""
+    primitive = Primitive(f"{original.name}_stand_in")
+    primitive.def_effectful_abstract_eval(original.abstract_eval)
+    mlir.register_lowering(primitive, mlir.lower_fun(compute, multiple_results=False))
+    return primitive
+
+
+def with_substitute(function: Callable[..., Any], old: Any, new: Any) -> Callable[..., Any]:
+    """`function` with one operation in place of another, in its loops and branches too."""
+
+    @functools.cache
+    def program(jaxpr: Any) -> Any:
+        if not hasattr(jaxpr, "eqns") or getattr(jaxpr, "jaxpr", jaxpr) is not jaxpr:
+            return jaxpr.replace(jaxpr=program(jaxpr.jaxpr))
+        return jaxpr.replace(eqns=[equation(own) for own in jaxpr.eqns])
+
+    def equation(own: Any) -> Any:
+        if own.primitive is old:
+            return own.replace(primitive=new)
+        return own.replace(params={name: parameter(value) for name, value in own.params.items()})
+
+    def parameter(value: Any) -> Any:
+        if isinstance(value, Jaxpr | ClosedJaxpr):
+            return program(value)
+        if isinstance(value, tuple) and any(isinstance(own, Jaxpr | ClosedJaxpr) for own in value):
+            return getattr(value, "_make", tuple)(map(parameter, value))
+        return value
+
+    return lambda *operands: jaxpr_as_fun(program(jax.make_jaxpr(function)(*operands)))(*operands)
+
+
+class Traced:
+    """A function of arrays, as the parameter of a primitive.
+
+    It hides its program, since JAX 0.12 rewrites those that it finds among the parameters.
+    """
+
+    def __init__(self, jaxpr: Any, closed_over: int, results: Any) -> None:
+        self.jaxpr, self._closed_over, self._results = jaxpr, closed_over, results
+
+    def __call__(self, *operands: Any) -> list[Any]:
+        return eval_jaxpr(self.jaxpr, operands[: self._closed_over], *operands[self._closed_over :])
+
+    def types(self, batch: tuple[int, ...]) -> Any:
+        """Of the results of such a batch, with the side effects."""
+        results = [
+            ShapedArray(batch + own.shape, own.dtype, own.weak_type) for own in self._results
+        ]
+        return results, self.jaxpr.effects
+
+
+def trace(function: Callable[..., Any], arrays: list[Any]) -> tuple[Traced, list[Any], Any]:
+    """With its operands, which start with what it closes over, and the structure of its results."""
+    program, results = jax.make_jaxpr(function, return_shape=True)(*arrays)
+    traced = Traced(program.jaxpr, len(program.consts), program.out_avals)
+    return traced, [*program.consts, *arrays], jax.tree.structure(results)
 
 
 def operations_of(jaxpr: Any, while_trips: int) -> Iterator[tuple[int, int]]:
@@ -80,6 +160,7 @@ def operations_of(jaxpr: Any, while_trips: int) -> Iterator[tuple[int, int]]:
     for equation in jaxpr.eqns:
         yield from equation.params.get("operations", ())
         inner = list(jaxprs_in_params(equation.params))
+        inner += [own.jaxpr for own in equation.params.values() if isinstance(own, Traced)]
         if not inner:
             shapes = (getattr(result.aval, "shape", ()) for result in equation.outvars)
             yield 1, max(map(math.prod, shapes), default=0)
@@ -100,8 +181,12 @@ def deserialized(parts: Any) -> Any:
 
 @functools.cache
 def _link_lapack() -> None:
-    """JAX links LAPACK when it first lowers a factorization, which a loaded program skips."""
-    jax.jit(jax.lax.linalg.qr).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
+    """JAX links LAPACK when it first lowers a factorization, which a loaded program skips.
+
+    On a GPU, only eigenvalues do so.
+    """
+    eig = functools.partial(jax.lax.linalg.eig, implementation=EigImplementation.LAPACK)
+    jax.jit(eig).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
 
 
 def reopen_compilation_cache() -> None:

@@ -1,0 +1,69 @@
+"""What an earlier design lends to `design(start=...)`.
+
+| It has | The new design |
+| poles | keeps them, unless it is given others |
+| a solver's state | resumes from it (`_solvers/warm_start.py`) |
+| a nominal controller of its own | keeps it, unless it is given a gain |
+| an LQG regulator and filter | improves them by policy iteration, until they are this plant's |
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._parameterization.output_feedback import OutputFeedback
+from .._parameterization.state_feedback import unstable_part
+from .._systems.plant import Plant
+from .._tracing.derivatives import constant
+from .._tracing.known import at_once, is_concrete
+from .._tracing.programs import compiled
+from .arguments import Start
+from .result import Design
+
+
+def as_start(start: Any, plant: Plant) -> Start | None:
+    if start is None:
+        return None
+    _check(start, plant)
+    with at_once():
+        start = start._unpadded() if is_concrete(start) else start
+    if start.cost.dtype != plant.A.dtype:
+        start = _in_this_precision(start)
+    youla, poles = start._youla, start._poles
+    if not youla.function_count(poles.count):
+        return Start()
+    is_lqg = isinstance(youla, OutputFeedback) and youla.gain is not None
+    # The gain of the paper's class serves only the arithmetic, and is found again.
+    base = None if is_lqg or unstable_part(youla) is not None else youla.base
+    warm_start, lqg = constant((start._warm_start, start._lqg))
+    has_bound, places = start._global_lower_bound is not None, poles.count
+    if warm_start is not None:
+        places = len(warm_start.variables) // plant.B.shape[1] - youla.has_constant(poles.count)
+    return Start(poles, places, base, lqg, warm_start, start.stats.learning, has_bound)
+
+
+def _check(start: Any, plant: Plant) -> None:
+    if not isinstance(start, Design):
+        raise TypeError(f"start is a {type(start).__name__}. Pass what spajax.design returned.")
+    if np.ndim(start.cost):
+        raise ValueError("start is a batch. Map over it along with the plants, with jax.vmap.")
+    earlier, now = _sizes(start._youla.plant), _sizes(plant)
+    if earlier != now:
+        raise ValueError(
+            f"start was designed for a plant with {earlier}, and this one has {now}. "
+            "Pass a design for a plant of the same sizes, or leave start out."
+        )
+
+
+def _sizes(plant: Plant) -> str:
+    (n, p), (m, q) = plant.B.shape, plant.Dzw.shape
+    sensors = "state feedback" if plant.Cy is None else f"{len(plant.Cy)} sensors"
+    return f"{n} states, {p} inputs, {q} disturbances, {m} outputs and {sensors}"
+
+
+@compiled
+def _in_this_precision(start: Design) -> Design:
+    kinds = {"f": float, "c": complex, "i": int, "b": bool}
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, kinds[leaf.dtype.kind]), start)

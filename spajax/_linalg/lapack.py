@@ -54,19 +54,7 @@ def solve(A: Inexact[Array, "n n"], B: Inexact[Array, "n k"]) -> Inexact[Array, 
         B = B.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return _substitute(LU, _substitute(LU, B, lower=True, unit_diagonal=True))
 
-    solver = _eliminate if len(A) in (1, 2) else by_lu
-    return _linear_solve(A, B, solver, solver)
-
-
-def _eliminate(A: Array, B: Array) -> Array:
-    """The same steps for one or two unknowns, as arithmetic that fuses with its neighbours."""
-    if len(A) == 1:
-        return B / A
-    both = jnp.hstack([A, B])
-    upper, lower = jnp.where(jnp.abs(A[1, 0]) > jnp.abs(A[0, 0]), both[::-1], both)
-    lower = lower - lower[0] / upper[0] * upper
-    second = lower[2:] / lower[1]
-    return jnp.stack([(upper[2:] - upper[1] * second) / upper[0], second])
+    return _linear_solve(A, B, by_lu, by_lu)
 
 
 def _permutation(swaps: Int[Array, " n"]) -> Int[Array, " n"]:

@@ -21,8 +21,6 @@ from .._tracing.control import Flag
 _MAX_DENSE_VARIABLES = 256
 _LIMITED_MEMORY = 12
 _MAX_GROWTH = 10
-# The first step sees mostly the steepest directions, and so understates how far the others go.
-_FIRST_GROWTH = 4
 
 
 class Optimizer(NamedTuple):
@@ -67,7 +65,7 @@ def _bfgs(
 
     # BFGS is slow to mend steps that are too short, so they are scaled up, as Al-Baali proposed.
     growth = jnp.clip(sy / yHy, 1, jnp.where(self_scaling, _MAX_GROWTH, 1))
-    c = jnp.where(known, growth, sy / yHy * jnp.where(self_scaling, 1, _FIRST_GROWTH))
+    c = jnp.where(known, growth, sy / yHy)
     share = (1 + c * yHy / sy) / 2
     u, ug = (share * s - c * Hy) / sy, (share * sg - c * yHg) / sy
     H = c * jnp.where(known, last.inverse, jnp.eye(x.size)) + (jnp.outer(s, u) + jnp.outer(u, s))

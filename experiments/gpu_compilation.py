@@ -75,20 +75,20 @@ def plants_on(mesh: Mesh) -> tuple[jax.ShapeDtypeStruct, ...]:
 def programs() -> Iterator[Program]:
     one, many = (Mesh(devices(count), "batch") for count in (1, DEVICES))
     mixed, plants = functools.partial(cost, hinf=1), plants_on(one)
-    yield Program("H2", jax.vmap(cost), plants, 301)
+    yield Program("H2", jax.vmap(cost), plants, 270)
     yield Program("Mixed", jax.vmap(mixed), plants, 525)
-    yield Program("Mixed, gradient", jax.vmap(jax.grad(mixed)), plants, 808)
+    yield Program("Mixed, gradient", jax.vmap(jax.grad(mixed)), plants, 745)
     sensed = functools.partial(mixed, sensors=np.eye(2, 4))
-    yield Program("Mixed, output feedback", jax.vmap(sensed), plants, 9999)
+    yield Program("Mixed, output feedback", jax.vmap(sensed), plants, 850)
 
     batch, explicit = PartitionSpec("batch"), Mesh(many.devices, "batch", (AxisType.Explicit,))
     by_hand = jax.shard_map(
         jax.vmap(mixed), mesh=many, in_specs=batch, out_specs=batch, check_vma=False
     )
     automatic = jax.sharding.auto_axes(jax.vmap(mixed), out_sharding=NamedSharding(explicit, batch))
-    yield Program("Mixed, by `shard_map`", by_hand, plants_on(many), 9999)
-    yield Program("Mixed, by `auto_axes`", automatic, plants_on(explicit), 9999)
-    yield Program("Mixed, on a sharded argument", jax.vmap(mixed), plants_on(many), 9999)
+    yield Program("Mixed, by `shard_map`", by_hand, plants_on(many), 525)
+    yield Program("Mixed, by `auto_axes`", automatic, plants_on(explicit), 525)
+    yield Program("Mixed, on a sharded argument", jax.vmap(mixed), plants_on(many), 525)
 
     def local(network: spajax.Network, mesh: Mesh | None = None) -> jax.Array:
         return spajax.design_local(network, [0.3, -0.2], radius=1, mesh=mesh, throw=False).cost
@@ -100,9 +100,9 @@ def programs() -> Iterator[Program]:
 
         return (jax.tree.map(shape, networks.line(BATCH).network()),)
 
-    yield Program("A network", local, line_on(one), 9999)
-    yield Program("A network, gradient", jax.grad(local), line_on(one), 9999)
-    yield Program("A network on a mesh", functools.partial(local, mesh=many), line_on(many), 9999)
+    yield Program("A network", local, line_on(one), 165)
+    yield Program("A network, gradient", jax.grad(local), line_on(one), 630)
+    yield Program("A network on a mesh", functools.partial(local, mesh=many), line_on(many), 165)
 
 
 def main(folder: Path, small: bool = False) -> dict[str, Any]:

@@ -54,7 +54,8 @@ def test_the_count_of_poles_is_chosen_alike(make, tmp_path):
     def design(plant, tol):
         return spajax.design(plant, hinf=1, tol=tol, throw=False)
 
-    plants = [make(0, 1.3), make(1), make(2), make(0, **STATIC), make(0, **BROKEN)]
+    # None is near a tie between two counts, which rounding would decide.
+    plants = [make(4, 1.3), make(1), make(2), make(0, **STATIC), make(0, **BROKEN)]
     counts, traced = set(), jax.jit(design)
     for plant in plants:
         for tol in (1e-4, 3e-2):

@@ -20,7 +20,13 @@ def responses(rng, shape, kind):
 @pytest.mark.parametrize("curved", [False, True])
 @pytest.mark.parametrize(
     "shape, kind",
-    [((5, 4, 2), complex), ((5, 3, 6), complex), ((2, 15, 13), complex), ((1, 4, 4), float)],
+    [
+        ((5, 4, 2), complex),
+        ((5, 1, 3), complex),
+        ((5, 3, 6), complex),
+        ((2, 15, 13), complex),
+        ((1, 4, 4), float),
+    ],
 )
 def test_it_is_a_schatten_norm_with_a_plane_below_the_peak(shape, kind, curved):
     def value(E, smoothing):

@@ -2,6 +2,10 @@
 
 A Hermitian R + iS is held as the one real matrix M = R + S. Its square is R·M + S·Mᵀ, which takes
 two real products where complex arithmetic takes four. Inner products are the same in both forms.
+
+With two columns no squaring is needed. For the eigenvalues m ± g of G, and r = (m − g)/(m + g),
+
+    Gᴺ = (m + g)ᴺ·((1 + rᴺ)·I + (1 − rᴺ)·(G − m·I)/g)/2
 """
 
 from collections.abc import Callable
@@ -13,6 +17,9 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._tracing.control import repeat
+from .lapack import product
+from .safe import or_one, power_of_two
+from .tolerances import underflow
 
 # Matrices with at most so many columns have their `count` as the last axis, along which vector
 # instructions then run. Larger ones have it first, for `matmul`. The other of the two axes is 1.
@@ -23,18 +30,20 @@ _stored = jax.lax.optimization_barrier
 
 
 class GramPower(NamedTuple):
-    """For each power Gᴺ = exp(log_scale)·P: tr P, tr PG, tr P² and E·P."""
+    """For each power Gᴺ = exp(log_scale)·P: tr P, tr PG, a bound on ‖P‖², and E·P."""
 
     log_scale: Float[Array, " count"]
     trace: Float[Array, " count"]
     next_trace: Float[Array, " count"]
-    square_trace: Float[Array, " count"]
+    squared_norm: Float[Array, " count"]
     applied: Inexact[Array, "count rows k"]
 
 
 def gram_power(E: Inexact[Array, "count rows k"], squarings: Int[Array, ""]) -> GramPower:
     """Of constants, for N = 2^`squarings`."""
     (count, rows, k), is_complex = E.shape, jnp.iscomplexobj(E)
+    if k <= 2:
+        return _in_closed_form(E, power_of_two(squarings))
     E = jnp.moveaxis(E, 0, 2)[None] if k <= _SMALL else E[..., None]
     if not is_complex:
         G = _product(E.swapaxes(1, 2), E)
@@ -52,6 +61,24 @@ def gram_power(E: Inexact[Array, "count rows k"], squarings: Int[Array, ""]) -> 
     applied = jnp.moveaxis(applied, 3, 0).reshape(count, rows, k)
     with_G, with_P = (jnp.sum(P * other, axis=(1, 2)).ravel() for other in (G, P))
     return GramPower(log_scale.ravel(), _trace(P).ravel(), with_G, with_P, applied)
+
+
+def _in_closed_form(E: Inexact[Array, "count rows k"], N: Float[Array, ""]) -> GramPower:
+    first = E[:, :, :1]
+    second = E[:, :, 1:] if E.shape[2] == 2 else jnp.zeros_like(first)
+    pairs = ((first, first), (first, second), (second, second))
+    a, b, d = (product(left.conj().mT, right) for left, right in pairs)
+    mean, half = (a + d).real / 2, (a - d).real / 2
+    gap = jnp.sqrt(half**2 + b.real**2 + b.imag**2)
+    high, low = mean + gap + underflow(), jnp.maximum(mean - gap, 0) + underflow()
+    ratio = jnp.exp(N * jnp.log(low / high))
+    even, odd = (1 + ratio) / 2, (1 - ratio) / or_one(2 * gap)
+    columns = [
+        (even + odd * half) * first + odd * b.conj() * second,
+        (even - odd * half) * second + odd * b * first,
+    ]
+    figures = (N * jnp.log(high), 1 + ratio, high + ratio * low, jnp.ones_like(high))
+    return GramPower(*map(jnp.ravel, figures), applied=jnp.dstack(columns[: E.shape[2]]))
 
 
 def _raised(G: Stack, squarings: Array, square: Callable[[Array], Array]) -> tuple[Stack, Array]:

@@ -34,7 +34,7 @@ def smooth_peak(
     responses: Inexact[Array, "count m q"], smoothing: Array, curved: bool
 ) -> SmoothPeak:
     """p is about 1/`smoothing`."""
-    if curved or min(responses.shape[1:]) <= 2:
+    if curved:
         return _by_eigenvalues(gram(responses), norm_order(smoothing))
     return _by_squaring(upright(responses), smoothing)
 
@@ -55,7 +55,7 @@ def _by_squaring(E: Inexact[Array, "count rows k"], smoothing: Array) -> SmoothP
     total = weights @ power.next_trace
     value = jnp.exp((highest + jnp.log(total)) / order)
     gradient = (weights * value / or_one(total))[:, None, None] * power.applied
-    largest = jnp.exp(jnp.max(power.log_scale + jnp.log(power.square_trace) / 2) / (order - 2))
+    largest = jnp.exp(jnp.max(power.log_scale + jnp.log(power.squared_norm) / 2) / (order - 2))
     # By Cauchy and Schwarz, the singular values of E·Gᴺ add up to at most √(tr Gᴺ · tr GᴺG).
     dual_norm = jnp.maximum(value * jnp.sqrt(weights @ power.trace / or_one(total)), 1)
     return SmoothPeak(with_derivative(value, _tangent_plane, E, gradient), largest, dual_norm)

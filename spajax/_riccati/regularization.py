@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._linalg.tolerances import agreement
+from .._linalg.tolerances import agreement, rough_agreement
 from .._systems.plant import Plant
 from .._tracing.control import Count, Flag, Number, numbers, select, zeros
 from .level_search import LevelDesign, no_design
@@ -27,7 +27,7 @@ _BACKOFF = 2
 _SAFE_BACKOFFS = 6
 # Measured costs are noisy next to the circle, so one costlier candidate does not end the search.
 _PATIENCE = 3
-# A cost that grows by this factor in a back-off has an optimum of about zero.
+# A cost that has not settled, and grows by this factor in a back-off, has an optimum of about zero.
 _STEEP = 1.25
 
 
@@ -71,6 +71,8 @@ class Search(NamedTuple):
     backoffs: Count
     best: Candidate
     least_cost: Number
+    # Whether two candidates have had the same cost, which shows that the optimum is not zero.
+    has_settled: Flag
     # How many candidates of this row have been too costly, since the last that was not.
     rejected: Count
     # How the iteration of this row ends, if it is not stopped.
@@ -104,7 +106,7 @@ def begin_search(plant: Plant) -> Search:
     nothing = Candidate(none, none, lqg, no_design(plant, lqg))
     end = Convergence(zero > 0, zero > 0, zero > 0, zero, 0.0 * zero, zero > 0)
     cost, bound = nothing.design.cost, np.float64(np.nan)
-    return Search(none, none, nothing, cost, none, end, no, no, bound, none)
+    return Search(none, none, nothing, cost, no, none, end, no, no, bound, none)
 
 
 def judged(state: Search, new: Candidate, tol: Number) -> Search:
@@ -112,13 +114,15 @@ def judged(state: Search, new: Candidate, tol: Number) -> Search:
     xp, best, cost = numbers(), state.best, new.design.cost
     # An optimum of zero has no share to spend, so there the cost at a safe margin is the least.
     follows = (best.row == new.row) & (best.backoffs > 0) & (new.backoffs <= _SAFE_BACKOFFS)
-    vanishes = follows & (cost < np.inf) & (cost > _STEEP * state.least_cost)
+    vanishes = follows & ~state.has_settled & (cost < np.inf) & (cost > _STEEP * state.least_cost)
+    low, high = xp.minimum(cost, state.least_cost), xp.maximum(cost, state.least_cost)
+    has_settled = state.has_settled | (follows & (high < low * (1 + rough_agreement())))
     least = xp.where(vanishes, cost, xp.minimum(state.least_cost, cost))
     affordable, displaced = cost <= least * (1 + tol / 2), best.design.cost > least * (1 + tol / 2)
     earlier = (new.backoffs > best.backoffs) | (new.row == best.row)
     best = select(affordable & (earlier | displaced), new, best)
     rejected = xp.where(affordable, 0, state.rejected + (cost < np.inf))
-    return state._replace(best=best, least_cost=least, rejected=rejected)
+    return state._replace(best=best, least_cost=least, has_settled=has_settled, rejected=rejected)
 
 
 def advanced(state: Search, *, wants_bound: bool) -> Search:

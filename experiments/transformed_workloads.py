@@ -48,7 +48,7 @@ def first_gradient(sensed: bool, poles: int, hinf: float, resume: bool = False) 
 def changed_plant(sensed: bool, poles: int | None, change: float, resume: bool) -> Figures:
     plant, chosen = satellite(sensed=sensed), poles and spajax.spiral(poles)
     start = spajax.design(plant, chosen, hinf=1) if resume else None
-    moved = scaled(plant, 1 - change)
+    moved = scaled(plant, 1 + change)
     design, figures = timed(lambda: spajax.design(moved, chosen, hinf=1, start=start))
     return figures | {"evaluations": int(design.stats.steps), "cost": float(design.cost)}
 

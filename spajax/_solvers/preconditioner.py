@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._linalg import lapack
+from .._linalg.factors import positive_diagonal
 from .._linalg.safe import safe_norm
 from .._parameterization.spa import SPA, Coordinates
 from .._problem.functions import ConvexFunction
@@ -45,6 +46,7 @@ def preconditioner_for(spa: SPA, functions: Sequence[ConvexFunction]) -> Precond
         effects = samples.left @ jnp.tensordot(samples.functions, steps, 1)
         effects = effects.reshape(-1, size) / len(samples.angles) ** 0.5
         rows += [effects.real, effects.imag]
-    factor = lapack.triangular(jnp.vstack([*rows, jnp.eye(size)])) / 2**0.5
+    # With the signs fixed, y is continuous in the plant, as a warm start needs.
+    factor = positive_diagonal(lapack.triangular(jnp.vstack([*rows, jnp.eye(size)]))) / 2**0.5
     on_working_set = all(own is function.working_set() for function, own in sampled)
     return Preconditioner(factor, lapack.solve_upper(factor, jnp.eye(size)), on_working_set)

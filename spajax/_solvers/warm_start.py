@@ -23,7 +23,7 @@ from .options import Continuation
 from .termination import State
 
 # Up to so many times the smoothing, a change is made up soonest with the curvature that is known.
-_SMALL_CHANGE = 50
+_SMALL_CHANGE = 150
 # After a larger one the curvature misleads, and the smoothing starts again from this share of it.
 _SMOOTHING_PER_CHANGE = 0.3
 # The gap that a wider smoothing leaves may be this share of the tolerance.

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from support import POLES, ROOT, assert_fit_for_a_gpu, measured, nudged, random_plant, sensed_plant
 
 import spajax
-from experiments import families, peers, witnesses
+from experiments import families, peers, problems, witnesses
 from spajax import Status
 
 PLANTS = {
@@ -42,6 +42,16 @@ def test_a_small_change_takes_a_third_of_the_evaluations(kind):
         assert spajax.design(plant, hinf=1, start=first).stats.steps == 1
         steps += warm.stats.steps, cold.stats.steps
     assert 3 * steps[0] <= steps[1]
+
+
+@pytest.mark.slow
+def test_a_start_survives_a_change_of_sign_in_the_preconditioners_factor():
+    plant, poles = problems.satellite(), spajax.spiral(8)
+    moved = eqx.tree_at(lambda own: own.A, plant, 1.001 * plant.A)
+    starts = spajax.design(plant, poles, hinf=1), None
+    warm, cold = (spajax.design(moved, poles, hinf=1, start=start) for start in starts)
+    assert_as_good(warm, cold)
+    assert 2 * warm.stats.steps < cold.stats.steps
 
 
 def test_the_bound_of_a_start_is_not_inherited():
@@ -105,6 +115,15 @@ def test_a_start_without_poles_gives_the_optimum_of_the_new_plant():
     moved = nudged(random_plant(0, 1.2), 0.3)
     warm = spajax.design(moved, start=spajax.design(random_plant(0, 1.2)))
     assert_allclose(warm.cost, spajax.design(moved).cost, 1e-12)
+
+
+@pytest.mark.slow
+def test_a_start_without_poles_for_another_cost_does_not_spoil_a_mixed_design():
+    plant = random_plant(0, 1.2)
+    cold, lqr = spajax.design(plant, hinf=1), spajax.design(plant)
+    assert len(cold.poles) > 0
+    for start in (lqr, spajax.evaluate(plant, lqr.controller, hinf=1)):
+        assert spajax.design(plant, hinf=1, start=start).cost == cold.cost
 
 
 def test_starts_that_do_not_fit_are_refused():

@@ -19,7 +19,7 @@ from .._systems.plant import Plant
 from .._tracing.derivatives import constant
 from .._tracing.known import at_once, is_concrete
 from .._tracing.programs import compiled
-from .arguments import Start
+from .arguments import Start, known_weights
 from .result import Design
 
 
@@ -32,13 +32,15 @@ def as_start(start: Any, plant: Plant) -> Start | None:
     if start.cost.dtype != plant.A.dtype:
         start = _in_this_precision(start)
     youla, poles = start._youla, start._poles
+    has_bound, places = start._global_lower_bound is not None, poles.count
     if not youla.function_count(poles.count):
-        return Start()
+        # Only a design for a mixed cost has found that its central controller needs no poles.
+        is_mixed = all(weight is not None for weight in known_weights(start._terms))
+        return Start() if has_bound and is_mixed else None
     is_lqg = isinstance(youla, OutputFeedback) and youla.gain is not None
     # The gain of the paper's class serves only the arithmetic, and is found again.
     base = None if is_lqg or unstable_part(youla) is not None else youla.base
     warm_start, lqg = constant((start._warm_start, start._lqg))
-    has_bound, places = start._global_lower_bound is not None, poles.count
     if warm_start is not None:
         places = len(warm_start.variables) // plant.B.shape[1] - youla.has_constant(poles.count)
     return Start(poles, places, base, lqg, warm_start, start.stats.learning, has_bound)

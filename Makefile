@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PYTEST := $(BIN)/pytest -n 2 --dist worksteal --durations 15
 
-.PHONY: demo test test-slow test-jax lint test-package test-families test-gpu examples experiments benchmark
+.PHONY: demo test test-slow test-sweeps test-jax lint test-package test-families test-gpu examples experiments benchmark
 
 demo: $(READY)
 	$(BIN)/python -m examples.converter
@@ -15,7 +15,10 @@ test: lint
 	$(PYTEST) -m "not slow"
 
 test-slow: $(READY)
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not sweep"
+
+test-sweeps: $(READY)
+	$(PYTEST) -m sweep
 
 test-jax: lint
 	$(PYTEST) -m "each_jax and not slow"

@@ -125,6 +125,7 @@ def test_a_limit_that_cannot_hold_is_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_many_inputs_get_few_poles():
     """Twelve vehicles, with their speeds and the gaps between them."""
     gaps = np.eye(11, 12) - np.eye(11, 12, 1)

@@ -80,6 +80,7 @@ def test_any_poles_and_any_stop_give_a_bound(seed):
         assert (0.9 if steps > 5 else 0) * attained < bound <= attained
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("hinf", [0.2, 1, 5])
 def test_a_poor_design_gets_the_tight_bound(seed, hinf):
@@ -102,6 +103,7 @@ def test_the_lmi_peer_comes_close_and_no_lower(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.parametrize("make", [random_plant, sensed_plant])
 @pytest.mark.parametrize("shaped", [False, True])
 def test_many_poles_come_close_and_no_lower(make, shaped):

@@ -47,6 +47,7 @@ def test_saturation(tmp_path):
     assert losses[-1] < 0.9 * losses[0]
 
 
+@pytest.mark.sweep
 def test_identification(tmp_path):
     lqr, robust, guarantee = identification.main(tmp_path, counts=(10, 80), sets=6)
     assert np.isinf(lqr).any() and np.isfinite(robust).all()

@@ -58,6 +58,7 @@ def test_float32(tmp_path):
     assert figures["status"] == "SUCCESS" and abs(figures["reported_error"]) < 1e-5
 
 
+@pytest.mark.sweep
 def test_benchmark(tmp_path):
     results = benchmark.main(tmp_path, small=True)
     (row,) = results["comparisons"].values()
@@ -66,6 +67,7 @@ def test_benchmark(tmp_path):
     assert "| cpu" in results["machine"]
 
 
+@pytest.mark.sweep
 def test_benchmark_of_warm_starts(tmp_path):
     ((cold, warm),) = benchmark_transformed.main(tmp_path, small=True)["resumed"].values()
     assert warm["evaluations"] < cold["evaluations"]
@@ -81,11 +83,13 @@ def test_a_table_replaces_only_its_place_in_a_page(tmp_path):
         tables.publish("page.md", {"two": ""}, tmp_path)
 
 
+@pytest.mark.sweep
 def test_compilation(tmp_path):
     ways = compilation.main(tmp_path, small=True)["H2"]
     assert [len([run["first"] for run in ways[way]]) for way in compilation.WAYS] == [2, 2, 2]
 
 
+@pytest.mark.sweep
 def test_benchmark_of_networks(tmp_path):
     for row in benchmark_networks.main(tmp_path, small=True).values():
         costs = [peer["cost"] for peer in row["peers"].values()]

@@ -16,6 +16,8 @@ from spajax import Status
 from spajax._linalg.modes import unstable_projector
 from spajax._linalg.scaling import units_if_unbalanced
 
+pytestmark = pytest.mark.slow
+
 HAS_NO_OPTIMUM = ("Tustin", "double integrator", "unweighted integrator", "undisturbed oscillator")
 
 
@@ -177,7 +179,7 @@ def test_units_do_not_change_the_papers_class():
         assert_allclose(*(spajax.design(P, spajax.spiral(6, 0.95)).cost for P in both), 1e-8)
 
 
-@pytest.mark.parametrize("count", [10, 40, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [10, 40, 100])
 def test_model_matching(count):
     for seed in (None, 1, 2) if count < 100 else (None,):
         verdict = trust.matching(seed, count)
@@ -192,7 +194,6 @@ def test_a_bound_above_the_cost_is_not_reported():
         assert faulty.global_lower_bound == reported
 
 
-@pytest.mark.slow
 def test_a_loop_with_huge_transients_still_decays_in_plain_arithmetic():
     """Two free masses damp an oscillator. No disturbance moves them, and two sensors are exact."""
     A, unit = np.eye(6, k=3), np.eye(6)

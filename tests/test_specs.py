@@ -158,6 +158,7 @@ def test_a_violation_past_the_horizon_is_not_missed():
     assert not design.success and design.margins[0] <= -5
 
 
+@pytest.mark.slow
 def test_output_feedback_with_specifications():
     plant = sensed_plant(0)
     free = spajax.design(plant, POLES)

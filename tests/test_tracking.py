@@ -25,6 +25,7 @@ def loop_of(G, design):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "G",
     [
@@ -158,6 +159,7 @@ def test_dead_time_as_an_argument_with_integral_action():
 
 
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_the_longest_dead_time():
     G, limits = register(200) * sampled([2], [1.2, 1]), {"overshoot": 0.05, "settling_time": 22.5}
     check_with_dead_time(G, spajax.design_tracking(G, **limits), **limits)

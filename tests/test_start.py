@@ -155,12 +155,12 @@ def test_a_saved_design_resumes_as_the_one_in_memory_does(kind, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["automatic", "learned"])
-def test_a_file_of_an_earlier_release_is_a_start(name):
+@pytest.mark.parametrize(("name", "h2"), [("automatic", 0), ("learned", 1)])
+def test_a_file_of_an_earlier_release_is_a_start(name, h2):
     first = spajax.load(ROOT / "tests" / "data" / f"v1_{name}.npz")
-    warm = spajax.design(first.plant, hinf=1, target=first.target, start=first)
+    warm = spajax.design(first.plant, h2=h2, hinf=1, target=first.target, start=first)
     assert_allclose(warm.poles, first.poles)
-    assert_allclose(warm.cost, measured(warm, 1, 1), 1e-7)
+    assert_allclose(warm.cost, measured(warm, h2, 1), 1e-7)
 
 
 @pytest.mark.slow

@@ -192,6 +192,7 @@ def test_a_very_slow_mode_does_not_stall_the_hinf_solver(h2):
     assert_allclose(design.cost, measured(design, h2, 1), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quick_steps", [1000, 2])
 def test_sleeping_frequencies_change_no_claim(quick_steps, monkeypatch):
     """A small problem that is treated as a large one. Two steps leave it to the full grid."""

@@ -102,6 +102,7 @@ def test_reduction(design):
         spajax.reduce_controller(design, order - 1, max_loss=0.02)
 
 
+@pytest.mark.slow
 def test_reduction_checks_the_specifications_again():
     design = fixture("tracking")
     with pytest.raises(spajax.DesignError, match="misses specs") as raised:

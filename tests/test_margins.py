@@ -24,6 +24,7 @@ def peak_of_sensitivity(L):
     return control.linfnorm(control.feedback(identity, L), 1e-12)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("make", [random_plant, sensed_plant])
 def test_several_loops_agree_with_python_control(make, seed):

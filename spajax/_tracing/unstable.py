@@ -14,7 +14,7 @@ from jax.custom_batching import custom_vmap as custom_vmap
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
-from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, get_opaque_trace_state, jaxprs_in_params
+from jax.extend.core import Primitive, get_opaque_trace_state, jaxprs_in_params
 from jax.extend.core import jaxpr_as_fun as jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.lax.linalg import EigImplementation
@@ -101,12 +101,17 @@ def stand_in(original: Any, compute: Callable[..., Any]) -> Any:
     return primitive
 
 
+def _is_program(value: Any) -> bool:
+    """Told by its equations, since JAX 0.10 has two classes for a program and 0.12 has one."""
+    return hasattr(value, "eqns")
+
+
 def with_substitute(function: Callable[..., Any], old: Any, new: Any) -> Callable[..., Any]:
     """`function` with one operation in place of another, in its loops and branches too."""
 
     @functools.cache
     def program(jaxpr: Any) -> Any:
-        if not hasattr(jaxpr, "eqns") or getattr(jaxpr, "jaxpr", jaxpr) is not jaxpr:
+        if getattr(jaxpr, "jaxpr", jaxpr) is not jaxpr:
             return jaxpr.replace(jaxpr=program(jaxpr.jaxpr))
         return jaxpr.replace(eqns=[equation(own) for own in jaxpr.eqns])
 
@@ -116,9 +121,9 @@ def with_substitute(function: Callable[..., Any], old: Any, new: Any) -> Callabl
         return own.replace(params={name: parameter(value) for name, value in own.params.items()})
 
     def parameter(value: Any) -> Any:
-        if isinstance(value, Jaxpr | ClosedJaxpr):
+        if _is_program(value):
             return program(value)
-        if isinstance(value, tuple) and any(isinstance(own, Jaxpr | ClosedJaxpr) for own in value):
+        if isinstance(value, tuple) and any(map(_is_program, value)):
             return getattr(value, "_make", tuple)(map(parameter, value))
         return value
 

@@ -21,7 +21,7 @@ from ._plots.overview import plot_convergence, plot_poles
 from ._plots.responses import plot_impulse, plot_step
 from ._poles.selection import covering_radius, paper_poles, spiral
 from ._problem.frequency_specs import DCGain, FrequencyGain
-from ._problem.norms import HinfBound
+from ._problem.norms import H2Bound, H2Cost, HinfBound, HinfCost
 from ._problem.time_specs import (
     ImpulseBounds,
     Overshoot,
@@ -47,7 +47,10 @@ __all__ = [
     "Design",
     "DesignError",
     "FrequencyGain",
+    "H2Bound",
+    "H2Cost",
     "HinfBound",
+    "HinfCost",
     "ImpulseBounds",
     "Learning",
     "LocalDesign",

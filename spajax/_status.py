@@ -66,7 +66,8 @@ _MESSAGES = {
         "poles: a complex pole lacks its conjugate. Add it, since the controller must be real."
     ),
     Status.BAD_WEIGHTS: (
-        "h2, hinf: the weights are negative or both zero. Make one positive and neither negative."
+        "h2, hinf or costs: a factor is negative, or all are zero. Make one positive and none "
+        "negative."
     ),
     Status.UNSTABLE_TARGET: (
         "target or weight is not stable, so every cost is infinite. "

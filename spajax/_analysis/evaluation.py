@@ -23,10 +23,11 @@ def evaluate(
     plant: Plant,
     controller: Any,
     *,
-    h2: Any = 1.0,
-    hinf: Any = 0.0,
+    h2: Any = None,
+    hinf: Any = None,
     target: Any = None,
     weight: Any = None,
+    costs: Any = None,
     specs: Any = (),
 ) -> Design:
     """Measures a controller on a plant, as a design with nothing left to choose.
@@ -38,7 +39,7 @@ def evaluate(
         plant: It need not be the one that the controller was made for.
         controller: A system or a matrix from y to u, or from x to u if the plant has no `Cy`.
             Or a `Response` or `Design`, of which only the controller is taken.
-        h2, hinf, target, weight, specs: The problem, as for `design`.
+        h2, hinf, target, weight, costs, specs: The problem, as for `design`.
 
     Returns:
         A `Design` with that controller, its cost, and its `margins` to the specifications.
@@ -51,9 +52,8 @@ def evaluate(
     if isinstance(controller, Response | Design):
         controller = controller.controller
     gain = with_sample_time(as_controller(controller, "controller", as_plant(plant)), plant.dt)
-    arguments = as_arguments(
-        plant, [], h2=h2, hinf=hinf, target=target, weight=weight, gain=gain, specs=specs
-    )
+    cost = {"h2": h2, "hinf": hinf, "target": target, "weight": weight, "costs": costs}
+    arguments = as_arguments(plant, [], gain=gain, specs=specs, **cost)
     result = design_for(arguments._replace(throw=False))
     is_bad = is_concrete(result.status) and int(result.status) in _BAD_ARGUMENTS
     return raise_on_failure(result) if is_bad else result
@@ -61,13 +61,8 @@ def evaluate(
 
 def remeasure(design: Design, controller: Matrices) -> Design:
     """What another controller achieves on the problem of `design`."""
-    h2, hinf = design._terms.weights()
-    return evaluate(
-        design.plant,
-        controller.system(design._dt),
-        h2=h2,
-        hinf=0 if hinf is None else hinf,
-        target=design.target,
-        weight=with_sample_time(design._youla.weight, design._dt),
-        specs=design.specs,
-    )
+    terms, weight = design._terms, with_sample_time(design._youla.weight, design._dt)
+    cost: dict[str, Any] = {"costs": terms.costs}
+    if not terms.are_separate:
+        cost = terms.weights()._asdict() | {"target": design.target, "weight": weight}
+    return evaluate(design.plant, controller.system(design._dt), specs=design.specs, **cost)

@@ -9,8 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from .._poles.selection import as_poles
 from .._poles.sets import PoleSet, pole_values
-from .._problem.problem import Problem, Terms, norm_costs
-from .._problem.term import Term
+from .._problem.problem import Problem, Terms
 from .._riccati.level_search import Weights
 from .._riccati.lqg import Lqg
 from .._solvers.learning import Learning, PoleHistory
@@ -26,7 +25,8 @@ from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
 from .._tracing.settings import is_float64
 from .._warnings import warn
-from .values import check_frozen, check_known_poles, check_known_weights
+from .terms import as_terms, is_zero
+from .values import check_frozen, check_known_factors, check_known_poles
 
 DEFAULT_TOL, DEFAULT_MAX_STEPS = 1e-4, 20_000
 
@@ -77,8 +77,9 @@ def as_arguments(
     plant: Any,
     poles: Any,
     *,
-    h2: Any = 1.0,
-    hinf: Any = 0.0,
+    costs: Any = None,
+    h2: Any = None,
+    hinf: Any = None,
     target: Any = None,
     weight: Any = None,
     gain: Any = None,
@@ -94,12 +95,12 @@ def as_arguments(
     start: Start | None = None,
 ) -> Arguments:
     plant = as_plant(plant)
-    terms = _as_terms(h2, hinf, specs, plant)
+    terms = as_terms(plant, costs, specs, h2=h2, hinf=hinf, weight=weight, target=target)
     poles = None if poles is None else as_poles(poles, finite=False)
     if start is not None and poles is not None:
         start = start._replace(poles=None)
     if throw:
-        check_known_weights(terms.weights())
+        check_known_factors(terms)
         check_known_poles(poles)
     target, weight = in_samples(_as_target(target, plant)), in_samples(_as_weight(weight, plant))
     lent = None if start is None else start.poles
@@ -137,27 +138,10 @@ def as_plant(plant: Any) -> Plant:
     return plant
 
 
-def _as_terms(h2: Any, hinf: Any, specs: Any, plant: Plant) -> Terms:
-    specs = tuple(specs) if isinstance(specs, list | tuple) else (specs,)
-    for spec in specs:
-        if not isinstance(spec, Term):
-            raise TypeError(
-                f"specs holds a {type(spec).__name__}. Pass specifications such as spajax.DCGain."
-            )
-        spec._check(plant)
-    h2, hinf = as_scalar(h2, "h2", finite=False), as_scalar(hinf, "hinf", finite=False)
-    return Terms(norm_costs(h2, None if _is_zero(hinf) else hinf), specs)
-
-
-def _is_zero(weight: Array | None) -> bool:
-    """Whether a weight is known to be zero."""
-    return weight is None or (is_concrete(weight) and float(weight) == 0)
-
-
 def known_weights(terms: Terms) -> Weights:
     """With None for an H2 weight that is known to be zero, beside one for H∞."""
     h2, hinf = terms.weights()
-    return Weights(None if hinf is not None and _is_zero(h2) else h2, hinf)
+    return Weights(None if hinf is not None and is_zero(h2) else h2, hinf)
 
 
 def _as_target(target: Any, plant: Plant) -> StateSpace | None:

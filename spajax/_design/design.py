@@ -31,10 +31,11 @@ def design(
     plant: Plant,
     poles: Any = None,
     *,
-    h2: Any = 1.0,
-    hinf: Any = 0.0,
+    h2: Any = None,
+    hinf: Any = None,
     target: Any = None,
     weight: Any = None,
+    costs: Any = None,
     gain: Any = None,
     specs: Any = (),
     start: Design | None = None,
@@ -52,9 +53,11 @@ def design(
     Args:
         plant: With `Cy` the controller sees y, and otherwise the state.
         poles: Stable and closed under conjugation. None chooses both poles and gain.
-        h2, hinf: The cost's weights.
+        h2, hinf: The cost's weights; 1 and 0 by default.
         target: A stable system that the closed loop should match.
         weight: A stable filter on z, or a scalar one for all of z.
+        costs: `H2Cost` and `HinfCost` terms on channels of their own. Their sum takes the place
+            of the four arguments above.
         gain: A stabilizing matrix (u = gain·x) or controller to build on.
         specs: Specifications such as `DCGain` and `StepBounds`.
         start: An earlier design for a plant of the same sizes, to resume from. Its poles serve if
@@ -85,6 +88,7 @@ def design(
         hinf=hinf,
         target=target,
         weight=weight,
+        costs=costs,
         gain=gain,
         specs=specs,
         learn_poles=learn_poles,

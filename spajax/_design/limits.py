@@ -1,8 +1,12 @@
 """The size limits."""
 
+from collections.abc import Sequence
+
+from .._problem.norms import Norm
 from .._problem.problem import Problem
-from .._problem.term import Role
+from .._problem.term import Role, Term
 from .._systems.norms import MAX_HINF_ORDER
+from .._systems.plant import Plant
 from .._systems.statespace import StateSpace
 
 MAX_SIGNALS = 2_000
@@ -39,13 +43,22 @@ def size_fault(
         samples = frequencies * (m * (p + q + order // 3) + q * innovations)
         sizes.append(("with hinf or specs, frequencies need", samples, "numbers", MAX_ENTRIES // 4))
     limits = [spec for spec in terms.specs if spec._role is not Role.CLOSED_FORM]
-    if limits:
+    if limits or terms.are_separate:
         variables = (order + p) * (q if plant.Cy is None else innovations)
-        traces = sum(len(c.outputs) * len(c.inputs) for c in (s._channels(plant) for s in limits))
-        sizes.append(("with specs, there are", variables, "variables", MAX_CONSTRAINED_VARIABLES))
-        samples = traces * horizon * (variables + 1)
+        subject = "with specs, there are" if limits else "with costs, there are"
+        sizes.append((subject, variables, "variables", MAX_CONSTRAINED_VARIABLES))
+        samples = _channels(limits, plant) * horizon * (variables + 1)
         sizes.append(("specs and horizon need", samples, "numbers", MAX_ENTRIES // 4))
+        # Each channel of an H2 term has a Gramian of its own.
+        own = [t for t in terms.costs + terms.specs if isinstance(t, Norm) and not t._is_hinf]
+        filtered = (states + order) * (1 if plant.Cy is None else innovations)
+        samples = _channels(own, plant) * filtered * max(filtered, variables)
+        sizes.append(("H2 terms need", samples, "numbers", MAX_ENTRIES // 4))
     for subject, size, unit, limit in sizes:
         if size > limit:
             return f"{subject} {size:,} {unit}, past the size limit of {limit:,}"
     return None
+
+
+def _channels(terms: Sequence[Term], plant: Plant) -> int:
+    return sum(len(own.outputs) * len(own.inputs) for own in (t._channels(plant) for t in terms))

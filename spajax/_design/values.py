@@ -10,9 +10,8 @@ from .._linalg.safe import all_finite
 from .._linalg.stein import is_stable
 from .._linalg.tolerances import accumulated_rounding
 from .._poles.sections import pair_up
-from .._problem.problem import Problem
+from .._problem.problem import Problem, Terms
 from .._problem.term import Term
-from .._riccati.level_search import Weights
 from .._status import DesignError, Status, first_failure
 from .._tracing.control import Count, Number, staged
 from .._tracing.derivatives import constant
@@ -20,8 +19,15 @@ from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
 
 
-def check_known_weights(given: Weights) -> None:
+def check_known_factors(terms: Terms) -> None:
     """Raises at once, and with the value, for what `value_status` would report later."""
+    if terms.are_separate:
+        factors = [term._factor() for term in terms.costs]
+        if is_concrete(factors) and not np.any(factors):
+            message = "costs has only factors of zero, so nothing is minimized. Make one positive."
+            raise DesignError(message, Status.BAD_WEIGHTS)
+        return
+    given = terms.weights()
     weights = {"h2": given.h2, "hinf": 0.0 if given.hinf is None else given.hinf}
     known = {name: float(weight) for name, weight in weights.items() if is_concrete(weight)}
     for name, weight in known.items():
@@ -72,21 +78,24 @@ def format_pole(pole: complex) -> str:
 @staged
 def value_status(problem: Problem, nominal: Any, poles: Array | None) -> Count:
     (plant, target, weight, terms), nominal, poles = constant((problem, nominal, poles))
-    status = _number_status((plant, target, weight, nominal), poles, *terms.weights())
+    filters = [own for own in (target, weight) if own is not None]
+    filters += [own for term in terms.costs + terms.specs for own in term._filters()]
+    factors = [term._factor() for term in terms.costs]
+    status = _number_status((plant, filters, nominal), poles, factors)
     return first_failure(
         (status != Status.SUCCESS, status),
-        *((~is_stable(f.A), Status.UNSTABLE_TARGET) for f in (target, weight) if f is not None),
+        *((~is_stable(f.A), Status.UNSTABLE_TARGET) for f in filters),
         (bool(terms.specs) and ~_are_valid(terms.specs), Status.BAD_SPECIFICATION),
     )
 
 
 @compiled
-def _number_status(systems: Any, poles: Array | None, h2: Number, hinf: Number) -> Array:
-    other = 0 if hinf is None else hinf
+def _number_status(systems: Any, poles: Array | None, factors: list[Number]) -> Array:
+    each = jnp.stack(factors)
     return first_failure(
-        (~all_finite((systems, h2, hinf)), Status.NOT_FINITE),
+        (~all_finite((systems, each)), Status.NOT_FINITE),
         *pole_faults(poles),
-        ((h2 < 0) | (other < 0) | (h2 + other == 0), Status.BAD_WEIGHTS),
+        ((each < 0).any() | ~each.any(), Status.BAD_WEIGHTS),
     )
 
 

@@ -9,9 +9,10 @@ import numpy as np
 from .._design.result import Design, Guarantee, Robustness, Stats
 from .._parameterization.output_feedback import OutputFeedback
 from .._parameterization.state_feedback import StateFeedback
+from .._problem.error_norms import norm_costs
 from .._problem.frequency_specs import DCGain, FrequencyGain, IntegralAction
 from .._problem.norms import HinfBound
-from .._problem.problem import Terms, norm_costs
+from .._problem.problem import Terms
 from .._problem.term import Term
 from .._problem.time_specs import (
     ImpulseBounds,

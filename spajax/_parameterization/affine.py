@@ -18,7 +18,7 @@ from .._linalg import lapack
 from .._linalg.lapack import product
 from .._linalg.safe import on_circle
 from .._poles.sections import Sections
-from .._systems.connect import control_path, disturbance_path, shape_error
+from .._systems.connect import control_path, disturbance_path, shape_error, subplant
 from .._systems.plant import Plant, plant_of
 from .._systems.statespace import StateSpace, channels, response_at, series, system_of, with_fields
 from .._tracing.programs import compiled
@@ -118,8 +118,7 @@ def affine_channels(youla: Youla, sections: Sections, chosen: Channels) -> Affin
     if chosen.at_actuators:
         A, B, D, Dyu = plant.A, plant.B, plant.D, plant.Dyu
         plant = plant_of(A, B, B, plant.C, D, D, plant.Cy, Dyu, Dyu)
-    P, z, w = youla.nominal(plant), np.array(chosen.outputs), np.array(chosen.inputs)
-    nominal = plant_of(P.A, P.B, P.Bw[:, w], P.C[z], P.D[z], P.Dzw[z][:, w])
+    nominal, w = subplant(youla.nominal(plant), *chosen[:2]), np.array(chosen.inputs)
     return AffineSystem(youla, sections, nominal, channels(youla.innovation(plant), inputs=w))
 
 

@@ -56,6 +56,10 @@ class ConvexFunction(eqx.Module):
         """With its first working set and its unit, and its size at H in the user's units."""
         return self, self.unit * self.evaluate(H, jnp.ones(()), False).sampled[0]
 
+    def residual(self, H: Coefficients) -> Float[Array, " entries"]:
+        """Affine in H. It is no longer than a cost, or than 1 where a limit holds."""
+        return jnp.zeros(0)
+
     def working_set(self) -> FrequencySamples | None:
         return None
 

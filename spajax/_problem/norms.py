@@ -1,109 +1,196 @@
-"""Terms that are the H2 or H∞ norm of weight·(T[outputs, inputs] − target)."""
+"""Costs and limits that are the H2 or H∞ norm of weight·(T[outputs, inputs] − target)."""
 
-from typing import Any
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.safe import or_one
 from .._parameterization.affine import AffineSystem
-from .._riccati.level_search import Weights
 from .._systems.arguments import as_scalar
-from .._systems.plant import Plant
-from .._systems.statespace import StateSpace, in_samples, with_fields
+from .._systems.connect import disturbance_path, shape_error, subplant
+from .._systems.convert import as_system, is_system, lacks_sample_time
+from .._systems.norms import h2_of, hinf_of
+from .._systems.plant import Plant, plant_of
+from .._systems.statespace import StateSpace, in_samples, replicate, with_fields
 from .._tracing.control import Number
 from .._tracing.known import is_concrete
+from .._tracing.programs import compiled
 from .._tracing.settings import with_entry_points
-from .active_set import ActiveSetPeakGain
 from .functions import ConvexFunction
 from .peak import PeakGain
-from .term import ClosedLoop, Drawn, Role, Term, as_indices
+from .term import ClosedLoop, Drawn, Role, Term, as_indices, as_size
 from .time_functions import TransientNorm
 from .time_samples import time_samples
+
+FILTERS = ("weight", "target")
 
 
 class Norm(Term):
     weight: StateSpace | None
     target: StateSpace | None
+    # Which of those two came with no sample time, and so take the plant's.
+    _adopting_dt: tuple[str, ...] = eqx.field(static=True)
+    _is_hinf: ClassVar[bool]
 
-    def _system(self, loop: ClosedLoop) -> AffineSystem:
-        return loop.channels(self._channels(loop.plant)).shaped(self.target, self.weight)
+    def _read(self, outputs: Any, inputs: Any, weight: Any, target: Any) -> None:
+        self.outputs, self.inputs = as_indices(outputs, "outputs"), as_indices(inputs, "inputs")
+        given = {"weight": weight, "target": target}
+        given = {name: value for name, value in given.items() if value is not None}
+        self._adopting_dt = tuple(
+            name for name, own in given.items() if not is_system(own) or lacks_sample_time(own)
+        )
+        self.weight, self.target = (
+            as_system(given[name], name, 1.0 if name in self._adopting_dt else None)
+            if name in given
+            else None
+            for name in FILTERS
+        )
 
     def _in_samples(self, dt: float) -> Term:
-        return with_fields(self, weight=in_samples(self.weight), target=in_samples(self.target))
+        def checked(name: str) -> StateSpace | None:
+            own = getattr(self, name)
+            if own is not None and own.order and name not in self._adopting_dt:
+                own = as_system(own, f"{self._argument}: {name} of {self._label()}", dt)
+            return in_samples(own)
+
+        return with_fields(self, _adopting_dt=(), **{name: checked(name) for name in FILTERS})
+
+    def _check(self, plant: Plant) -> None:
+        shape, subject = tuple(map(len, self._channels(plant)[:2])), self._argument
+        if self.target is not None and self.target.D.shape != shape:
+            raise ValueError(
+                f"{subject}: target of {self._label()} has shape {self.target.D.shape} (outputs, "
+                f"inputs), but the chosen channels have shape {shape}. Give it that shape."
+            )
+        weight = self.weight
+        if weight is not None and weight.D.shape != (1, 1) and weight.D.shape[1] != shape[0]:
+            raise ValueError(
+                f"{subject}: weight of {self._label()} has {weight.D.shape[1]} inputs. It needs one "
+                f"for each of the {shape[0]} chosen outputs, or a single input and output to weigh "
+                "them all."
+            )
+
+    def _filters(self) -> tuple[StateSpace, ...]:
+        return tuple(own for own in (self.weight, self.target) if own is not None)
+
+    def _shaped(self, plant: Plant) -> Plant:
+        """The plant whose w and z are this term's."""
+        outputs, inputs, _ = self._channels(plant)
+        return shape_error(subplant(plant, outputs, inputs), self.target, self._weight(plant))
+
+    def _system(self, loop: ClosedLoop) -> AffineSystem:
+        return super()._system(loop).shaped(self.target, self._weight(loop.plant))
+
+    def _weight(self, plant: Plant) -> StateSpace | None:
+        """A scalar one serves each output."""
+        if self.weight is None or self.weight.D.shape != (1, 1):
+            return self.weight
+        return replicate(self.weight, len(self._channels(plant).outputs))
+
+    def _over(self, loop: ClosedLoop, scale: Float[Array, ""]) -> ConvexFunction:
+        system, is_limit = self._system(loop), self._role is Role.LIMIT
+        if self._is_hinf:
+            return PeakGain(system, scale, is_limit)
+        return TransientNorm(time_samples(system, 1, step=False), scale, is_limit)
+
+
+@compiled
+def part_of(term: Norm, loop: StateSpace) -> StateSpace:
+    """The system that a term measures in a closed loop. Both count time in samples."""
+    none = np.zeros((loop.order, 0)), np.zeros((len(loop.D), 0))
+    plant = plant_of(loop.A, none[0], loop.B, loop.C, none[1], loop.D)
+    return disturbance_path(term._shaped(plant))
+
+
+def norm_of(term: Norm, loop: StateSpace) -> Float[Array, ""]:
+    return (hinf_of if term._is_hinf else h2_of)(part_of(term, loop))
 
 
 class NormCost(Norm):
-    """With no channels, weight or target of its own, it measures the problem's error."""
-
     factor: Number
+    _role = Role.COST
+    _argument: ClassVar[str] = "costs"
 
     def __init__(
         self,
-        factor: Number,
+        factor: Any = 1.0,
         *,
         outputs: Any = None,
         inputs: Any = None,
-        weight: StateSpace | None = None,
-        target: StateSpace | None = None,
+        weight: Any = None,
+        target: Any = None,
     ) -> None:
-        self.factor, self.weight, self.target = factor, weight, target
-        self.outputs, self.inputs = as_indices(outputs, "outputs"), as_indices(inputs, "inputs")
-
-    @property
-    def _is_of_error(self) -> bool:
-        return all(own is None for own in (self.outputs, self.inputs, self.weight, self.target))
+        self.factor = as_scalar(as_size(factor, "factor"), "factor")
+        self._read(outputs, inputs, weight, target)
 
     def _factor(self) -> Number:
         return self.factor
 
-
-class H2Cost(NormCost):
-    __init__ = NormCost.__init__
-
-    @property
-    def _role(self) -> Role:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return Role.CLOSED_FORM if self._is_of_error else Role.COST
-
-    @property
-    def _weights(self) -> Weights | None:
-        return Weights(self.factor, None) if self._is_of_error else None
-
     def _function(self, loop: ClosedLoop) -> ConvexFunction:
-        return TransientNorm(time_samples(self._system(loop), 1, step=False))
+        return self._over(loop, jnp.ones(()))
 
 
-class HinfCost(NormCost):
-    _role = Role.COST
-    __init__ = NormCost.__init__
-
-    @property
-    def _weights(self) -> Weights | None:
-        return Weights(None, self.factor) if self._is_of_error else None
-
-    def _function(self, loop: ClosedLoop) -> ConvexFunction:
-        system = loop.error() if self._is_of_error else self._system(loop)
-        return (ActiveSetPeakGain if loop.coarse else PeakGain)(system, jnp.ones(()), False)
-
-
-@with_entry_points
-class HinfBound(Norm):
-    """The H∞ norm of the chosen channels is at most `bound`."""
-
+class NormBound(Norm):
     bound: Float[Array, ""]
     _role = Role.LIMIT
 
-    def __init__(self, bound: Any, *, outputs: Any = None, inputs: Any = None) -> None:
-        self.bound, self.weight, self.target = as_scalar(bound, "bound"), None, None
+    def __init__(
+        self,
+        bound: Any,
+        *,
+        outputs: Any = None,
+        inputs: Any = None,
+        weight: Any = None,
+        target: Any = None,
+    ) -> None:
+        self.bound = as_scalar(bound, "bound")
         if is_concrete(self.bound) and float(self.bound) <= 0:
             raise ValueError(f"bound is {bound}. Pass a positive number.")
-        self.outputs, self.inputs = as_indices(outputs, "outputs"), as_indices(inputs, "inputs")
+        self._read(outputs, inputs, weight, target)
 
     def _function(self, loop: ClosedLoop) -> ConvexFunction:
-        return PeakGain(self._system(loop), or_one(self.bound), True)
+        return self._over(loop, or_one(self.bound))
+
+    def _valid(self) -> Bool[Array, ""]:
+        return super()._valid() & (self.bound > 0)
+
+
+@with_entry_points
+class H2Cost(NormCost):
+    """`factor` times the H2 norm of weight·(T[outputs, inputs] − target), for `design(costs=...)`.
+
+    `weight` filters the chosen outputs, and `target` has the shape of the chosen channels.
+    """
+
+    _is_hinf: ClassVar[bool] = False
+    __init__ = NormCost.__init__
+
+
+@with_entry_points
+class HinfCost(NormCost):
+    """`factor` times the H∞ norm of weight·(T[outputs, inputs] − target). See `H2Cost`."""
+
+    _is_hinf: ClassVar[bool] = True
+    __init__ = NormCost.__init__
+
+
+@with_entry_points
+class H2Bound(NormBound):
+    """The H2 norm of weight·(T[outputs, inputs] − target) is at most `bound`. See `H2Cost`."""
+
+    _is_hinf: ClassVar[bool] = False
+    __init__ = NormBound.__init__
+
+
+@with_entry_points
+class HinfBound(NormBound):
+    """The H∞ norm of weight·(T[outputs, inputs] − target) is at most `bound`. See `H2Cost`."""
+
+    _is_hinf: ClassVar[bool] = True
+    __init__ = NormBound.__init__
 
     def _drawn(self, plant: Plant, samples: int, step: bool) -> Drawn:
         return Drawn(peak=self.bound)
-
-    def _valid(self) -> Bool[Array, ""]:
-        return self.bound > 0

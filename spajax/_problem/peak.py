@@ -56,6 +56,11 @@ class PeakGain(ConvexFunction):
         scale = self.scale if self.is_limit else or_one(size)
         return with_fields(self, working=working, dense=dense, scale=scale), size
 
+    def residual(self, H: Coefficients) -> Float[Array, " entries"]:
+        responses = self.working.at(H)
+        values = len(responses) * min(responses.shape[1:])
+        return jnp.stack([responses.real, responses.imag]).ravel() / (self.scale * values**0.5)
+
     def working_set(self) -> FrequencySamples:
         return self.working
 
@@ -161,7 +166,7 @@ class PeakGain(ConvexFunction):
         frequency on either side. With fewer places, a new peak would displace a needed one.
         """
         poles = self.system.sections.count
-        return max(LEAST_SPARE, poles), max(_LEAST_NEW, poles // 3)
+        return max(LEAST_SPARE, 2*poles), max(_LEAST_NEW, 2*poles // 3)
 
     def _activated(self, gains: Array, peak: Peak) -> FrequencySamples:
         """The working set, given the gains on the dense grid and then on the spare places."""

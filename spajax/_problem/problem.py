@@ -2,13 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._parameterization.interpolation import Interpolation
 from .._riccati.level_search import Weights
 from .._systems.connect import shape_error
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace
-from .._tracing.control import Number
-from .norms import H2Cost, HinfCost
+from .norms import NormBound
 from .term import Role, Term
 
 
@@ -34,8 +35,19 @@ class Terms(NamedTuple):
         """Whether the two norms of the error are all that matters."""
         return not self.specs and all(term._weights is not None for term in self.costs)
 
+    @property
+    def are_separate(self) -> bool:
+        """Whether each cost has channels of its own, and none is a norm of the error."""
+        return all(term._weights is None for term in self.costs)
+
+    @property
+    def norm_bounds(self) -> tuple[NormBound, ...]:
+        return tuple(term for term in self.specs if isinstance(term, NormBound))
+
     def weights(self) -> Weights:
         """The factors of the error's H2 and H∞ norms in the cost."""
+        if self.are_separate:
+            return Weights(np.float64(0), None)
         pairs: list[Any] = [own for term in self.costs if (own := term._weights) is not None]
         h2, hinf = ([own[k] for own in pairs if own[k] is not None] for k in (0, 1))
         return Weights(sum(h2[1:], h2[0]), sum(hinf[1:], hinf[0]) if hinf else None)
@@ -51,14 +63,9 @@ class Terms(NamedTuple):
         return Terms(*(tuple(term._in_samples(dt) for term in part) for part in self))
 
 
-def norm_costs(h2: Number, hinf: Number | None) -> tuple[Term, ...]:
-    """h2·‖E‖₂ + hinf·‖E‖∞. The first stays at zero too, so that all values share their programs."""
-    return (H2Cost(h2),) if hinf is None else (H2Cost(h2), HinfCost(hinf))
-
-
 class Problem(NamedTuple):
-    """Time is counted in samples. The error E = weight·(T − target) is what a cost measures,
-    unless it has channels, a weight or a target of its own."""
+    """Time is counted in samples. The error E = weight·(T − target) is what `h2` and `hinf`
+    weigh. Separate costs leave it at T."""
 
     plant: Plant
     target: StateSpace | None

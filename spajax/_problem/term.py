@@ -3,7 +3,7 @@
 import enum
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -80,9 +80,19 @@ class Term(eqx.Module):
     outputs: Indices = eqx.field(static=True)
     inputs: Indices = eqx.field(static=True)
     _role: eqx.AbstractVar[Role]
+    # The argument of `design` that takes it, for messages.
+    _argument: ClassVar[str] = "specs"
 
     def _function(self, loop: ClosedLoop) -> ConvexFunction:
         raise NotImplementedError(f"{type(self).__name__} is a cost or a limit with no _function.")
+
+    def _system(self, loop: ClosedLoop) -> AffineSystem:
+        """The part of the closed loop that it reads."""
+        return loop.channels(self._channels(loop.plant))
+
+    def _filters(self) -> tuple[StateSpace, ...]:
+        """Its weights and targets, which must be stable."""
+        return ()
 
     def _factor(self) -> Number:
         return 1.0
@@ -126,8 +136,8 @@ class Term(eqx.Module):
         ):
             if indices is not None and not all(-size <= index < size for index in indices):
                 raise ValueError(
-                    f"specs: {self._label()} is out of range, since the closed loop has {size} "
-                    f"{name}. Count them from 0."
+                    f"{self._argument}: {self._label()} is out of range, since the closed loop has "
+                    f"{size} {name}. Count them from 0."
                 )
             chosen.append(tuple(i % size for i in (range(size) if indices is None else indices)))
         return Channels(chosen[0], chosen[1])

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._linalg.safe import or_one, safe_norm
-from .._linalg.tolerances import epsilon
+from .._linalg.tolerances import epsilon, rough_agreement
 from .._parameterization.affine import AffineSystem
 from .._parameterization.youla import Coefficients
 from .._tracing.derivatives import constant
@@ -39,6 +39,11 @@ class Envelope(ConvexFunction):
         excess = np.reshape(self.signs, (-1, 1, 1, 1)) * values - self.limits + tail
         excess = jnp.where(bounded, excess, -1 / epsilon()).ravel()
         return Value(excess, excess, excess, jnp.where(bounded, tail, 0).ravel())
+
+    def residual(self, H: Coefficients) -> Float[Array, " entries"]:
+        """A side may be open, so this only leaves out responses a thousand times the limit."""
+        samples = self.response.parts(H)[0].ravel()
+        return samples * (rough_agreement() / (self.size * len(samples) ** 0.5))
 
 
 def envelope(
@@ -76,6 +81,9 @@ class L1Norm(ConvexFunction):
         smooth, tangent, sampled = (s.sum(axis=1) + tail - self.bound / self.unit for s in sums)
         return Value(smooth, tangent, sampled, tail)
 
+    def residual(self, H: Coefficients) -> Float[Array, " entries"]:
+        return self.response.parts(H)[0].ravel() / (self.unit * len(self.bound) ** 0.5)
+
 
 def peak_to_peak(path: AffineSystem, horizon: int, bound: Array) -> L1Norm:
     # This rate makes the bound on the tail exact for the slowest mode.
@@ -85,14 +93,28 @@ def peak_to_peak(path: AffineSystem, horizon: int, bound: Array) -> L1Norm:
 
 
 class TransientNorm(ConvexFunction):
-    """The ℓ2 distance of a response from its final value. For an impulse, that is the H2 norm."""
+    """The ℓ2 distance of a response from its final value. For an impulse, that is the H2 norm.
+
+    It is over `scale`. For a limit, `scale` is the bound, and 1 is subtracted.
+    """
 
     response: TimeSamples
+    scale: Float[Array, ""]
+    is_limit: bool = eqx.field(static=True)
+
+    @property
+    def unit(self) -> Float[Array, ""]:
+        return self.scale
 
     def evaluate(self, H: Coefficients, smoothing: Float[Array, ""], curved: bool) -> Value:
-        samples, final, tail = self.response.at(H)
-        parts = jnp.stack([samples[..., 0] - final, tail])
-        size = or_one(constant(safe_norm(self.response.tail[..., 0])))
+        parts, level = self.residual(H), float(self.is_limit)
+        # A limit is far from zero where it matters, so its own size sets the rounding there.
+        size = 1.0 if self.is_limit else or_one(constant(safe_norm(self.response.tail[..., 0])))
         square = jnp.sum(parts**2)[None]
         smooth = jnp.sqrt(square + (1e-2 * smoothing * size) ** 2)
-        return Value(smooth, square / smooth, safe_norm(parts)[None], jnp.zeros(1))
+        values = (smooth, square / smooth, safe_norm(parts)[None])
+        return Value(*(value - level for value in values), tail=jnp.zeros(1))
+
+    def residual(self, H: Coefficients) -> Float[Array, " entries"]:
+        samples, final, tail = self.response.parts(H)
+        return jnp.append(samples[..., 0] - final, tail) / self.scale

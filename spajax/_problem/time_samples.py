@@ -35,6 +35,11 @@ class TimeSamples(eqx.Module):
 
     def at(self, H: Coefficients) -> tuple[Array, Array, Array]:
         """The samples, the final values and the tails' norms."""
+        samples, final, tail = self.parts(H)
+        return samples, final, safe_norm(tail, axis=2)
+
+    def parts(self, H: Coefficients) -> tuple[Array, Array, Array]:
+        """With each tail as a vector, so that all are affine in H."""
         q = self.final.shape[1]
         if self.right is None:
             weights = jnp.tile(H.reshape(1, H.size), (q, 1))
@@ -43,7 +48,7 @@ class TimeSamples(eqx.Module):
         weights = jnp.hstack([jnp.ones((q, 1)), weights])
         parts = (self.samples, self.final, self.tail)
         samples, final, tail = (jnp.einsum("mq...s,qs->mq...", part, weights) for part in parts)
-        return samples, final, safe_norm(tail, axis=2)
+        return samples, final, tail
 
 
 class Simulation:

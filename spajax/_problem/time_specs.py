@@ -166,7 +166,7 @@ class PeakToPeak(Term):
         self.outputs, self.inputs = as_indices(outputs, "outputs"), as_indices(inputs, "inputs")
 
     def _function(self, loop: ClosedLoop) -> ConvexFunction:
-        path = loop.channels(self._channels(loop.plant))
+        path = self._system(loop)
         count = len(path.nominal.C)
         if self.bound.shape not in ((), (count,)):
             raise ValueError(
@@ -212,8 +212,8 @@ class StepMatching(Term):
         return self.weight
 
     def _function(self, loop: ClosedLoop) -> ConvexFunction:
-        mismatch = loop.channels(self._channels(loop.plant)).shaped(self.model, None)
-        return TransientNorm(time_samples(mismatch, 1, step=True))
+        mismatch = self._system(loop).shaped(self.model, None)
+        return TransientNorm(time_samples(mismatch, 1, step=True), jnp.ones(()), False)
 
     def _drawn(self, plant: Plant, samples: int, step: bool) -> Drawn:
         return Drawn(model=self.model)

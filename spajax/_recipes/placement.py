@@ -21,7 +21,8 @@ from .._parameterization.output_feedback import OutputFeedback, output_feedback
 from .._parameterization.youla import NominalLoop
 from .._poles.sections import Factors, factors_from, parameters_of
 from .._poles.sets import PoleSet
-from .._problem.problem import Problem, Terms, norm_costs
+from .._problem.error_norms import norm_costs
+from .._problem.problem import Problem, Terms
 from .._solvers.options import SolverOptions
 from .._solvers.pole_objective import LeastCost, Placement
 from .._solvers.pole_search import Parameters, Path, PoleObjective, best_step, search_poles

@@ -41,7 +41,7 @@ from .._status import Status, first_failure, raise_on_failure
 from .._systems.arguments import as_scalar
 from .._systems.norms import h2_of
 from .._systems.plant import Plant
-from .._systems.statespace import StateSpace, in_samples, static_gain, with_fields
+from .._systems.statespace import StateSpace, in_samples, static_gain, unchecked, with_fields
 from .._tracing.control import Count, Flag, Number, numbers, placeholder, repeat, select, staged
 from .._tracing.derivatives import constant, with_derivative
 from .._tracing.failures import guarded
@@ -208,7 +208,9 @@ def _dinkelbach(task: Task, poles: PoleSet, weight: StateSpace) -> tuple[Solutio
 
 def _weighted(task: Task, weight: StateSpace, multiplier: Number) -> Task:
     """With the cost N + λγ."""
-    return task._replace(terms=Terms((task.terms.costs[0], HinfCost(multiplier, weight=weight))))
+    channels = {"outputs": None, "inputs": None, "target": None, "_adopting_dt": ()}
+    loop_gain = unchecked(HinfCost, factor=multiplier, weight=weight, **channels)
+    return task._replace(terms=Terms((task.terms.costs[0], loop_gain)))
 
 
 def _norms(solution: Solution, multiplier: Number) -> Norms:

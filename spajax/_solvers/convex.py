@@ -41,6 +41,11 @@ def least_h2(problem: ConvexProblem, options: SolverOptions) -> Number:
     return _set_up(problem, options)[2].h2_norm
 
 
+def first_cost(problem: ConvexProblem, options: SolverOptions) -> Number:
+    """The cost at θ = 0, from the same program."""
+    return _set_up(problem, options)[0].scale
+
+
 def first_start(
     problem: ConvexProblem, options: SolverOptions, given: WarmStart | None
 ) -> WarmStart:

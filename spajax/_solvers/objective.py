@@ -3,13 +3,15 @@
     h2·√(J₀² + ‖θ‖²)  +  Σ factorᵢ·smoothᵢ(H)  +  Σ barrier(limitⱼ(H))
 
 With tangent planes in place of the smooth functions, and the barrier's slopes as multipliers, the
-same sum is a Lagrangian. Its least value is the bound (`tangent_bound.py`).
+same sum is a Lagrangian. Its least value is the bound (`tangent_bound.py`). Separate costs have no
+first term, and there the least value is taken over an ellipsoid (`ellipsoid.py`).
 """
 
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.safe import or_one, safe_max, safe_norm
@@ -24,6 +26,7 @@ from .._problem.term import ClosedLoop, Role
 from .._systems.statespace import with_fields
 from .._tracing.control import Number
 from .._tracing.derivatives import constant
+from .ellipsoid import Ellipsoid, ellipsoid_for
 from .options import Continuation, SolverOptions
 from .preconditioner import Preconditioner, preconditioner_for
 from .tangent_bound import H2Term
@@ -64,6 +67,8 @@ class Estimate(NamedTuple):
     values: Float[Array, " functions"]
     # The largest among the costs.
     dual_norm: Float[Array, ""]
+    # The sum of each limit's Lagrange multipliers.
+    multipliers: Float[Array, " limits"]
 
 
 class Objective(eqx.Module):
@@ -83,11 +88,20 @@ class Objective(eqx.Module):
     noise: Float[Array, ""]
     # Which function, if any, is the H∞ norm of the error. Then ‖E‖₂ ≤ √rank·‖E‖∞ helps the bound.
     error_peak: int | None = eqx.field(static=True)
-    preconditioner: Preconditioner | None = None
+    preconditioner: Preconditioner | Ellipsoid | None = None
 
     @property
     def limits(self) -> tuple[ConvexFunction, ...]:
         return self.functions[len(self.factors) :]
+
+    @property
+    def ellipsoid(self) -> Ellipsoid | None:
+        return self.preconditioner if isinstance(self.preconditioner, Ellipsoid) else None
+
+    @property
+    def needs_curvature(self) -> bool:
+        """A barrier is stiff, and a bound that no H2 term helps needs a very small gradient."""
+        return bool(self.limits) or self.ellipsoid is not None
 
     def on(self, working: tuple[Any, ...]) -> "Objective":
         pairs = zip(self.functions, working, strict=True)
@@ -96,19 +110,20 @@ class Objective(eqx.Module):
     def variables(self, theta: Coordinates) -> Coordinates:
         """θ in the coordinates of the descent."""
         x = theta / self.length
-        return x if self.preconditioner is None else self.preconditioner.factor @ x
+        return x if self.preconditioner is None else self.preconditioner.variables(x)
 
     def response(self, y: Coordinates) -> SPA:
         """The SPA for these `variables`."""
-        x = y if self.preconditioner is None else self.preconditioner.inverse @ y
+        x = y if self.preconditioner is None else self.preconditioner.point(y)
         return self.spa.at(x * self.length)
 
     def evaluate(
         self, spa: SPA, continuation: Continuation, curved: bool = False, drop_tails: bool = False
     ) -> tuple[Float[Array, ""], Estimate]:
         """`drop_tails` leaves out the bounds past the horizon, which are stricter than a limit."""
-        h2_cost = self._h2_term().at(spa.theta / self.length)
-        return self.evaluate_at(spa.coefficients(), h2_cost, continuation, curved, drop_tails)
+        x, H = spa.theta / self.length, spa.coefficients()
+        value, rest = self.evaluate_at(H, self._h2_term().at(x), continuation, curved, drop_tails)
+        return value if self.ellipsoid is None else value + self.ellipsoid.penalty(x), rest
 
     def evaluate_at(
         self, H: Coefficients, h2_cost: Array, at: Continuation, curved: bool, drop_tails: bool
@@ -120,15 +135,19 @@ class Objective(eqx.Module):
             smooth += factor * value.smooth[0]
             lagrangian += factor * value.tangent[0]
             dual_norm = jnp.maximum(dual_norm, value.dual_norm)
+        totals = jnp.zeros(0)
         if self.limits:
-            entries = (value[:-1] for value in values[len(self.factors) :])
+            entries = [value[:-1] for value in values[len(self.factors) :]]
             limits = Value(*map(jnp.concatenate, zip(*entries, strict=True)))
             barriers, multipliers = _barrier(limits.smooth, at)
             dropped = jnp.sum(multipliers * limits.tail) if drop_tails else 0
             smooth += jnp.sum(barriers) - dropped
             lagrangian += jnp.sum(multipliers * limits.tangent) - dropped
+            ends = np.cumsum([len(own[0]) for own in entries])
+            totals = jnp.stack([jnp.sum(own) for own in jnp.split(multipliers, ends[:-1])])
         lagrangian = self._h2_term().lagrangian(lagrangian, dual_norm)
-        return smooth, Estimate(h2_cost + self.other_costs(largest), lagrangian, largest, dual_norm)
+        cost = h2_cost + self.other_costs(largest)
+        return smooth, Estimate(cost, lagrangian, largest, dual_norm, totals)
 
     def cost(self, theta: Coordinates, values: Float[Array, " functions"]) -> Float[Array, ""]:
         return self._h2_term().at(theta / self.length) + self.other_costs(values)
@@ -152,6 +171,10 @@ class Objective(eqx.Module):
         """From the smooth function's gradient in the `variables` y."""
         h2, ceiling = self._h2_term(), jnp.maximum(estimate.cost, estimate.lagrangian)
         x, slope, scaling = y, gradient, self.preconditioner
+        if isinstance(scaling, Ellipsoid):
+            most = jnp.where(self._scaled_factors().any(), ceiling, 0) ** 2 + len(self.limits)
+            fall = scaling.descent(y, gradient, most) / estimate.dual_norm
+            return jnp.clip(estimate.lagrangian - fall, 0, ceiling)
         if scaling is not None:
             x, slope = scaling.inverse @ y, scaling.factor.T @ gradient
         plane = (x, estimate.lagrangian, slope, estimate.dual_norm)
@@ -186,6 +209,15 @@ class Objective(eqx.Module):
         changed = {"least_h2": least_h2, "h2": h2, "factors": factors, "functions": functions}
         return with_fields(self, spa=spa, **changed)
 
+    def with_ellipsoid(self) -> "Objective":
+        weights = jnp.append(self._scaled_factors(), jnp.ones(len(self.limits)))
+
+        def residual(x: Coordinates) -> Array:
+            H, pairs = self.spa.at(x * self.length).coefficients(), enumerate(self.functions)
+            return jnp.concatenate([weights[k] * function.residual(H) for k, function in pairs])
+
+        return with_fields(self, preconditioner=ellipsoid_for(residual, self.spa.theta))
+
     def _scaled_factors(self) -> Float[Array, " costs"]:
         pairs = zip(self.factors, self.functions, strict=False)
         return jnp.array([factor * function.unit for factor, function in pairs]) / self.scale
@@ -219,9 +251,14 @@ def build_objective(
     scale = jnp.where(options.schedule.scale > 0, options.schedule.scale, or_one(scale))
     noise = jnp.minimum(spa.rounding() / length, 1) + few_roundings()
     peaks = (k for k, term in enumerate(terms.with_role(Role.COST)) if term._weights is not None)
+    objective = Objective(
+        spa, least_h2, h2, factors, functions, length, scale, noise, next(peaks, None)
+    )
+    if terms.are_separate and spa.theta.size:
+        return objective.with_ellipsoid()
     # Its bound needs θ to stay out of directions with no effect, as BFGS does. And it would spoil
     # the orthogonality of a projection.
     is_plain = options.optimizer is None and not terms.has_limits and spa.projection is None
-    scaling = preconditioner_for(spa, functions) if is_plain else None
-    units = (length, scale, noise)
-    return Objective(spa, least_h2, h2, factors, functions, *units, next(peaks, None), scaling)
+    if terms.are_separate or not is_plain:
+        return objective
+    return with_fields(objective, preconditioner=preconditioner_for(spa, functions))

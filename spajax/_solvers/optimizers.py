@@ -14,6 +14,7 @@ import optax
 from jaxtyping import Array, Float
 
 from .._linalg import lapack
+from .._linalg.safe import or_one, safe_norm
 from .._linalg.tolerances import epsilon, few_roundings, sum_rounding
 from .._tracing.control import Flag
 
@@ -77,15 +78,36 @@ def _bfgs(
     return direction.reshape(x.shape), Curvature(jnp.where(learns, H, last.inverse), point, g)
 
 
+class _Damping(NamedTuple):
+    """The Hessian's shift is `rate` times the gradient's length, so no step is longer than 1/rate."""
+
+    rate: Float[Array, ""]
+    # The last point, and the length of the step that was proposed there.
+    x: Float[Array, " d"]
+    proposed: Float[Array, ""]
+
+
+import os
+R0,DOWN,UP=map(float,os.environ.get("LM","1 4 1").split())
 def newton() -> Optimizer:
-    """Inequalities make a barrier too ill-conditioned for L-BFGS, but have few variables."""
+    """With the damping of Levenberg and Marquardt, which follows what the line search accepts.
+
+    A smooth maximum has no curvature along what is not yet at the peak, so plain steps overshoot.
+    """
+
+    def init(x: Any) -> Any:
+        return _Damping(jnp.ones(())*R0, x.ravel(), jnp.zeros(()))
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
-        hessian = jax.hessian(extra["value_fn"])(params).reshape(params.size, params.size)
-        return -solve_semidefinite(hessian, updates.ravel()).reshape(params.shape), state
+        x, g = params.ravel(), updates.ravel()
+        taken = safe_norm(x - state.x)
+        cut = jnp.minimum(state.rate * (state.proposed / or_one(taken))**UP, 1 / or_one(taken))
+        rate = jnp.where(taken < 0.9 * state.proposed, cut, state.rate / DOWN)
+        hessian = jax.hessian(extra["value_fn"])(params).reshape(x.size, x.size)
+        direction = -solve_semidefinite(hessian + rate * safe_norm(g) * jnp.eye(x.size), g)
+        return direction.reshape(params.shape), _Damping(rate, x, safe_norm(direction))
 
-    stateless = optax.GradientTransformationExtraArgs(lambda params: (), update)
-    return Optimizer(stateless, needs_search=True)
+    return Optimizer(optax.GradientTransformationExtraArgs(init, update), needs_search=True)
 
 
 def solve_semidefinite(hessian: Float[Array, "d d"], vector: Float[Array, " d"]) -> Array:

@@ -21,7 +21,7 @@ from .._systems.arguments import on_host
 from .._tracing.control import Count, Number, numbers
 from .._tracing.derivatives import constant
 from .._warnings import warn
-from .convex import first_start, least_h2, solve_convex
+from .convex import first_cost, first_start, least_h2, solve_convex
 from .objective import ConvexProblem
 from .options import Continuation, FixedSchedule, SolverOptions
 from .pole_search import Merit, Parameters, Score, slope_of
@@ -83,6 +83,8 @@ class LeastCost(NamedTuple):
         """Under limits it comes from the H2 optimum."""
         if not self.terms.has_limits:
             return np.float64(1)
+        if self.terms.are_separate:
+            return on_host(first_cost(self._problem(parameters), self.options))
         least = least_h2(self._problem(parameters), self.options)
         return self.terms.weights().cost(least, least)
 

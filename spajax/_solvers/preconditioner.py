@@ -25,6 +25,12 @@ class Preconditioner(eqx.Module):
     # Whether the solver holds the gain down at all the frequencies that it was made from.
     on_working_set: bool = eqx.field(static=True)
 
+    def variables(self, x: Coordinates) -> Coordinates:
+        return self.factor @ x
+
+    def point(self, y: Coordinates) -> Coordinates:
+        return self.inverse @ y
+
     def radius(self, x: Coordinates, largest: Array, first: Array) -> Float[Array, ""]:
         """How far y is from every design whose response has a Frobenius norm below `largest`.
 

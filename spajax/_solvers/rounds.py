@@ -37,7 +37,7 @@ _POLISHING_STEPS, _POLISHING_FACTOR = 2_000, 20
 def _optimizer(objective: Objective, options: SolverOptions) -> Optimizer:
     if options.optimizer is not None:
         return Optimizer(options.optimizer)
-    if objective.limits:
+    if objective.needs_curvature:
         return newton()
     return quasi_newton(objective.spa.theta.size, self_scaling=objective.h2 == 0)
 
@@ -57,7 +57,7 @@ def init(objective: Objective, options: SolverOptions) -> State:
         continuation=first,
         working=working,
         value=zero,
-        estimate=Estimate(zero, zero, jnp.zeros(len(working)), one),
+        estimate=Estimate(zero, zero, jnp.zeros(len(working)), one, jnp.zeros(len(objective.limits))),
         peaks=tuple(function.no_peak() for function in objective.functions),
         bound=zero,
         next_continuation=first,
@@ -73,7 +73,7 @@ def init(objective: Objective, options: SolverOptions) -> State:
 
 def step(objective: Objective, state: State, options: SolverOptions) -> State:
     objective, at = objective.on(state.next_working), state.next_continuation
-    curved, optimizer = bool(objective.limits), _optimizer(objective, options)
+    curved, optimizer = objective.needs_curvature, _optimizer(objective, options)
 
     def function(y: Coordinates) -> tuple[Array, Estimate]:
         return objective.evaluate(objective.response(y), at, curved)

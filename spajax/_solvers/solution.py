@@ -55,6 +55,8 @@ class Solution(NamedTuple):
     warm_start: WarmStart | None = None
     poles: PoleSet = cast(Any, None)
     pole_history: Any = None
+    # What a unit more of each limit would take off the cost, if there are any.
+    prices: Float[Array, " specs"] | None = None
 
 
 def without_search(H: Coefficients, cost: Number, h2_norm: Number, specs: int) -> Solution:
@@ -94,7 +96,15 @@ def solution_at(end: Stationary, terms: Terms, tol: Array, exact: bool) -> Solut
     history = state.history * jnp.stack([1, objective.scale, objective.scale])[None]
     figures = (cost, h2_norm, peak and peak.gain, bound, jnp.array(margins, float))
     later = warm_start_of(objective, state)
-    return Solution(H, *figures, history, status, state.steps, warm_start=later)
+    prices = _prices(objective, state, terms) if objective.limits and spa.theta.size else None
+    return Solution(H, *figures, history, status, state.steps, warm_start=later, prices=prices)
+
+
+def _prices(objective: Objective, state: State, terms: Terms) -> Float[Array, " specs"]:
+    """The Lagrange multipliers in the user's units, and zero for what is no limit."""
+    pairs = zip(objective.limits, state.estimate.multipliers, strict=True)
+    prices = (multiplier * objective.scale / limit.unit for limit, multiplier in pairs)
+    return jnp.array([next(prices) if term._role is Role.LIMIT else 0.0 for term in terms.specs])
 
 
 def checked(solution: Solution, spa: SPA, best: Measured, terms: Terms, tol: Array) -> Solution:

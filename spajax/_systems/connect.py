@@ -8,6 +8,7 @@ The loop u = K·y closes it to the lower linear fractional transformation
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
@@ -41,6 +42,13 @@ def dual(plant: Plant) -> Plant:
     """The transposed plant, whose regulator is this one's filter."""
     Cy, Dyw, _ = sensors(plant)
     return plant_of(plant.A.T, Cy.T, plant.C.T, plant.Bw.T, Dyw.T, plant.Dzw.T)
+
+
+def subplant(plant: Plant, outputs: tuple[int, ...], inputs: tuple[int, ...]) -> Plant:
+    """With only these entries of z and w."""
+    P, z, w = plant, np.array(outputs), np.array(inputs)
+    Dyw = None if P.Dyw is None else P.Dyw[:, w]
+    return plant_of(P.A, P.B, P.Bw[:, w], P.C[z], P.D[z], P.Dzw[z][:, w], P.Cy, Dyw, P.Dyu)
 
 
 def shape_error(plant: Plant, target: StateSpace | None, weight: StateSpace | None) -> Plant:

@@ -76,8 +76,14 @@ class Compression(NamedTuple):
     right: Float[Array, "innovations functions q functions"]
 
     def at(self, Q: Parameter) -> Float[Array, "rows columns"]:
+        return self.matrix(self.coefficients(Q))
+
+    def coefficients(self, Q: Parameter) -> Float[Array, "functions m q"]:
+        """Those of the closed loop, in the basis."""
         moved = jnp.einsum("aipj,jpr->iar", self.left, Q)
-        closed = self.nominal + jnp.einsum("riqj,jar->iaq", self.right, moved)
+        return self.nominal + jnp.einsum("riqj,jar->iaq", self.right, moved)
+
+    def matrix(self, closed: Float[Array, "functions m q"]) -> Float[Array, "rows columns"]:
         count, m, q = closed.shape
         return _blocks(closed, self.functions).reshape(m * count, q * count)
 

@@ -1,7 +1,8 @@
 """A design that is given no poles: which ones it gets, and how many.
 
 The candidates are the closed-loop poles of two Riccati designs (`central.py`). One norm alone needs
-none of them. A mixed cost takes the count whose states pay best. Specifications add a spiral.
+none of them. A mixed cost takes the count whose states pay best. Other terms add a spiral, and
+then move the poles to where the design needs them (`refitting.py`).
 """
 
 import math
@@ -14,6 +15,7 @@ from jaxtyping import Array
 from .._parameterization.youla import NominalLoop, Youla
 from .._poles.selection import spiral
 from .._poles.sets import PoleSet
+from .._riccati.level_search import Weights
 from .._solvers.learning import starting_poles
 from .._solvers.solution import Solution
 from .._status import Status
@@ -28,7 +30,8 @@ from .arguments import Arguments, known_weights
 from .central import CentralDesign, candidate_poles, central_design, leja_points
 from .nominal import nominal_loop, raise_if_failed
 from .padding import in_common_form
-from .plan import spiral_sizes
+from .plan import pole_counts
+from .refitting import refit, with_open_loop_poles
 from .result import Design, design_of
 from .resuming import design_on_padded_poles
 from .solving import Task, optimize, solve_for, task_for, with_derivatives
@@ -38,14 +41,19 @@ _MAX_POLES, _MAX_ADDED_STATES = 16, 160
 # Added states must pay `tol` times the square of their number over this, since a controller's work
 # grows with that square. By default 25 must lower the cost by 0.01%, and 160 by 0.4%.
 _STATES_FOR_TOL = 25
-_SPIRAL_RADIUS = 0.9
+# The fewest poles that a spiral adds to the candidates, and its radius.
+_SPIRAL_POLES, _SPIRAL_RADIUS = 6, 0.9
 
 
 def design_automatically(arguments: Arguments) -> Design:
     problem, weights = arguments.problem, known_weights(arguments.problem.terms)
+    if problem.terms.are_separate:
+        # They build on the H2 optimum of the whole closed loop, which bounds none of them.
+        lqg = central_design(*problem[:3], Weights(np.float64(1), None), arguments.options.tol)
+        return _for_other_terms(arguments, lqg)
     central = central_design(*problem[:3], weights, arguments.options.tol)
     if not problem.terms.are_plain_norms:
-        result = _for_specifications(arguments, central)
+        result = _for_other_terms(arguments, central)
     elif all(weight is not None for weight in weights):
         result = _for_mixed_cost(arguments, central)
     elif any(part is not None for part in arguments.nominal):
@@ -97,27 +105,41 @@ def _for_given_gain(arguments: Arguments, central: CentralDesign) -> Design:
     return _with_poles(arguments, loop, poles)
 
 
-def _for_specifications(arguments: Arguments, central: CentralDesign) -> Design:
-    """Adds poles while the specifications are not met."""
+def _for_other_terms(arguments: Arguments, central: CentralDesign) -> Design:
+    """Takes more poles while the specifications are not met."""
     # LQG on the observer that Q needs anyway has half the states of LQG beside it.
     plant, _, _, terms = arguments.problem
     is_lqg = terms.weights().hinf is None and central.synthesis.controller.order == len(plant.A)
     loop = raise_if_failed(arguments, nominal_loop(arguments, central, on_lqg=is_lqg))
     if (room := _room(arguments, loop.youla)) == 0:
         return _without_poles(arguments, _bare_loop(arguments, central))
-    candidates, sizes = _candidates(arguments, central), spiral_sizes(arguments)
+    candidates = _candidates(arguments, central)
 
-    def attempt(size: int) -> Design:
-        count = int(min(len(candidates), size, np.ceil(room / 2)))
-        others = spiral(int(min(size, room - count)), _SPIRAL_RADIUS)
-        parts = (leja_points(candidates, count, np.int_(count)), others)
-        return _with_poles(arguments, loop, compiled(jnp.concatenate)(parts))
+    def attempt(count: int) -> Design:
+        poles = _first_poles(candidates, count)
+        if terms.is_closed_form:
+            return _with_poles(arguments, loop, poles)
+        task = task_for(arguments, loop, poles, may_move=True)
+        poles = _first_poles(with_open_loop_poles(arguments.problem, candidates), count)
+        may_open = terms.has_limits and all(part is None for part in arguments.nominal)
+        solution, nominal = refit(task._replace(learning=None), poles, may_open=may_open)
+        if arguments.learning is not None:
+            return _with_poles(arguments, nominal, solution.poles.fixed)
+        return design_of(solution, nominal, arguments.stated, arguments.dt)
 
-    result, unmet = attempt(sizes[0]), (Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET)
-    for size in sizes[1:]:
-        if result._poles.count < room and int(result.status) in unmet:
-            result = attempt(size)
+    counts = [int(min(count, room)) for count in pole_counts(arguments, loop.youla)]
+    result, unmet = attempt(counts[0]), (Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET)
+    for count in counts[1:]:
+        if result._poles.count < count and int(result.status) in unmet:
+            result = attempt(count)
     return result
+
+
+def _first_poles(candidates: Array, count: int) -> Array:
+    """A spiral covers what the candidates leave out."""
+    taken = min(len(candidates), max(count - _SPIRAL_POLES, math.ceil(count / 2)))
+    parts = (leja_points(candidates, taken, np.int_(taken)), spiral(count - taken, _SPIRAL_RADIUS))
+    return compiled(jnp.concatenate)(parts)
 
 
 def _for_mixed_cost(arguments: Arguments, central: CentralDesign) -> Design:

@@ -2,12 +2,16 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import optax
 
 from .._solvers.learning import Learning
-from .._status import raise_on_failure
+from .._status import Status, raise_on_failure
 from .._systems.plant import Plant
+from .._systems.statespace import with_fields
+from .._tracing.control import Count
 from .._tracing.failures import guarded
+from .._tracing.programs import compiled
 from .._tracing.settings import entry_point
 from .arguments import (
     DEFAULT_MAX_STEPS,
@@ -111,6 +115,19 @@ def design_for(arguments: Arguments) -> Design:
 
 
 def _design(arguments: Arguments) -> Design:
+    result = _by_choice_of_poles(arguments)
+    if not arguments.stated.specs or (arguments.poles is not None and arguments.learning is None):
+        return result
+    return with_fields(result, status=_unproven(result.status))
+
+
+@compiled
+def _unproven(status: Count) -> Count:
+    """That poles of our own choice fail says nothing about the specifications."""
+    return jnp.where(status == Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET.value, status)
+
+
+def _by_choice_of_poles(arguments: Arguments) -> Design:
     poles, start = arguments.poles, arguments.start
     check_arguments_size(arguments, 0 if poles is None else len(poles), arguments.nominal.base)
     if start is not None and start.poles is not None and start.poles.used is None:

@@ -29,8 +29,10 @@ _TIME_CONSTANTS = 20
 _LEAST_KNOWN, _LEAST_TRACED = 64, 512
 # From this many singular values on, each frequency is costly.
 _MANY_VALUES = 16
-# With specifications, automatic designs try spirals of these sizes in turn.
-_SPIRALS = (6, 12, 24)
+# With specifications, automatic designs try so many poles in turn: as they come, and refitted.
+_FIXED_COUNTS, _REFITTED_COUNTS = (12, 24, 48), (16, 48)
+# Newton's steps take the cube of this many variables, so past it the fewest poles are refitted.
+_MANY_VARIABLES = 100
 
 
 class Plan(NamedTuple):
@@ -40,9 +42,10 @@ class Plan(NamedTuple):
     coarse: tuple[bool, ...] = (False,)
 
 
-def make_plan(arguments: Arguments, youla: Youla, poles: Array) -> Plan:
+def make_plan(arguments: Arguments, youla: Youla, poles: Array, may_move: bool) -> Plan:
     """Raises if the problem is too large."""
-    horizon, count = _horizon(arguments, youla, poles), len(poles)
+    may_move = may_move or arguments.learning is not None
+    horizon, count = _horizon(arguments, youla, poles, may_move), len(poles)
     check_arguments_size(arguments, count, youla.base, horizon)
     if not _suits_coarse_grid(arguments):
         return Plan(horizon)
@@ -58,9 +61,14 @@ def check_arguments_size(
     check_size(arguments.problem, base, count, horizon, coarse=_suits_coarse_grid(arguments))
 
 
-def spiral_sizes(arguments: Arguments) -> tuple[int, ...]:
+def pole_counts(arguments: Arguments, youla: Youla) -> tuple[int, ...]:
     """Each is a program of its own, so a transformed call gets the first."""
-    return _SPIRALS if _is_direct(arguments) else _SPIRALS[:1]
+    first, *more = _FIXED_COUNTS if arguments.problem.terms.is_closed_form else _REFITTED_COUNTS
+    if first * youla.plant.B.shape[1] * len(youla.whiten) > _MANY_VARIABLES:
+        first, *more = _FIXED_COUNTS
+    problem, base = arguments.problem, youla.base
+    more = [own for own in more if not size_fault(problem, base, own, 0, coarse=False)]
+    return (first, *more) if _is_direct(arguments) else (first,)
 
 
 def known_decay_steps(arguments: Arguments) -> Number | None:
@@ -91,7 +99,7 @@ def _suits_coarse_grid(arguments: Arguments) -> bool:
     return all(own is not None for own in known_weights(terms))
 
 
-def _horizon(arguments: Arguments, youla: Youla, poles: Array) -> int:
+def _horizon(arguments: Arguments, youla: Youla, poles: Array, may_move: bool) -> int:
     """Enough samples for the slowest known mode to vanish, so that bounding the tail is free."""
     if (stated := arguments.stated.stated_horizon(arguments.dt)) == 0:
         return 0
@@ -103,7 +111,7 @@ def _horizon(arguments: Arguments, youla: Youla, poles: Array) -> int:
             radii += map(spectral_radius, _state_matrices(youla))
     slowest = min(max(radii), 1 - epsilon())
     needed = min(_TIME_CONSTANTS / -math.log(slowest) + 2 * len(poles), MAX_HORIZON)
-    known = arguments.learning is None and is_concrete((youla, poles))
+    known = not may_move and is_concrete((youla, poles))
     return shared_length(max(needed, _LEAST_KNOWN if known else _LEAST_TRACED, stated + 1))
 
 

@@ -100,6 +100,9 @@ class Design(eqx.Module, Finished):
     # What a design that starts from this one resumes from.
     _warm_start: WarmStart | None = None
     _lqg: Lqg | None = None
+    _prices: Float[Array, " specs"] | None = None
+    # From `certify`, over the controllers that meet the H2 and H∞ limits. Infinite if none does.
+    _bound_with_limits: Float[Array, ""] | None = None
 
     @property
     def success(self) -> Bool[Array, "*batch"]:
@@ -283,6 +286,7 @@ def design_of(solution: Solution, loop: NominalLoop, stated: Terms, dt: float) -
         _regularized=loop.regularized,
         _warm_start=solution.warm_start,
         _lqg=loop.lqg,
+        _prices=solution.prices,
     )
 
 

@@ -57,8 +57,11 @@ class Task(NamedTuple):
         return LeastCost(placement, self.terms, self.plan.horizon, self.options, self.warm_start)
 
 
-def task_for(arguments: Arguments, nominal: NominalLoop, poles: Array) -> Task:
-    plan, terms = make_plan(arguments, nominal.youla, poles), arguments.problem.terms
+def task_for(
+    arguments: Arguments, nominal: NominalLoop, poles: Array, *, may_move: bool = False
+) -> Task:
+    """`may_move` is for poles that are only a first choice."""
+    plan, terms = make_plan(arguments, nominal.youla, poles, may_move), arguments.problem.terms
     task = Task(nominal, terms, plan, arguments.options, arguments.learning, arguments.progress)
     return task._replace(warm_start=arguments.start and arguments.start.warm_start)
 

@@ -3,6 +3,8 @@
 Riccati equations give the optimum of each, and the SPA's coordinates express the first.
 """
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 
 from .._parameterization.affine import AffineSystem
@@ -29,6 +31,7 @@ class ErrorNorm(Term):
 
 class ErrorH2(ErrorNorm):
     _role = Role.CLOSED_FORM
+    _is_hinf: ClassVar[bool] = False
     __init__ = ErrorNorm.__init__
 
     @property
@@ -38,6 +41,7 @@ class ErrorH2(ErrorNorm):
 
 class ErrorHinf(ErrorNorm):
     _role = Role.COST
+    _is_hinf: ClassVar[bool] = True
     __init__ = ErrorNorm.__init__
 
     @property

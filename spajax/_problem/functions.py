@@ -13,9 +13,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._linalg.safe import safe_norm
 from .._parameterization.affine import FrequencySamples
 from .._parameterization.youla import Coefficients
 from .._tracing.control import Number
+from .smoothing import SmoothPeak
 
 
 class Value(NamedTuple):
@@ -102,3 +104,19 @@ class ConvexFunction(eqx.Module):
     def scaling_samples(self) -> FrequencySamples | None:
         """Samples that show how strongly each coefficient acts on it, for a preconditioner."""
         return None
+
+
+def peak_value(peak: SmoothPeak, is_limit: bool) -> Value:
+    """Of a largest singular value, from which a limit subtracts 1."""
+    level = float(is_limit)
+    # A norm's tangent plane passes through zero.
+    smooth, tangent = peak.value[None] - level, peak.value[None] - level * peak.dual_norm
+    return Value(smooth, tangent, peak.largest[None] - level, jnp.zeros(1), peak.dual_norm)
+
+
+def length_value(vector: Float[Array, " entries"], rounding: Number, is_limit: bool) -> Value:
+    """The same for a vector's length, whose kink at zero is rounded off over about `rounding`."""
+    square = jnp.sum(vector**2)[None]
+    smooth = jnp.sqrt(square + (1e-2 * rounding) ** 2)
+    values = (smooth, square / smooth, safe_norm(vector)[None])
+    return Value(*(value - float(is_limit) for value in values), tail=jnp.zeros(1))

@@ -22,7 +22,7 @@ from .._systems.norms import Peak, find_peak, frequency_grid, highest, largest_g
 from .._systems.statespace import in_balanced_units, with_fields
 from .._tracing.control import select
 from .._tracing.derivatives import constant
-from .functions import ConvexFunction, SampledPeak, Value
+from .functions import ConvexFunction, SampledPeak, Value, peak_value
 from .smoothing import SmoothPeak, smooth_peak
 
 # The fewest places in the working set for missed peaks, and the fewest that a round fills.
@@ -46,10 +46,7 @@ class PeakGain(ConvexFunction):
         return self.scale
 
     def evaluate(self, H: Coefficients, smoothing: Float[Array, ""], curved: bool) -> Value:
-        peak, level = self._smooth_peak(H, smoothing, curved), float(self.is_limit)
-        # A norm's tangent plane passes through zero.
-        smooth, tangent = peak.value[None] - level, peak.value[None] - level * peak.dual_norm
-        return Value(smooth, tangent, peak.largest[None] - level, jnp.zeros(1), peak.dual_norm)
+        return peak_value(self._smooth_peak(H, smoothing, curved), self.is_limit)
 
     def initialized(self, H: Coefficients) -> tuple[Self, Float[Array, ""]]:
         working, dense, size = self._first_grids(H)
@@ -165,8 +162,9 @@ class PeakGain(ConvexFunction):
         The optimum is equiripple, with about a peak for each pair of poles, and each needs a
         frequency on either side. With fewer places, a new peak would displace a needed one.
         """
-        poles = self.system.sections.count
-        return max(LEAST_SPARE, 2*poles), max(_LEAST_NEW, 2*poles // 3)
+        # A cost is wanted only to `tol`, but a limit must hold to rounding at every peak.
+        poles = self.system.sections.count * (2 if self.is_limit else 1)
+        return max(LEAST_SPARE, poles), max(_LEAST_NEW, poles // 3)
 
     def _activated(self, gains: Array, peak: Peak) -> FrequencySamples:
         """The working set, given the gains on the dense grid and then on the spare places."""

@@ -14,7 +14,7 @@ from .._linalg.tolerances import epsilon, rough_agreement
 from .._parameterization.affine import AffineSystem
 from .._parameterization.youla import Coefficients
 from .._tracing.derivatives import constant
-from .functions import ConvexFunction, Value
+from .functions import ConvexFunction, Value, length_value
 from .time_samples import TimeSamples, time_samples
 
 
@@ -107,13 +107,8 @@ class TransientNorm(ConvexFunction):
         return self.scale
 
     def evaluate(self, H: Coefficients, smoothing: Float[Array, ""], curved: bool) -> Value:
-        parts, level = self.residual(H), float(self.is_limit)
-        # A limit is far from zero where it matters, so its own size sets the rounding there.
         size = 1.0 if self.is_limit else or_one(constant(safe_norm(self.response.tail[..., 0])))
-        square = jnp.sum(parts**2)[None]
-        smooth = jnp.sqrt(square + (1e-2 * smoothing * size) ** 2)
-        values = (smooth, square / smooth, safe_norm(parts)[None])
-        return Value(*(value - level for value in values), tail=jnp.zeros(1))
+        return length_value(self.residual(H), smoothing * size, self.is_limit)
 
     def residual(self, H: Coefficients) -> Float[Array, " entries"]:
         samples, final, tail = self.response.parts(H)

@@ -6,7 +6,8 @@ that meets the limits, and costs less than some ceiling, lies in an ellipsoid:
     Σ ‖factorᵢ·residualᵢ(x)‖²  +  Σ ‖residualⱼ(x)‖²  +  ‖εx‖²   ≤   ceiling² + limits + 1
 
 In the coordinates y = R·x that is a ball, over which a plane's least value is known. The ridge ε
-covers what no term sees: it leaves out the designs whose H2 norm is over 1/ε times the least.
+covers what no term sees: it leaves out designs a million times the size of the H2 optimum and of
+the terms, or 500 times in float32.
 """
 
 from collections.abc import Callable
@@ -18,14 +19,9 @@ from jaxtyping import Array, Float
 
 from .._linalg import lapack
 from .._linalg.factors import positive_diagonal
-from .._linalg.safe import safe_norm, safe_sqrt
+from .._linalg.safe import or_one, safe_norm, safe_sqrt
 from .._linalg.tolerances import agreement
 from .._tracing.control import Number
-
-
-def _ridge() -> float:
-    """A design that is larger by its inverse would not pass verification."""
-    return agreement()
 
 
 class Ellipsoid(eqx.Module):
@@ -34,6 +30,7 @@ class Ellipsoid(eqx.Module):
     # The y with the shortest residual, and that residual's length.
     centre: Float[Array, " variables"]
     least: Float[Array, ""]
+    ridge: Float[Array, ""]
 
     def variables(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return (self.factor @ x.ravel()).reshape(x.shape)
@@ -43,13 +40,13 @@ class Ellipsoid(eqx.Module):
 
     def penalty(self, x: Float[Array, "..."]) -> Float[Array, ""]:
         """Added to the objective, it holds at zero what no term sees."""
-        return jnp.sum((_ridge() * x) ** 2) / 2
+        return jnp.sum((self.ridge * x) ** 2) / 2
 
     def descent(
         self, y: Float[Array, "*shape"], gradient: Float[Array, "*shape"], squared_radius: Number
     ) -> Float[Array, ""]:
         """The most that a plane falls from y. Its `gradient` includes that of the `penalty`."""
-        slope = gradient.ravel() - _ridge() ** 2 * self.point(y).ravel() @ self.inverse
+        slope = gradient.ravel() - self.ridge**2 * self.point(y).ravel() @ self.inverse
         radius = safe_sqrt(squared_radius + 1 - self.least**2)
         return slope @ (y.ravel() - self.centre) + safe_norm(slope) * radius
 
@@ -59,7 +56,9 @@ def ellipsoid_for(residual: Callable[[Array], Array], origin: Float[Array, "..."
     size = origin.size
     slopes, offset = jax.jacfwd(lambda x: (residual(x),) * 2, has_aux=True)(origin)
     rows = jnp.column_stack([slopes.reshape(len(offset), size), offset])
+    # A design that is larger by the inverse of this would not pass verification.
+    ridge = agreement() * jnp.minimum(or_one(safe_norm(slopes)) / size**0.5, 1)
     # With the signs fixed, y is continuous in the plant, as a warm start needs.
-    R = positive_diagonal(lapack.triangular(jnp.vstack([rows, _ridge() * jnp.eye(size, size + 1)])))
-    factor = R[:size, :size]
-    return Ellipsoid(factor, lapack.solve_upper(factor, jnp.eye(size)), -R[:size, -1], R[-1, -1])
+    R = positive_diagonal(lapack.triangular(jnp.vstack([rows, ridge * jnp.eye(size, size + 1)])))
+    factor, centre, least = R[:size, :size], -R[:size, -1], R[-1, -1]
+    return Ellipsoid(factor, lapack.solve_upper(factor, jnp.eye(size)), centre, least, ridge)

@@ -247,6 +247,9 @@ def build_objective(
     terms, factors, (H, least_h2, *_) = problem.terms, problem.factors(), optimum
     functions, sizes = zip(*(own.initialized(H) for own in problem.functions()), strict=True)
     h2, length = jnp.asarray(terms.weights().h2), or_one(least_h2)
+    if terms.are_separate:
+        # With targets in the terms, the closed loop's own least norm may be zero.
+        length = or_one(jnp.max(jnp.array([least_h2, *sizes])))
     scale = h2 * least_h2 + sum(a * size for a, size in zip(factors, sizes, strict=False))
     scale = jnp.where(options.schedule.scale > 0, options.schedule.scale, or_one(scale))
     noise = jnp.minimum(spa.rounding() / length, 1) + few_roundings()

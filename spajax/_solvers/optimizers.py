@@ -22,6 +22,8 @@ from .._tracing.control import Flag
 _MAX_DENSE_VARIABLES = 256
 _LIMITED_MEMORY = 12
 _MAX_GROWTH = 10
+# The longest first step of Newton's method, in variables of size 1. Each whole step allows a longer.
+_FIRST_STEP, _BOLDER = 0.1, 4
 
 
 class Optimizer(NamedTuple):
@@ -87,8 +89,6 @@ class _Damping(NamedTuple):
     proposed: Float[Array, ""]
 
 
-import os
-R0,DOWN,UP=map(float,os.environ.get("LM","1 4 1").split())
 def newton() -> Optimizer:
     """With the damping of Levenberg and Marquardt, which follows what the line search accepts.
 
@@ -96,13 +96,13 @@ def newton() -> Optimizer:
     """
 
     def init(x: Any) -> Any:
-        return _Damping(jnp.ones(())*R0, x.ravel(), jnp.zeros(()))
+        return _Damping(jnp.full((), 1 / _FIRST_STEP), x.ravel(), jnp.zeros(()))
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         x, g = params.ravel(), updates.ravel()
         taken = safe_norm(x - state.x)
-        cut = jnp.minimum(state.rate * (state.proposed / or_one(taken))**UP, 1 / or_one(taken))
-        rate = jnp.where(taken < 0.9 * state.proposed, cut, state.rate / DOWN)
+        cut = jnp.minimum(state.rate * state.proposed, 1) / or_one(taken)
+        rate = jnp.where(taken < 0.9 * state.proposed, cut, state.rate / _BOLDER)
         hessian = jax.hessian(extra["value_fn"])(params).reshape(x.size, x.size)
         direction = -solve_semidefinite(hessian + rate * safe_norm(g) * jnp.eye(x.size), g)
         return direction.reshape(params.shape), _Damping(rate, x, safe_norm(direction))

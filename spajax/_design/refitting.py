@@ -1,0 +1,181 @@
+"""Automatic poles that follow the limits, and costs that no Riccati equation solves.
+
+Each pass designs roughly on the poles that it has, and reduces that Q to half as many, weighing each
+term by its share of the Lagrangian. Those poles and a better damped copy of each serve the next pass.
+Two nearby poles span the derivative of one, so the next design can move it either way.
+
+The last pass solves the best poles to `tol`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex
+
+from .._linalg import lapack
+from .._linalg.modes import is_clearly_stable
+from .._linalg.safe import or_one
+from .._linalg.stein import decay_steps
+from .._parameterization.output_feedback import OutputFeedback
+from .._parameterization.reduction import dominant_poles, weighted_gramian, with_damped_copies
+from .._parameterization.youla import NominalLoop
+from .._poles.sections import largest_radius
+from .._poles.sets import fixed_poles
+from .._problem.problem import Problem
+from .._problem.term import ClosedLoop, Role
+from .._solvers.convex import first_start
+from .._solvers.objective import ConvexProblem
+from .._solvers.solution import Solution
+from .._solvers.warm_start import WarmStart
+from .._status import Status
+from .._systems.arguments import on_device, on_host
+from .._systems.statespace import with_fields
+from .._tracing.control import Count, Flag, Number, numbers, placeholder, repeat, select, staged
+from .._tracing.derivatives import constant
+from .._tracing.programs import compiled
+from .solving import Task, optimize, with_derivatives
+
+# The gap of a rough design, and the change in its cost below which the poles have settled.
+_ROUGH, _SETTLED = 2e-3, 1e-3
+# Most problems settle in three to five.
+_MAX_PASSES = 8
+# A term that costs nothing now may once the poles have moved, so it keeps this share.
+_LEAST_SHARE = 1e-3
+# The horizon covers so many time constants of any pole, which leaves its tail 1e-4 of the energy's root.
+_TIME_CONSTANTS = 9
+# A mode of the plant is a candidate with at most this multiple of the nominal loop's time constant.
+_SLOWER = 10
+
+
+@compiled
+def with_open_loop_poles(problem: Problem, candidates: Complex[Array, " modes"]) -> Array:
+    """With the poles of the plant, near which a weak controller leaves them, and of the terms."""
+    problem, candidates = constant((problem, candidates))
+    modes, terms = lapack.eigvals(problem.plant.A), problem.terms.costs + problem.terms.specs
+    modes = modes / jnp.maximum(jnp.abs(modes), 1) ** 2
+    modes = _within(modes, jnp.max(jnp.abs(candidates)) ** (1 / _SLOWER))
+    filters = [lapack.eigvals(own.A) for term in terms for own in term._filters() if own.order]
+    return jnp.concatenate([candidates, modes, *filters])
+
+
+class _Attempt(NamedTuple):
+    poles: Complex[Array, " count"]
+    # Whether it builds on no controller, in place of the nominal one.
+    is_open: Flag
+    warm_start: WarmStart
+
+
+class _Search(NamedTuple):
+    passes: Count
+    following: _Attempt
+    is_last: Flag
+    finished: Flag
+    # By how much a limit is missed, as a share of its size, and the cost.
+    last_merit: tuple[Number, Number]
+    best_merit: tuple[Number, Number]
+    best: _Attempt
+    solution: Any
+
+
+@staged
+def refit(task: Task, poles: Array, *, may_open: bool) -> tuple[Solution, NominalLoop]:
+    """From these poles. If they miss the limits, it `may_open` the loop of a stable plant.
+
+    That puts u = 0 among the designs, whatever the poles. The chosen ones have no derivative.
+    """
+    xp, (fixed, first) = numbers(), constant((task, poles))
+    options, horizon = fixed.options, task.plan.horizon
+    radius = np.float64(np.exp(-_TIME_CONSTANTS / horizon) if horizon else largest_radius())
+    decay = decay_steps(fixed.nominal.youla.plant.A) if may_open else np.float64(np.inf)
+    first = compiled(_within)(first, radius)
+    cold = first_start(fixed.convex(fixed_poles(first)), options, None)
+
+    def solved(attempt: _Attempt, tol: Number) -> tuple[Solution, ConvexProblem]:
+        own = fixed._replace(
+            nominal=_opened(fixed.nominal, attempt.is_open, decay),
+            options=options._replace(tol=tol),
+            warm_start=attempt.warm_start,
+        )
+        return optimize(own, fixed_poles(attempt.poles)), own.convex(fixed_poles(attempt.poles))
+
+    def step(state: _Search) -> _Search:
+        attempt, passes = state.following, state.passes + 1
+        tol = xp.where(state.is_last, options.tol, xp.maximum(options.tol, _ROUGH))[()]
+        solution, problem = solved(attempt, tol)
+        merit, reached = _merit(solution), attempt._replace(warm_start=solution.warm_start)
+        keeps = state.is_last | _is_better(merit, state.best_merit)
+        best_merit, best = select(keeps, (merit, reached), (state.best_merit, state.best))
+
+        poles, are_finite = _next_poles(problem, solution, radius)
+        has_ended = _has_settled(merit, state.last_merit) | (passes >= _MAX_PASSES)
+        has_ended |= ~on_host(are_finite)
+        opens = has_ended & (best_merit[0] > 0) & ~attempt.is_open & is_clearly_stable(decay)
+        following = select(has_ended, best, _Attempt(poles, attempt.is_open, cold))
+        following = select(opens, _Attempt(first, np.True_, cold), following)
+        passes, merit = select(opens, (np.int_(0), unknown), (passes, merit))
+        flags = (has_ended & ~opens, state.is_last)
+        return _Search(passes, following, *flags, merit, best_merit, best, solution)
+
+    start, no, unknown = _Attempt(first, np.False_, cold), np.False_, (np.float64(np.inf),) * 2
+    nothing = placeholder(lambda: solved(start, options.tol)[0])
+    begun = _Search(np.int_(0), start, no, no, unknown, unknown, start, nothing)
+    end = repeat(lambda state: ~state.finished, step, begun)
+    task = task._replace(nominal=_opened(task.nominal, end.best.is_open, decay))
+    return with_derivatives(end.solution, task, fixed_poles(end.best.poles)), task.nominal
+
+
+def _merit(solution: Solution) -> tuple[Number, Number]:
+    """Both are infinite if there is no working controller, or an equality fails."""
+    xp, status = numbers(), solution.status
+    misses = (status == Status.INFEASIBLE) | (status == Status.SPECIFICATIONS_NOT_MET)
+    objective, state = solution.optimum
+    excess = xp.max(on_host(state.estimate.values)[len(objective.factors) :], initial=_SETTLED)
+    works = xp.isfinite(solution.cost) & on_host(solution.is_admissible)
+    merit = (xp.where(misses, excess, 0), solution.cost)
+    return xp.where(works, merit[0], np.inf)[()], xp.where(works, merit[1], np.inf)[()]
+
+
+def _is_better(new: tuple[Number, Number], old: tuple[Number, Number]) -> Flag:
+    return (new[0] < old[0]) | ((new[0] == old[0]) & (new[1] < old[1]))
+
+
+def _has_settled(new: tuple[Number, Number], old: tuple[Number, Number]) -> Flag:
+    """While a limit is missed the cost says nothing, and the excess must fall by a good share."""
+    is_stuck = (new[0] > 0) & (abs(new[0] - old[0]) < 20 * _SETTLED * new[0])
+    return is_stuck | ((new[0] + old[0] == 0) & (abs(new[1] - old[1]) <= _SETTLED * new[1]))
+
+
+@compiled
+def _next_poles(problem: ConvexProblem, solution: Solution, radius: Number) -> tuple[Array, Array]:
+    """With whether they are finite."""
+    (objective, state), terms, sections = solution.optimum, problem.terms, problem.sections
+    loop, estimate = ClosedLoop(problem.youla, sections, (), 0, False), state.estimate
+    roles = (Role.COST, Role.LIMIT)
+    systems = [term._system(loop) for role in roles for term in terms.with_role(role)]
+    costs = objective.weights()[1:] * estimate.values[: len(objective.factors)]
+    shares = jnp.append(costs, estimate.multipliers)
+    if not terms.are_separate:
+        systems, shares = [*systems, loop.error()], jnp.append(shares, estimate.cost - costs.sum())
+    shares = jnp.maximum(shares / or_one(jnp.max(shares)), _LEAST_SHARE)
+    gramian = weighted_gramian(systems, shares, solution.coefficients)
+    poles = with_damped_copies(lambda count: dominant_poles(sections, gramian, count), len(gramian))
+    return _within(poles, radius), jnp.isfinite(poles).all()
+
+
+def _within(poles: Complex[Array, " count"], radius: Number) -> Complex[Array, " count"]:
+    return poles * jnp.minimum(1, radius / or_one(jnp.abs(poles)))
+
+
+def _opened(loop: NominalLoop, is_open: Flag, decay: Number) -> NominalLoop:
+    """With K₀ = 0 in the same shapes, if it `is_open`. `decay` is the plant's."""
+    names = ("base", "gain") if isinstance(loop.youla, OutputFeedback) else ("base",)
+    controller = {name: getattr(loop.youla, name) for name in names}
+    controller = select(is_open, jax.tree.map(_zeros, controller), controller)
+    slowest = select(is_open, numbers().maximum(decay, loop.decay_steps), loop.decay_steps)
+    return loop._replace(youla=with_fields(loop.youla, **controller), decay_steps=slowest)
+
+
+def _zeros(leaf: Array) -> Array:
+    return on_device(np.zeros(leaf.shape, leaf.dtype))

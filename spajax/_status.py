@@ -102,7 +102,7 @@ _MESSAGES = {
     ),
     Status.SPECIFICATIONS_NOT_MET: (
         "no design that meets specs was found, though one may exist. Relax them, add poles, "
-        "or raise max_steps or horizon."
+        "or raise max_steps or horizon. For H2 and H-infinity limits, spajax.certify may tell."
     ),
     Status.MAX_STEPS: (
         "max_steps was reached before the gap to the lower bound closed. Raise max_steps or tol."

@@ -60,8 +60,8 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
 
     def finished(reduced: Design) -> Design:
         robustness = None if design.robustness is None else robustness_of(reduced)
-        bound = design._global_lower_bound
-        return dataclasses.replace(reduced, robustness=robustness, _global_lower_bound=bound)
+        bounds = {name: getattr(design, name) for name in ("_global_lower_bound", "_bound_with_limits")}
+        return dataclasses.replace(reduced, robustness=robustness, **bounds)
 
     if order is None:
         # Padding with idle states lets every order share one compiled program.

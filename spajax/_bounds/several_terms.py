@@ -22,7 +22,7 @@ from .._linalg.safe import or_one, safe_norm
 from .._linalg.stein import solve_symmetric_stein
 from .._linalg.tolerances import few_roundings
 from .._parameterization.reduction import dominant_poles, with_damped_copies
-from .._poles.sections import Sections, largest_radius, sections_of
+from .._poles.sections import Sections, largest_radius, sections_of, within
 from .._problem.functions import ConvexFunction, Value, length_value, peak_value
 from .._problem.smoothing import smooth_peak
 from .._solvers.objective import Objective
@@ -36,11 +36,28 @@ from .._tracing.control import Count, Flag, Number, numbers, repeat, select, sta
 from .._tracing.programs import compiled
 from .compression import Compression, InnerForm, Parameter, compress
 
-import os
-_OPTIONS = SolverOptions(np.float64(4e-4), np.int_(1_500))
+# The gap of each pass, which takes a few hundred evaluations at most unless it fails.
+_OPTIONS = SolverOptions(np.float64(4e-4), np.int_(500))
 _MAX_PASSES = 6
 # Passes end within this share of an attained cost, or once the bound changes by less.
 _CLOSED = 5e-4
+# The sizes of basis to choose from. The largest is taken whose Hessian has at most so many
+# variables, and takes at most so many products: about a tenth of a second on a CPU.
+_COUNTS, _FEW_VARIABLES, _FEW_PRODUCTS = (32, 24, 16, 8), 200, 2e8
+# The smallest may take this multiple of the variables, and its cube of the products.
+_MAX_EXCESS = 4
+
+
+def basis_size(variables: int, peaks: Sequence[tuple[int, int]]) -> int | None:
+    """For so many `variables` a function, and H∞ terms of these shapes. None if none fits."""
+
+    def fits(count: int, excess: int) -> bool:
+        size = (count + 1) * variables
+        products = size * (count + 1) ** 3 * sum(max(own) * min(own) ** 2 for own in peaks)
+        return size <= excess * _FEW_VARIABLES and products <= excess**3 * _FEW_PRODUCTS
+
+    fitting = (count for count in _COUNTS if fits(count, 1))
+    return next(fitting, _COUNTS[-1] if fits(_COUNTS[-1], _MAX_EXCESS) else None)
 
 
 class RelaxedTerm(NamedTuple):
@@ -80,9 +97,9 @@ class _CompressedNorm(ConvexFunction):
 
     def of(self, closed: Float[Array, "functions m q"], smoothing: Array, curved: bool) -> Value:
         if not self.is_hinf:
-            return length_value(closed.ravel(), smoothing, self.is_limit)
+            return length_value(closed.ravel(), self.is_limit, smoothing)
         matrix = self.system.matrix(closed)[None]
-        return peak_value(smooth_peak(matrix, smoothing, curved), self.is_limit)
+        return peak_value(smooth_peak(matrix, smoothing, curved), self.is_limit, smoothing)
 
     def residual(self, H: Parameter) -> Float[Array, " entries"]:
         closed = self.system.coefficients(H)
@@ -102,24 +119,31 @@ class _Search(NamedTuple):
 
 @staged
 def bound_for_terms(
-    costs: Sequence[RelaxedTerm], limits: Sequence[RelaxedTerm], poles: Array, attained: Number
+    costs: Sequence[RelaxedTerm],
+    limits: Sequence[RelaxedTerm],
+    kept: Complex[Array, " kept"],
+    poles: Complex[Array, " count"],
+    attained: Number,
 ) -> Number:
-    """Infinite if no controller meets the limits. `attained` is the cost of one that does, or ∞."""
+    """Infinite if no controller meets the limits. `attained` is the cost of one that does, or ∞.
+
+    Each basis has the `kept` poles first. `poles` are the others of the first basis.
+    """
     xp = numbers()
 
     def step(search: _Search) -> _Search:
         share = xp.where(search.is_feasibility, 0.0, 1.0)[()]
-        objective, first = _set_up(costs, limits, search.poles, share)
+        objective, first = _set_up(costs, limits, (kept, search.poles), share)
         end = minimize(objective, first, _OPTIONS, exact=False)
         fails, found = end.status == Status.INFEASIBLE, on_host(end.bound) * on_host(objective.scale)
         found = xp.where(search.is_feasibility, xp.where(fails, np.inf, 0), found)
         bound, passes = xp.fmax(search.bound, found), search.passes + 1
-        if os.environ.get("V"): print("   ", int(end.status), float(found/attained-1), int(end.steps))
         # A verdict with costs leaves out only the designs that cost less than the bound.
         asks = on_host(fails) & ~search.is_feasibility
         poles, are_finite = _next_poles(objective, end, search.poles)
         has_settled = (abs(found - search.last) <= _CLOSED * found) | (passes >= _MAX_PASSES)
         finished = has_settled | (bound >= attained * (1 - _CLOSED)) | ~on_host(are_finite)
+        finished |= end.status != Status.SUCCESS
         finished = ~asks & (finished | search.is_feasibility)
         return _Search(passes, select(asks, search.poles, poles), asks, found, bound, finished)
 
@@ -130,11 +154,11 @@ def bound_for_terms(
 
 @compiled
 def _set_up(
-    costs: Sequence[RelaxedTerm], limits: Sequence[RelaxedTerm], poles: Array, share: Number
+    costs: Sequence[RelaxedTerm], limits: Sequence[RelaxedTerm], poles: tuple[Array, Array], share: Number
 ) -> tuple[Objective, State]:
     """`share` multiplies every cost."""
-    sections, (_, left, right, least_h2) = sections_of(poles), costs[0].form
-    origin, one = jnp.zeros((len(poles) + 1, left.D.shape[1], len(right.D))), jnp.ones(())
+    sections, (_, left, right, least_h2) = sections_of(poles[0]) + sections_of(poles[1]), costs[0].form
+    origin, one = jnp.zeros((sections.count + 1, left.D.shape[1], len(right.D))), jnp.ones(())
 
     def function(term: RelaxedTerm, is_limit: bool) -> tuple[_CompressedNorm, Array]:
         system = compress(term.form, sections)
@@ -161,16 +185,17 @@ def _next_poles(objective: Objective, end: State, poles: Array) -> tuple[Array, 
     shares, covariance = jnp.append(costs, end.estimate.multipliers), jnp.zeros((len(poles),) * 2)
     for function, share in zip(objective.functions, shares, strict=True):
         dual = _dual_variable(cast(_CompressedNorm, function), end.theta, smoothing)
-        covariance += (share * _gramian(sections, dual))
+        gramian = _gramian(sections, dual[-len(poles) :])
+        covariance += share * gramian
     found = with_damped_copies(lambda count: dominant_poles(sections, covariance, count), len(poles))
-    return found * jnp.minimum(1, largest_radius() / or_one(abs(found))), jnp.isfinite(found).all()
+    return within(found, largest_radius()), jnp.isfinite(found).all()
 
 
 def _dual_variable(function: _CompressedNorm, Q: Parameter, smoothing: Array) -> Array:
-    """The norm's slope in the coefficients of its system, less the constant's."""
+    """The norm's slope in the coefficients of its system."""
     closed = function.system.coefficients(Q) / function.scale
     slope = jax.grad(lambda own: function.of(own, smoothing, False).smooth[0])(closed)
-    return (slope / or_one(safe_norm(slope)))[1:].reshape(len(slope) - 1, -1)
+    return (slope / or_one(safe_norm(slope))).reshape(len(slope), -1)
 
 
 def _gramian(sections: Sections, signals: Float[Array, "poles signals"]) -> Array:

@@ -21,7 +21,7 @@ from .._linalg.stein import decay_steps
 from .._parameterization.output_feedback import OutputFeedback
 from .._parameterization.reduction import dominant_poles, weighted_gramian, with_damped_copies
 from .._parameterization.youla import NominalLoop
-from .._poles.sections import largest_radius
+from .._poles.sections import largest_radius, within
 from .._poles.sets import fixed_poles
 from .._problem.problem import Problem
 from .._problem.term import ClosedLoop, Role
@@ -31,6 +31,7 @@ from .._solvers.solution import Solution
 from .._solvers.warm_start import WarmStart
 from .._status import Status
 from .._systems.arguments import on_device, on_host
+from .._systems.plant import Plant
 from .._systems.statespace import with_fields
 from .._tracing.control import Count, Flag, Number, numbers, placeholder, repeat, select, staged
 from .._tracing.derivatives import constant
@@ -53,11 +54,17 @@ _SLOWER = 10
 def with_open_loop_poles(problem: Problem, candidates: Complex[Array, " modes"]) -> Array:
     """With the poles of the plant, near which a weak controller leaves them, and of the terms."""
     problem, candidates = constant((problem, candidates))
-    modes, terms = lapack.eigvals(problem.plant.A), problem.terms.costs + problem.terms.specs
-    modes = modes / jnp.maximum(jnp.abs(modes), 1) ** 2
-    modes = _within(modes, jnp.max(jnp.abs(candidates)) ** (1 / _SLOWER))
-    filters = [lapack.eigvals(own.A) for term in terms for own in term._filters() if own.order]
-    return jnp.concatenate([candidates, modes, *filters])
+    plant, target, weight, terms = problem
+    modes = within(open_loop_poles(plant), jnp.max(jnp.abs(candidates)) ** (1 / _SLOWER))
+    filters = [target, weight, *terms.filters()]
+    others = [lapack.eigvals(own.A) for own in filters if own is not None and own.order]
+    return jnp.concatenate([candidates, modes, *others])
+
+
+def open_loop_poles(plant: Plant) -> Complex[Array, " n"]:
+    """With the unstable ones mirrored in the unit circle."""
+    modes = lapack.eigvals(plant.A)
+    return modes / jnp.maximum(jnp.abs(modes), 1) ** 2
 
 
 class _Attempt(NamedTuple):
@@ -89,7 +96,7 @@ def refit(task: Task, poles: Array, *, may_open: bool) -> tuple[Solution, Nomina
     options, horizon = fixed.options, task.plan.horizon
     radius = np.float64(np.exp(-_TIME_CONSTANTS / horizon) if horizon else largest_radius())
     decay = decay_steps(fixed.nominal.youla.plant.A) if may_open else np.float64(np.inf)
-    first = compiled(_within)(first, radius)
+    first = compiled(within)(first, radius)
     cold = first_start(fixed.convex(fixed_poles(first)), options, None)
 
     def solved(attempt: _Attempt, tol: Number) -> tuple[Solution, ConvexProblem]:
@@ -161,11 +168,7 @@ def _next_poles(problem: ConvexProblem, solution: Solution, radius: Number) -> t
     shares = jnp.maximum(shares / or_one(jnp.max(shares)), _LEAST_SHARE)
     gramian = weighted_gramian(systems, shares, solution.coefficients)
     poles = with_damped_copies(lambda count: dominant_poles(sections, gramian, count), len(gramian))
-    return _within(poles, radius), jnp.isfinite(poles).all()
-
-
-def _within(poles: Complex[Array, " count"], radius: Number) -> Complex[Array, " count"]:
-    return poles * jnp.minimum(1, radius / or_one(jnp.abs(poles)))
+    return within(poles, radius), jnp.isfinite(poles).all()
 
 
 def _opened(loop: NominalLoop, is_open: Flag, decay: Number) -> NominalLoop:

@@ -1,7 +1,7 @@
 """What a design returns."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -9,14 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from .._bounds.least_norms import least_sum
+from .._bounds.several_terms import basis_size
 from .._bounds.tightening import MAX_CHANNELS, channels_of
 from .._linalg.tolerances import agreement
 from .._parameterization.affine import closed_loop_of, error_of
 from .._parameterization.youla import Coefficients, NominalLoop, Youla
 from .._plots.overview import plot_overview
 from .._poles.sets import PoleSet, pole_values
-from .._problem.problem import Terms
-from .._problem.term import Term
+from .._problem.norms import Norm, norm_of
+from .._problem.problem import Problem, Terms
+from .._problem.term import Role, Term
 from .._riccati.lqg import Lqg
 from .._riccati.synthesis import synthesize
 from .._solvers.learning import PoleHistory
@@ -75,7 +78,7 @@ class Guarantee(NamedTuple):
 class Design(eqx.Module, Finished):
     """A controller and what it achieves. A pytree, so it passes through jit, vmap and grad.
 
-    The norms are those of weight·(closed_loop − target). Systems are assembled when asked for,
+    `h2_norm` and `hinf_norm` are those of weight·(closed_loop − target). Systems are assembled when asked for,
     since they are far larger than the coefficients that define them.
     """
 
@@ -122,6 +125,31 @@ class Design(eqx.Module, Finished):
         return self._terms.specs
 
     @property
+    def norms(self) -> Float[Array, "*batch costs"]:
+        """The norm in each of `costs`, without its factor. Otherwise `h2_norm` and `hinf_norm`."""
+        if not self._terms.are_separate:
+            return jnp.stack([self.h2_norm, self.hinf_norm], axis=-1)
+
+        def measured(design: Design) -> Array:
+            loop = closed_loop_of(design._youla, design._poles.sections(), design._coefficients)
+            norms = [norm_of(cast(Norm, term), loop) for term in design._problem().terms.costs]
+            return jnp.where(jnp.isfinite(design.cost), jnp.stack(norms), jnp.inf)
+
+        return self._each(measured)
+
+    @property
+    def prices(self) -> Float[Array, "*batch specs"]:
+        """How much the cost would fall for each unit by which a limit is relaxed.
+
+        It is NaN for an equality, and where nothing was optimized or the design failed.
+        """
+        if self._prices is None:
+            return jnp.full(self.margins.shape, jnp.nan)
+        limits = jnp.array([spec._role is Role.LIMIT for spec in self.specs])
+        known = self.success[..., None] & jnp.broadcast_to(limits, self.margins.shape)
+        return jnp.where(known, self._prices, jnp.nan)
+
+    @property
     def poles(self) -> Complex[Array, "*batch count"]:
         return self._each(lambda design: pole_values(design._poles))
 
@@ -154,13 +182,20 @@ class Design(eqx.Module, Finished):
 
     @property
     def global_lower_bound(self) -> Float[Array, "*batch"]:
-        """A bound over all stabilizing controllers, whether or not they meet `specs`.
+        """No stabilizing controller that meets `specs` costs less.
 
-        It is h2·(least H2 norm) + hinf·(least H∞ norm), until `certify` tightens it. It is zero
-        where none was proven, as for a design with no working controller.
+        It is the sum of each norm's own least value, until `certify` tightens it and takes in the
+        H2 and H∞ limits. It is then infinite if no controller meets those. It is zero where none
+        was proven, as for a design with no working controller.
         """
+        if self._bound_with_limits is None:
+            return self._bound_without_specs()
+        return jnp.maximum(self._bound_without_specs(), self._bound_with_limits)
 
+    def _bound_without_specs(self) -> Float[Array, "*batch"]:
         def bound(design: Design) -> Array:
+            if design._terms.are_separate:
+                return least_sum(*constant((design._problem().terms.costs, design._youla.plant)))
             # The tolerance shapes only the controller, which is not wanted here.
             weights, tol = known_weights(design._terms), np.float64(0)
             return synthesize(design._shaped(), weights, tol).lower_bound
@@ -232,6 +267,22 @@ class Design(eqx.Module, Finished):
     @property
     def _is_too_large_to_certify(self) -> bool:
         return channels_of(self._youla.plant, self._youla.weight) > MAX_CHANNELS
+
+    @property
+    def _basis_size(self) -> int | None:
+        """For the bound that `certify` gives separate costs and limits. None past its size limit."""
+        plant, weight, terms = self._youla.plant, self._youla.weight, self._terms
+        peaks = []
+        for term in terms.costs + terms.norm_bounds:
+            if cast(Norm, term)._is_hinf:
+                rows, columns = map(len, term._channels(plant)[:2])
+                own = term.weight if isinstance(term, Norm) else weight
+                peaks.append((rows if own is None else max(own.D.shape[-2], rows), columns))
+        return basis_size(plant.B.shape[-1] * self._youla.whiten.shape[-2], peaks)
+
+    def _problem(self) -> Problem:
+        youla = self._youla
+        return Problem(youla.plant, youla.target, youla.weight, self._terms.in_samples(self._dt))
 
     def _shaped(self) -> Plant:
         """The plant whose output is the error."""

@@ -1,10 +1,12 @@
 """A design in words: its message, and the rows that printing it shows."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from .._problem.norms import Norm, NormBound
+from .._problem.term import Term
 from .._status import Status
 from .diagnosis import explain
 
@@ -18,6 +20,9 @@ _REGULARIZED = "the optimum puts a pole on the unit circle; a little cost keeps 
 def message_of(design: "Design") -> str:
     status, guarantee = Status(int(design.status)), design._guarantee
     message = explain(status, design._youla, design._poles.count, design.specs, design.margins)
+    if status == Status.INFEASIBLE and _has_no_controller(design):
+        limits = ", ".join(limit._label() for limit in design._terms.norm_bounds)
+        message = f"no controller meets {limits} (proven). Relax the bounds, or change the plant."
     if status == Status.NO_GUARANTEE and guarantee is not None:
         gain = float(guarantee.loop_gain)
         message += f" Both errors must shrink below about {1 / gain:.3g} times their size."
@@ -32,11 +37,9 @@ def message_of(design: "Design") -> str:
 
 def rows_of(design: "Design") -> list[tuple[str, str]]:
     """For a design with a working controller."""
-    (h2, hinf), cost = design._terms.weights(), float(design.cost)
-    weights = (("H2", float(h2 or 0)), ("Hinf", float(hinf or 0)))
-    terms = " + ".join(f"{weight:g} {name}" for name, weight in weights if weight)
+    cost, is_separate = float(design.cost), design._terms.are_separate
     gap = 1 - float(design.lower_bound) / cost if cost else 0
-    rows = [("cost", f"{cost:.8g}  ({terms})")]
+    rows = [("cost", f"{cost:.8g}  ({_formula(design)})")]
     if design._guarantee is not None:
         worst, _, error_A, error_B = design._guarantee
         errors = f"for errors up to {error_A:g} in A and {error_B:g} in B"
@@ -47,9 +50,13 @@ def rows_of(design: "Design") -> list[tuple[str, str]]:
         rows.append(("global bound", _global_bound(design)))
     if design._regularized:
         rows.append(("regularized", _REGULARIZED))
-    rows.append(("H2 norm", f"{design.h2_norm:.8g}"))
-    if (peak := cheap_hinf_norm(design)) is not None:
-        rows.append(("Hinf norm", f"{peak:.8g}"))
+    if is_separate:
+        pairs = zip(design._terms.costs, np.asarray(design.norms), strict=True)
+        rows += [("term", f"{term._label()}, norm {norm:.6g}") for term, norm in pairs]
+    else:
+        rows.append(("H2 norm", f"{design.h2_norm:.8g}"))
+        if (peak := cheap_hinf_norm(design)) is not None:
+            rows.append(("Hinf norm", f"{peak:.8g}"))
     radii = np.abs(np.asarray(design.poles))
     rows.append(("poles", f"{len(radii)}, radius {radii.max():.6g}" if len(radii) else "none"))
     rows.append(("controller", f"order {design._order}, dt {design._dt:g}"))
@@ -57,16 +64,41 @@ def rows_of(design: "Design") -> list[tuple[str, str]]:
         peak, gain, phase = design.robustness
         rows.append(("sensitivity", f"peak {peak:.3g}"))
         rows.append(("margins", f"gain {gain:.3g}, phase {phase:.3g} degrees"))
-    pairs = zip(design.specs, np.asarray(design.margins), strict=True)
-    return rows + [("spec", f"{spec._label()}, margin {margin + 0:.3g}") for spec, margin in pairs]
+    specs = zip(design.specs, np.asarray(design.margins), np.asarray(design.prices), strict=True)
+    return rows + [("spec", _of_spec(*own)) for own in specs]
+
+
+def _formula(design: "Design") -> str:
+    terms = [(float(term._factor()), cast(Norm, term)._is_hinf) for term in design._terms.costs]
+    shown = [own for own in terms if own[0] or design._terms.are_separate]
+    return " + ".join(f"{factor:g} {'Hinf' if is_hinf else 'H2'}" for factor, is_hinf in shown)
+
+
+def _of_spec(spec: Term, margin: float, price: float) -> str:
+    norm = f", norm {spec.bound - margin:.6g}" if isinstance(spec, NormBound) else ""
+    text = f"{spec._label()}{norm}, margin {margin + 0:.3g}"
+    return text if math.isnan(price) else f"{text}, price {price:.3g}"
+
+
+def _has_no_controller(design: "Design") -> bool:
+    return design._bound_with_limits is not None and bool(np.isinf(design._bound_with_limits))
 
 
 def _global_bound(design: "Design") -> str:
     bound, cost = float(design.global_lower_bound), float(design.cost)
+    if _has_no_controller(design):
+        return "inf  (no controller meets the limits)"
+    has_limits = design._bound_with_limits is not None
     # Rounded up, so that the claim holds as printed.
     percent = math.ceil(1e4 * (1 - bound / cost)) / 100 if cost else 0
     notes = f"no controller gains more than {percent:.2f}%"
-    if design.specs:
+    if bound > cost:
+        notes = "the least that meeting the limits can cost"
+    if has_limits and len(design._terms.norm_bounds) < len(design.specs):
+        pairs = enumerate(design.specs)
+        others = (f"specs[{k}] {own._label()}" for k, own in pairs if not isinstance(own, NormBound))
+        notes += f", even without {', '.join(others)}"
+    elif design.specs and not has_limits:
         notes += ", even without specs"
     if design._is_mixed and design._is_too_large_to_certify:
         notes += "; past the size limit of certify"

@@ -78,8 +78,7 @@ def format_pole(pole: complex) -> str:
 @staged
 def value_status(problem: Problem, nominal: Any, poles: Array | None) -> Count:
     (plant, target, weight, terms), nominal, poles = constant((problem, nominal, poles))
-    filters = [own for own in (target, weight) if own is not None]
-    filters += [own for term in terms.costs + terms.specs for own in term._filters()]
+    filters = [own for own in (target, weight, *terms.filters()) if own is not None]
     factors = [term._factor() for term in terms.costs]
     status = _number_status((plant, filters, nominal), poles, factors)
     return first_failure(

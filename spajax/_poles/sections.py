@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._linalg.safe import on_circle, safe_sqrt
+from .._linalg.safe import on_circle, or_one, safe_sqrt
 from .._linalg.tolerances import few_roundings, half_precision
 from .._systems.statespace import StateSpace, system_of
-from .._tracing.control import Count, Flag
+from .._tracing.control import Count, Flag, Number
 from .._tracing.derivatives import constant
 
 
@@ -177,3 +177,8 @@ def _matrices(at_one: Array, at_minus_one: Array, k2: Array, single: Array) -> A
 def largest_radius() -> float:
     """How near the circle a free pole may come."""
     return 1 - half_precision()
+
+
+def within(poles: Complex[Array, " count"], radius: Number) -> Complex[Array, " count"]:
+    """With those outside `radius` pulled in to it."""
+    return poles * jnp.minimum(1, radius / or_one(jnp.abs(poles)))

@@ -106,17 +106,27 @@ class ConvexFunction(eqx.Module):
         return None
 
 
-def peak_value(peak: SmoothPeak, is_limit: bool) -> Value:
-    """Of a largest singular value, from which a limit subtracts 1."""
+def peak_value(peak: SmoothPeak, is_limit: bool, smoothing: Number | None = None) -> Value:
+    """Of a largest singular value, from which a limit subtracts 1.
+
+    With a `smoothing`, the kink at zero is rounded off too.
+    """
+    smooth = tangent = peak.value[None]
+    if smoothing is not None:
+        smooth, tangent = _rounded_root(smooth**2, smoothing)
     level = float(is_limit)
     # A norm's tangent plane passes through zero.
-    smooth, tangent = peak.value[None] - level, peak.value[None] - level * peak.dual_norm
-    return Value(smooth, tangent, peak.largest[None] - level, jnp.zeros(1), peak.dual_norm)
+    values = (smooth - level, tangent - level * peak.dual_norm, peak.largest[None] - level)
+    return Value(*values, jnp.zeros(1), peak.dual_norm)
 
 
-def length_value(vector: Float[Array, " entries"], rounding: Number, is_limit: bool) -> Value:
-    """The same for a vector's length, whose kink at zero is rounded off over about `rounding`."""
-    square = jnp.sum(vector**2)[None]
-    smooth = jnp.sqrt(square + (1e-2 * rounding) ** 2)
-    values = (smooth, square / smooth, safe_norm(vector)[None])
+def length_value(vector: Float[Array, " entries"], is_limit: bool, smoothing: Number) -> Value:
+    """The same for a vector's length."""
+    values = (*_rounded_root(jnp.sum(vector**2)[None], smoothing), safe_norm(vector)[None])
     return Value(*(value - float(is_limit) for value in values), tail=jnp.zeros(1))
+
+
+def _rounded_root(square: Array, smoothing: Number) -> tuple[Array, Array]:
+    """With the value of the tangent plane that has the same slope."""
+    smooth = jnp.sqrt(square + smoothing**2)
+    return smooth, square / smooth

@@ -93,7 +93,7 @@ class Norm(Term):
     def _over(self, loop: ClosedLoop, scale: Float[Array, ""]) -> ConvexFunction:
         system, is_limit = self._system(loop), self._role is Role.LIMIT
         if self._is_hinf:
-            return PeakGain(system, scale, is_limit)
+            return PeakGain(system, scale, is_limit, may_vanish=not is_limit)
         return TransientNorm(time_samples(system, 1, step=False), scale, is_limit)
 
 

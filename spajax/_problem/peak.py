@@ -37,6 +37,8 @@ class PeakGain(ConvexFunction):
     system: AffineSystem
     scale: Float[Array, ""]
     is_limit: bool = eqx.field(static=True)
+    # Whether the optimum may be zero here, while other terms are not.
+    may_vanish: bool = eqx.field(static=True, default=False)
     # These two are None until it is `initialized`.
     working: FrequencySamples = cast(Any, None)
     dense: FrequencySamples = cast(Any, None)
@@ -46,7 +48,8 @@ class PeakGain(ConvexFunction):
         return self.scale
 
     def evaluate(self, H: Coefficients, smoothing: Float[Array, ""], curved: bool) -> Value:
-        return peak_value(self._smooth_peak(H, smoothing, curved), self.is_limit)
+        peak = self._smooth_peak(H, smoothing, curved)
+        return peak_value(peak, self.is_limit, smoothing if self.may_vanish else None)
 
     def initialized(self, H: Coefficients) -> tuple[Self, Float[Array, ""]]:
         working, dense, size = self._first_grids(H)

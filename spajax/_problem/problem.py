@@ -52,6 +52,9 @@ class Terms(NamedTuple):
         h2, hinf = ([own[k] for own in pairs if own[k] is not None] for k in (0, 1))
         return Weights(sum(h2[1:], h2[0]), sum(hinf[1:], hinf[0]) if hinf else None)
 
+    def filters(self) -> list[StateSpace]:
+        return [own for term in self.costs + self.specs for own in term._filters()]
+
     def equalities(self, plant: Plant) -> tuple[Interpolation, ...]:
         return tuple(own for term in self.specs if (own := term._equality(plant)) is not None)
 

@@ -4,6 +4,8 @@ With e the energy left after the horizon, every later sample is within √e of t
 With the samples divided by rᵏ, the Cauchy–Schwarz inequality bounds their sum by √(e/(1 − r²)).
 """
 
+from typing import Any, Self
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from .._linalg.safe import or_one, safe_norm
 from .._linalg.tolerances import epsilon, rough_agreement
 from .._parameterization.affine import AffineSystem
 from .._parameterization.youla import Coefficients
+from .._systems.statespace import with_fields
 from .._tracing.derivatives import constant
 from .functions import ConvexFunction, Value, length_value
 from .time_samples import TimeSamples, time_samples
@@ -107,8 +110,14 @@ class TransientNorm(ConvexFunction):
         return self.scale
 
     def evaluate(self, H: Coefficients, smoothing: Float[Array, ""], curved: bool) -> Value:
-        size = 1.0 if self.is_limit else or_one(constant(safe_norm(self.response.tail[..., 0])))
-        return length_value(self.residual(H), smoothing * size, self.is_limit)
+        return length_value(self.residual(H), self.is_limit, smoothing)
+
+    def initialized(self, H: Coefficients) -> tuple[Self, Float[Array, ""]]:
+        size = self.scale * safe_norm(self.residual(H))
+        return self if self.is_limit else with_fields(self, scale=or_one(size)), size
+
+    def sampled_like(self, other: Any) -> Self:
+        return self if self.is_limit else with_fields(self, scale=other.scale)
 
     def residual(self, H: Coefficients) -> Float[Array, " entries"]:
         samples, final, tail = self.response.parts(H)

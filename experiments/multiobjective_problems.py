@@ -220,3 +220,15 @@ FAMILIES: dict[str, Callable[[int], MixedProblem]] = {
     "weighted sum": weighted_sum,
     "finely sampled": lambda seed: finely_sampled(seed)[0],
 }
+
+
+def terms_of(problem: MixedProblem) -> dict[str, Any]:
+    """The arguments of `spajax.design`."""
+
+    def terms(channels: list[Channel], kinds: dict[str, Any]) -> list[Any]:
+        return [kinds[c.norm](c.number, outputs=c.outputs, inputs=c.inputs) for c in channels]
+
+    return {
+        "costs": terms(problem.costs, {"h2": spajax.H2Cost, "hinf": spajax.HinfCost}),
+        "specs": terms(problem.limits, {"h2": spajax.H2Bound, "hinf": spajax.HinfBound}),
+    }

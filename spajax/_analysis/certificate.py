@@ -52,7 +52,8 @@ def certify(design: Design) -> Design:
     """
     if not isinstance(design, Design) or (is_concrete(design) and not design.cost.ndim):
         as_design(design)
-    design = with_fields(design, _global_lower_bound=_without_specs(design))
+    plain = _without_specs(design)
+    design = with_fields(design, _global_lower_bound=plain)
     terms, count = design._terms, design._basis_size
     if not terms.norm_bounds and not (terms.are_separate and len(terms.costs) > 1):
         return design
@@ -65,7 +66,7 @@ def certify(design: Design) -> Design:
         return design
     bound = over_batch(lambda own: _with_terms(own, count), design.cost.ndim)(constant(design))
     if not terms.norm_bounds:
-        return with_fields(design, _global_lower_bound=_greater(design._global_lower_bound, bound))
+        return with_fields(design, _global_lower_bound=_greater(plain, bound))
     return with_fields(design, _bound_with_limits=bound, status=_verdict(design.status, bound))
 
 

@@ -60,7 +60,9 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
 
     def finished(reduced: Design) -> Design:
         robustness = None if design.robustness is None else robustness_of(reduced)
-        bounds = {name: getattr(design, name) for name in ("_global_lower_bound", "_bound_with_limits")}
+        bounds = {
+            name: getattr(design, name) for name in ("_global_lower_bound", "_bound_with_limits")
+        }
         return dataclasses.replace(reduced, robustness=robustness, **bounds)
 
     if order is None:

@@ -62,8 +62,9 @@ def _used_part(problem: Problem) -> Plant:
     """The entries of z and w that some term reads."""
     terms = problem.terms.costs + problem.terms.norm_bounds
     chosen = [term._channels(problem.plant) for term in terms]
-    outputs, inputs = (tuple(sorted({i for own in chosen for i in own[k]})) for k in (0, 1))
-    return subplant(problem.plant, outputs, inputs)
+    outputs = sorted({index for own in chosen for index in own.outputs})
+    inputs = sorted({index for own in chosen for index in own.inputs})
+    return subplant(problem.plant, tuple(outputs), tuple(inputs))
 
 
 def _around_lqg(problem: Problem, used: Plant, lqg: Synthesis) -> tuple[Youla, Flag]:

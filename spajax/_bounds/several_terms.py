@@ -1,6 +1,6 @@
 """A relaxation of any H2 and H∞ costs and limits, which bounds them over all controllers.
 
-Each term's system is T = T₁₁ + T₁₂·Q·T₂₁. Its coefficients in a basis depend only on those of Q, and
+Each term's system is T = T₁₁ + T₁₂·Q·T₂₁. In a basis, its coefficients depend only on those of Q:
 
     ‖T‖₂ ≥ the length of the coefficients        ‖T‖∞ ≥ ‖T(F)‖
 
@@ -60,10 +60,10 @@ def basis_size(variables: int, peaks: Sequence[tuple[int, int]]) -> int | None:
     return next(fitting, _COUNTS[-1] if fits(_COUNTS[-1], _MAX_EXCESS) else None)
 
 
-class RelaxedTerm(NamedTuple):
+class RelaxedTerm(eqx.Module):
     # Its `least_h2` is that of the whole closed loop, which is the unit of Q.
     form: InnerForm
-    is_hinf: bool
+    is_hinf: bool = eqx.field(static=True)
     # A cost's factor, or a limit's bound.
     number: Number
 
@@ -135,7 +135,10 @@ def bound_for_terms(
         share = xp.where(search.is_feasibility, 0.0, 1.0)[()]
         objective, first = _set_up(costs, limits, (kept, search.poles), share)
         end = minimize(objective, first, _OPTIONS, exact=False)
-        fails, found = end.status == Status.INFEASIBLE, on_host(end.bound) * on_host(objective.scale)
+        fails, found = (
+            end.status == Status.INFEASIBLE,
+            on_host(end.bound) * on_host(objective.scale),
+        )
         found = xp.where(search.is_feasibility, xp.where(fails, np.inf, 0), found)
         bound, passes = xp.fmax(search.bound, found), search.passes + 1
         # A verdict with costs leaves out only the designs that cost less than the bound.
@@ -154,10 +157,16 @@ def bound_for_terms(
 
 @compiled
 def _set_up(
-    costs: Sequence[RelaxedTerm], limits: Sequence[RelaxedTerm], poles: tuple[Array, Array], share: Number
+    costs: Sequence[RelaxedTerm],
+    limits: Sequence[RelaxedTerm],
+    poles: tuple[Array, Array],
+    share: Number,
 ) -> tuple[Objective, State]:
     """`share` multiplies every cost."""
-    sections, (_, left, right, least_h2) = sections_of(poles[0]) + sections_of(poles[1]), costs[0].form
+    sections, (_, left, right, least_h2) = (
+        sections_of(poles[0]) + sections_of(poles[1]),
+        costs[0].form,
+    )
     origin, one = jnp.zeros((sections.count + 1, left.D.shape[1], len(right.D))), jnp.ones(())
 
     def function(term: RelaxedTerm, is_limit: bool) -> tuple[_CompressedNorm, Array]:
@@ -187,7 +196,9 @@ def _next_poles(objective: Objective, end: State, poles: Array) -> tuple[Array, 
         dual = _dual_variable(cast(_CompressedNorm, function), end.theta, smoothing)
         gramian = _gramian(sections, dual[-len(poles) :])
         covariance += share * gramian
-    found = with_damped_copies(lambda count: dominant_poles(sections, covariance, count), len(poles))
+    found = with_damped_copies(
+        lambda count: dominant_poles(sections, covariance, count), len(poles)
+    )
     return within(found, largest_radius()), jnp.isfinite(found).all()
 
 

@@ -21,6 +21,7 @@ from .._systems.connect import as_controller, without_feedthrough
 from .._systems.convert import as_system, is_system
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace, in_samples, replicate, static_gain
+from .._tracing.control import Flag
 from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
 from .._tracing.settings import is_float64
@@ -54,6 +55,9 @@ class Start(NamedTuple):
     # What a design keeps besides, so that it can take its start's place in a scan.
     history: PoleHistory | None = None
     has_global_bound: bool = False
+    has_bound_with_limits: bool = False
+    # Whether its gain on the estimate was zero, and not that of `lqg`.
+    is_open: Flag = np.False_
 
 
 class Arguments(NamedTuple):

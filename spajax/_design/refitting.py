@@ -1,8 +1,8 @@
 """Automatic poles that follow the limits, and costs that no Riccati equation solves.
 
-Each pass designs roughly on the poles that it has, and reduces that Q to half as many, weighing each
-term by its share of the Lagrangian. Those poles and a better damped copy of each serve the next pass.
-Two nearby poles span the derivative of one, so the next design can move it either way.
+Each pass designs roughly on the poles that it has, and reduces that Q to half as many, weighing
+each term by its share of the Lagrangian. Those poles and a better damped copy of each serve the
+next pass. Two nearby poles span the derivative of one, so the next design can move it either way.
 
 The last pass solves the best poles to `tol`.
 """
@@ -33,7 +33,17 @@ from .._status import Status
 from .._systems.arguments import on_device, on_host
 from .._systems.plant import Plant
 from .._systems.statespace import with_fields
-from .._tracing.control import Count, Flag, Number, numbers, placeholder, repeat, select, staged
+from .._tracing.control import (
+    Count,
+    Flag,
+    Number,
+    numbers,
+    placeholder,
+    repeat,
+    select,
+    staged,
+    when,
+)
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
 from .solving import Task, optimize, with_derivatives
@@ -44,7 +54,7 @@ _ROUGH, _SETTLED = 2e-3, 1e-3
 _MAX_PASSES = 8
 # A term that costs nothing now may once the poles have moved, so it keeps this share.
 _LEAST_SHARE = 1e-3
-# The horizon covers so many time constants of any pole, which leaves its tail 1e-4 of the energy's root.
+# The horizon covers so many time constants of any pole, after which 1e-4 of a response is left.
 _TIME_CONSTANTS = 9
 # A mode of the plant is a candidate with at most this multiple of the nominal loop's time constant.
 _SLOWER = 10
@@ -125,7 +135,8 @@ def refit(task: Task, poles: Array, *, may_open: bool) -> tuple[Solution, Nomina
         flags = (has_ended & ~opens, state.is_last)
         return _Search(passes, following, *flags, merit, best_merit, best, solution)
 
-    start, no, unknown = _Attempt(first, np.False_, cold), np.False_, (np.float64(np.inf),) * 2
+    start, no = _Attempt(first, np.False_, cold), np.False_
+    unknown = (np.float64(np.inf), np.float64(np.inf))
     nothing = placeholder(lambda: solved(start, options.tol)[0])
     begun = _Search(np.int_(0), start, no, no, unknown, unknown, start, nothing)
     end = repeat(lambda state: ~state.finished, step, begun)
@@ -169,6 +180,15 @@ def _next_poles(problem: ConvexProblem, solution: Solution, radius: Number) -> t
     gramian = weighted_gramian(systems, shares, solution.coefficients)
     poles = with_damped_copies(lambda count: dominant_poles(sections, gramian, count), len(gramian))
     return within(poles, radius), jnp.isfinite(poles).all()
+
+
+@staged
+def open_like(loop: NominalLoop, was_open: Flag) -> NominalLoop:
+    """For the poles of a start that `was_open`, while the plant stays stable."""
+    if not isinstance(loop.youla, OutputFeedback):
+        return loop
+    decay = when(was_open, lambda: decay_steps(constant(loop.youla.plant.A)), np.float64(np.inf))
+    return _opened(loop, is_clearly_stable(decay), decay)
 
 
 def _opened(loop: NominalLoop, is_open: Flag, decay: Number) -> NominalLoop:

@@ -78,8 +78,8 @@ class Guarantee(NamedTuple):
 class Design(eqx.Module, Finished):
     """A controller and what it achieves. A pytree, so it passes through jit, vmap and grad.
 
-    `h2_norm` and `hinf_norm` are those of weight·(closed_loop − target). Systems are assembled when asked for,
-    since they are far larger than the coefficients that define them.
+    `h2_norm` and `hinf_norm` are those of weight·(closed_loop − target). Systems are assembled when
+    asked for, since they are far larger than the coefficients that define them.
     """
 
     cost: Float[Array, ""]
@@ -270,7 +270,7 @@ class Design(eqx.Module, Finished):
 
     @property
     def _basis_size(self) -> int | None:
-        """For the bound that `certify` gives separate costs and limits. None past its size limit."""
+        """With which `certify` bounds separate costs and limits. None past its size limit."""
         plant, weight, terms = self._youla.plant, self._youla.weight, self._terms
         peaks = []
         for term in terms.costs + terms.norm_bounds:

@@ -14,6 +14,7 @@ from .._tracing.failures import guarded
 from .arguments import Arguments, Start
 from .nominal import nominal_loop, raise_if_failed
 from .padding import padded
+from .refitting import open_like
 from .result import Design, design_of
 from .solving import solve, task_for
 
@@ -22,6 +23,8 @@ def design_from_start(arguments: Arguments, start: Start) -> Design:
     poles, terms = cast(PoleSet, start.poles), arguments.problem.terms
     arguments = arguments._replace(poles=pole_values(poles))
     loop = raise_if_failed(arguments, nominal_loop(arguments))
+    if arguments.nominal.gain is None and arguments.nominal.base is None and terms.has_limits:
+        loop = open_like(loop, start.is_open)
     order = loop.youla.controller_order(poles.count)
     if arguments.max_order is not None and order > arguments.max_order:
         raise ValueError(
@@ -33,7 +36,8 @@ def design_from_start(arguments: Arguments, start: Start) -> Design:
     own = padded(poles, start.places if resumes else poles.count)
     result = _solved(arguments, loop, own, start)._unpadded(poles.count)
     unknown = on_device(np.float64(-1)) if start.has_global_bound else None
-    return with_fields(result, _global_lower_bound=unknown)
+    none = on_device(np.float64(0)) if start.has_bound_with_limits else None
+    return with_fields(result, _global_lower_bound=unknown, _bound_with_limits=none)
 
 
 def design_on_padded_poles(arguments: Arguments, loop: NominalLoop, start: Start) -> Design:

@@ -15,6 +15,7 @@ import numpy as np
 
 from .._parameterization.output_feedback import OutputFeedback
 from .._parameterization.state_feedback import unstable_part
+from .._systems.arguments import on_host
 from .._systems.plant import Plant
 from .._tracing.derivatives import constant
 from .._tracing.known import at_once, is_concrete
@@ -43,7 +44,11 @@ def as_start(start: Any, plant: Plant) -> Start | None:
     warm_start, lqg = constant((start._warm_start, start._lqg))
     if warm_start is not None:
         places = len(warm_start.variables) // plant.B.shape[1] - youla.has_constant(poles.count)
-    return Start(poles, places, base, lqg, warm_start, start.stats.learning, has_bound)
+    kept = (start.stats.learning, has_bound, start._bound_with_limits is not None)
+    lent = Start(poles, places, base, lqg, warm_start, *kept)
+    if isinstance(youla, OutputFeedback) and youla.gain is not None and start._terms.has_limits:
+        return lent._replace(is_open=~on_host(youla.gain).any())
+    return lent
 
 
 def _check(start: Any, plant: Plant) -> None:

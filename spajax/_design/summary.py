@@ -88,7 +88,7 @@ def _global_bound(design: "Design") -> str:
     bound, cost = float(design.global_lower_bound), float(design.cost)
     if _has_no_controller(design):
         return "inf  (no controller meets the limits)"
-    has_limits = design._bound_with_limits is not None
+    has_limits = design._bound_with_limits is not None and bool(design._bound_with_limits > 0)
     # Rounded up, so that the claim holds as printed.
     percent = math.ceil(1e4 * (1 - bound / cost)) / 100 if cost else 0
     notes = f"no controller gains more than {percent:.2f}%"
@@ -96,7 +96,9 @@ def _global_bound(design: "Design") -> str:
         notes = "the least that meeting the limits can cost"
     if has_limits and len(design._terms.norm_bounds) < len(design.specs):
         pairs = enumerate(design.specs)
-        others = (f"specs[{k}] {own._label()}" for k, own in pairs if not isinstance(own, NormBound))
+        others = (
+            f"specs[{k}] {own._label()}" for k, own in pairs if not isinstance(own, NormBound)
+        )
         notes += f", even without {', '.join(others)}"
     elif design.specs and not has_limits:
         notes += ", even without specs"

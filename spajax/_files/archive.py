@@ -14,9 +14,10 @@ from .._version import __version__
 from .design_arrays import arrays_of_design, design_of
 from .local_arrays import arrays_of_local_design, local_design_of
 from .npz import read_npz
+from .term_arrays import version_for
 from .writing import replacing
 
-FORMAT, VERSION = "spajax.design", 2
+FORMAT, VERSION = "spajax.design", 3
 # Above the largest design that the size limits allow.
 _MAX_BYTES = 16 * 2**30
 
@@ -41,7 +42,10 @@ def save(design: Design | LocalDesign, path: str | os.PathLike[str]) -> None:
     if isinstance(design, LocalDesign):
         arrays = {"version": 2, "kind": "local"} | arrays_of_local_design(design)
     else:
-        arrays = {"version": 1} | arrays_of_design(as_design(design, usable=False))
+        design = as_design(design, usable=False)
+        version = version_for(design._terms)
+        arrays = {"version": version, "kind": "design" if version > 1 else None}
+        arrays |= arrays_of_design(design)
     arrays = {"format": FORMAT, "written_by": __version__} | arrays
     present: dict[str, Any] = {k: np.asarray(v) for k, v in arrays.items() if v is not None}
     with replacing(path) as file:

@@ -1,5 +1,6 @@
 """The parts that every kind of saved design stores alike."""
 
+import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._poles.sets import PoleSet
+from .._systems.statespace import StateSpace, system_of, unchecked
 
+SYSTEM = ("A", "B", "C", "D")
 POLE_SET = ("fixed", "parameters", "radius")
 
 
@@ -26,6 +29,21 @@ def restored(saved: Any) -> Any:
     array = np.asarray(saved)
     kind = {"f": float, "c": complex}.get(array.dtype.kind, array.dtype)
     return jax.device_put(array.astype(jnp.result_type(kind), copy=False))
+
+
+def optional(name: str, arrays: dict[str, Any]) -> Any:
+    return restored(arrays[name]) if name in arrays else None
+
+
+def saved_system(prefix: str, arrays: dict[str, Any]) -> StateSpace | None:
+    if prefix + "A" not in arrays:
+        return None
+    return system_of(*(restored(arrays[prefix + name]) for name in SYSTEM))
+
+
+def assembled(kind: type, values: dict[str, Any]) -> Any:
+    """A failed design may hold NaN, so this bypasses the constructor's checks."""
+    return unchecked(kind, **{field.name: values[field.name] for field in dataclasses.fields(kind)})
 
 
 def record_of(kind: Any, prefix: str, arrays: dict[str, Any]) -> Any:

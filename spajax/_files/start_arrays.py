@@ -8,7 +8,7 @@ from .._riccati.regulator import Regulator
 from .._solvers.options import Continuation
 from .._solvers.warm_start import WarmStart
 from .._systems.plant import Plant
-from .records import named, record_of, restored
+from .records import named, optional, record_of
 
 _ARRAYS = ("is_usable", "variables", "gap", "figures", "inverse_hessian")
 _SIDES = ("lqg_control_", "lqg_filter_")
@@ -25,16 +25,13 @@ def arrays_of_start(design: Design) -> dict[str, Any]:
 
 
 def warm_start_of(arrays: dict[str, Any]) -> WarmStart | None:
-    def optional(name: str) -> Any:
-        return restored(arrays[f"solver_{name}"]) if f"solver_{name}" in arrays else None
-
     if (continuation := record_of(Continuation, "solver_", arrays)) is None:
         return None
     count = int(arrays["solver_functions"])
     if arrays["solver_variables"].ndim != 2 or not 0 < count < arrays["solver_figures"].size:
         raise ValueError("the solver_ arrays do not fit each other")
-    angles = tuple(optional(f"angles{k}") for k in range(count))
-    fields = {name: optional(name) for name in _ARRAYS}
+    angles = tuple(optional(f"solver_angles{k}", arrays) for k in range(count))
+    fields = {name: optional(f"solver_{name}", arrays) for name in _ARRAYS}
     return WarmStart(continuation=continuation, angles=angles, **fields)
 
 

@@ -1,12 +1,13 @@
 """The realization of a controller that is exported, chosen by the loop that it closes."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
 from .._design.arguments import known_weights
 from .._design.result import Design
+from .._problem.norms import Norm, norm_of
 from .._systems.connect import closed_by
 from .._systems.norms import h2_of, hinf_of
 from .._systems.realization import Matrices, balanced, equilibrated, matrices_of
@@ -69,7 +70,7 @@ class _Loops:
 
     def __init__(self, design: Design, own: Matrices) -> None:
         loop = jax.tree.map(lambda a: np.asarray(a, np.result_type(a.dtype, float)), design._youla)
-        self._plant, self._weights = loop.generalized_plant(), known_weights(design._terms)
+        self._plant, self._terms = loop.generalized_plant(), design._problem().terms
         self.own = self.closed(own)
         self._h2, self._spectrum = float(h2_of(self.own)), Spectrum(matrices_of(self.own))
 
@@ -81,8 +82,11 @@ class _Loops:
         return 10 * float(rounding_effect(self.own, np.float64(self._h2)))
 
     def cost(self, loop: StateSpace) -> float:
-        peak = None if self._weights.hinf is None else hinf_of(loop)
-        return float(self._weights.cost(h2_of(loop), peak))
+        if self._terms.are_separate:
+            costs = cast(tuple[Norm, ...], self._terms.costs)
+            return sum(float(term._factor() * norm_of(term, loop)) for term in costs)
+        weights = known_weights(self._terms)
+        return float(weights.cost(h2_of(loop), None if weights.hinf is None else hinf_of(loop)))
 
     def change(self, controller: Matrices) -> float:
         """In the H2 norm, or in the response as a share of its peak. Infinite if it is unstable."""

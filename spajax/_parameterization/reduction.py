@@ -6,6 +6,7 @@ observability Gramian span the states that matter, and VᵀFV is stable because 
 """
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
@@ -30,7 +31,7 @@ def weighted_gramian(
     """Each system counts by its share, relative to its own H2 norm."""
     sections, modes = systems[0].sections, jnp.concatenate([own.modes() for own in systems])
     angles = frequency_grid(modes, _POINTS * len(systems[0].modes()))
-    widths = jnp.gradient(angles)
+    widths = cast(Array, jnp.gradient(angles))
     identity = jnp.eye(sections.count)
     resolvents = response_at(system_of(sections.system().A, identity, identity), angles)
     states = jnp.tensordot(resolvents, H[len(H) - sections.count :] + 0j, [[1], [0]])

@@ -1,14 +1,15 @@
 """Frequency responses: of the system that the cost measures, and of S, KS and T."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from .._problem.norms import Norm, part_of
 from .._systems.connect import control_path, disturbance_path
 from .._systems.feedback import sensed_path, sensitivities, states_behind, takes_error
 from .._systems.realization import Matrices, matrices_of
 from .._systems.spectra import Spectrum, singular_values
-from .._systems.statespace import StateSpace, channels
+from .._systems.statespace import StateSpace, in_samples
 from .._tracing.settings import entry_point
 from .canvas import FREQUENCY_LABEL, MAX_LINES, Plotted, add_legend, axes_for, plotted_angles
 
@@ -22,6 +23,8 @@ _DECADES = 4
 @entry_point
 def plot_singular_values(design: Plotted, ax: "Axes | None" = None) -> "Axes":
     """The singular values of the system that the cost measures, and any H∞ bounds.
+
+    Each of `costs`, and each H2 or H∞ limit, gets a line for its largest.
 
     Args:
         design: One design.
@@ -45,21 +48,26 @@ def plot_singular_values(design: Plotted, ax: "Axes | None" = None) -> "Axes":
         with np.errstate(all="ignore"):
             return singular_values(np.nan_to_num(Spectrum(matrices).at(angles)))
 
-    values = gains(error)[:, :MAX_LINES]
-    ax.plot(frequencies, values[:, 0], label="largest")
-    ax.plot(frequencies, values[:, 1:], color="C0", alpha=0.35)
-    ax.axhline(values.max(), color="k", linestyle=":", label=f"peak {values.max():.4g}")
-    for spec in design.specs:
-        if (bound := spec._drawn(design.plant, 1, True).peak) is not None:
-            chosen = map(np.array, spec._channels(design.plant)[:2])
-            bounded = gains(channels(design.closed_loop, *chosen))
-            (line,) = ax.plot(frequencies, bounded[:, 0], label=spec._label())
-            ax.axhline(float(bound), color=line.get_color(), linestyle=":")
+    terms, closed = design._terms.in_samples(dt), in_samples(design.closed_loop)
+    if terms.are_separate:
+        costs = cast(tuple[Norm, ...], terms.costs)
+        values = np.column_stack([gains(part_of(term, closed))[:, 0] for term in costs])
+        ax.plot(frequencies, values, label=[term._label() for term in terms.costs])
+    else:
+        values = gains(error)[:, :MAX_LINES]
+        ax.plot(frequencies, values[:, 0], label="largest")
+        ax.plot(frequencies, values[:, 1:], color="C0", alpha=0.35)
+        ax.axhline(values.max(), color="k", linestyle=":", label=f"peak {values.max():.4g}")
+    for limit in terms.norm_bounds:
+        (line,) = ax.plot(frequencies, gains(part_of(limit, closed))[:, 0], label=limit._label())
+        if limit._is_hinf:
+            ax.axhline(float(limit.bound), color=line.get_color(), linestyle=":")
     ax.set(xscale="log", xlabel=FREQUENCY_LABEL, title="Singular values")
     if values.max() > 0:
         ax.set_yscale("log")
-        top = max(np.asarray(line.get_ydata()).max() for line in ax.lines)
-        ax.set_ylim(np.clip(ax.get_ylim()[0], 1e-5 * values.max(), 0.1 * values.max()), 1.5 * top)
+        tops = [top for line in ax.lines if (top := np.asarray(line.get_ydata()).max()) > 0]
+        low = np.clip(ax.get_ylim()[0], 1e-5 * values.max(), 0.1 * values.max())
+        ax.set_ylim(min(low, 0.1 * min(tops)) if terms.are_separate else low, 1.5 * max(tops))
     add_legend(ax)
     return ax
 
@@ -109,7 +117,8 @@ def plot_sensitivity(design: Plotted, ax: "Axes | None" = None) -> "Axes":
 
 def has_weights(design: Plotted) -> bool:
     """Whether w is a reference, and z is the whole cost."""
-    return design.target is None and design._youla.weight is None and takes_error(design.plant)
+    is_plain = design.target is None and design._youla.weight is None
+    return is_plain and not design._terms.are_separate and takes_error(design.plant)
 
 
 def _weights(design: Plotted, angles: np.ndarray) -> dict[str, np.ndarray]:

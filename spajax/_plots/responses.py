@@ -101,7 +101,7 @@ def draw_response(
     values = respond(closed)
     goals = np.full_like(values, np.nan) if design.target is None else respond(design.target).copy()
     bounds = np.stack([np.full_like(values, -np.inf), np.full_like(values, np.inf)])
-    for spec in design.specs:
+    for spec in design._terms.costs + design.specs:
         block = (slice(None), *np.ix_(*spec._channels(plant)[:2]))
         drawn = spec._in_samples(plant.dt)._drawn(plant, steps, step)
         for bound, side, tighter in zip(bounds, drawn[:2], (np.maximum, np.minimum), strict=True):

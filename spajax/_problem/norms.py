@@ -68,13 +68,16 @@ class Norm(Term):
         weight = self.weight
         if weight is not None and weight.D.shape != (1, 1) and weight.D.shape[1] != shape[0]:
             raise ValueError(
-                f"{subject}: weight of {self._label()} has {weight.D.shape[1]} inputs. It needs one "
-                f"for each of the {shape[0]} chosen outputs, or a single input and output to weigh "
-                "them all."
+                f"{subject}: weight of {self._label()} has {weight.D.shape[1]} inputs. It needs "
+                f"one for each of the {shape[0]} chosen outputs, or a single input and output to "
+                "weigh them all."
             )
 
     def _filters(self) -> tuple[StateSpace, ...]:
         return tuple(own for own in (self.weight, self.target) if own is not None)
+
+    def _drawn(self, plant: Plant, samples: int, step: bool) -> Drawn:
+        return Drawn(model=self.target)
 
     def _shaped(self, plant: Plant) -> Plant:
         """The plant whose w and z are this term's."""
@@ -191,6 +194,3 @@ class HinfBound(NormBound):
 
     _is_hinf: ClassVar[bool] = True
     __init__ = NormBound.__init__
-
-    def _drawn(self, plant: Plant, samples: int, step: bool) -> Drawn:
-        return Drawn(peak=self.bound)

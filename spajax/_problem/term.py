@@ -37,12 +37,11 @@ class Role(enum.Enum):
 
 
 class Drawn(NamedTuple):
-    """Limits on a time response, the system that it should follow, and a limit on the gain."""
+    """Limits on a time response, and the system that it should follow."""
 
     lower: Array | None = None
     upper: Array | None = None
     model: StateSpace | None = None
-    peak: Number | None = None
 
 
 class ClosedLoop:

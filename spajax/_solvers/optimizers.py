@@ -22,7 +22,7 @@ from .._tracing.control import Flag
 _MAX_DENSE_VARIABLES = 256
 _LIMITED_MEMORY = 12
 _MAX_GROWTH = 10
-# The longest first step of Newton's method, in variables of size 1. Each whole step allows a longer.
+# The longest first step of Newton's method, and the factor that each whole step adds to that.
 _FIRST_STEP, _BOLDER = 0.1, 4
 
 
@@ -81,7 +81,7 @@ def _bfgs(
 
 
 class _Damping(NamedTuple):
-    """The Hessian's shift is `rate` times the gradient's length, so no step is longer than 1/rate."""
+    """The Hessian's shift is `rate` times the gradient's length, so no step exceeds 1/rate."""
 
     rate: Float[Array, ""]
     # The last point, and the length of the step that was proposed there.
@@ -95,8 +95,8 @@ def newton() -> Optimizer:
     A smooth maximum has no curvature along what is not yet at the peak, so plain steps overshoot.
     """
 
-    def init(x: Any) -> Any:
-        return _Damping(jnp.full((), 1 / _FIRST_STEP), x.ravel(), jnp.zeros(()))
+    def init(params: Any) -> Any:
+        return _Damping(jnp.full((), 1 / _FIRST_STEP), params.ravel(), jnp.zeros(()))
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         x, g = params.ravel(), updates.ravel()

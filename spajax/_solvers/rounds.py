@@ -57,7 +57,9 @@ def init(objective: Objective, options: SolverOptions) -> State:
         continuation=first,
         working=working,
         value=zero,
-        estimate=Estimate(zero, zero, jnp.zeros(len(working)), one, jnp.zeros(len(objective.limits))),
+        estimate=Estimate(
+            zero, zero, jnp.zeros(len(working)), one, jnp.zeros(len(objective.limits))
+        ),
         peaks=tuple(function.no_peak() for function in objective.functions),
         bound=zero,
         next_continuation=first,

@@ -50,7 +50,7 @@ def study(plant: spajax.Plant, small: bool) -> dict[str, Any]:
         optimum = relax(problem, sections, start)
         curves["cost, certify's poles"][sections.count] = cost(sections.poles)
         curves["bound, certify's poles"][sections.count] = float(optimum.bound)
-        sections, start = doubled(sections, optimum), optimum.Q
+        sections, start = doubled(problem.form, sections, optimum), optimum.Q
     return curves | {"sum of the least norms": float(central.lower_bound)}
 
 

@@ -18,7 +18,7 @@ from .._riccati.level_search import Weights
 from .._solvers.descent import Point, begin, descend
 from .._solvers.optimizers import quasi_newton
 from .._solvers.tangent_bound import H2Term
-from .._systems.norms import gram
+from .._systems.norms import largest_gains
 from .._tracing.control import Count, Number
 from .._tracing.programs import compiled
 from .compression import Compression, InnerForm, Parameter, compress
@@ -42,8 +42,8 @@ class Relaxed(NamedTuple):
     bound: Float[Array, ""]
     # In units of the least H2 norm.
     Q: Parameter
-    # The covariance, in the basis, of the signals that T(F) amplifies most.
-    worst: Float[Array, "functions functions"]
+    # What the relaxation takes for the H∞ norm at this Q.
+    level: Float[Array, ""]
 
 
 class _Costs(NamedTuple):
@@ -93,7 +93,8 @@ def relax(
         return _round(problem, factor, least_ratio, smoothing, steps, *last), None
 
     (Q, bound), _ = jax.lax.scan(descended, (Q, jnp.zeros(())), jnp.array(_SMOOTHINGS))
-    return Relaxed(bound * separate, Q, _worst_signals(peak.at(Q), count))
+    level = jnp.maximum(largest_gains(peak.at(Q)[None])[0], problem.floor) / unit
+    return Relaxed(bound * separate, Q, level)
 
 
 def _round(
@@ -121,10 +122,3 @@ def _round(
     first = begin(y, _Costs(zero, zero, zero), method.transformation.init(y), bound)
     end = descend(function, first, method, certify, steps)
     return jnp.tensordot(undo, end.point.x, 1), end.record
-
-
-def _worst_signals(matrix: Array, count: int) -> Float[Array, "functions functions"]:
-    squares, vectors = lapack.eigh(gram(matrix[None])[0])
-    weights = jax.nn.softmax(jnp.sqrt(jnp.maximum(squares, 0)) / _SMOOTHINGS[-1])
-    signals = vectors.reshape(-1, count, len(weights))
-    return jnp.einsum("cis,s,cjs->ij", signals, weights, signals)

@@ -5,13 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
+from .._linalg import lapack
+from .._linalg.tolerances import epsilon
 from .._poles.sections import Sections, largest_radius, sections_of
 from .._systems.arguments import on_host
-from .._systems.norms import frequency_grid
+from .._systems.norms import frequency_grid, largest_gains
 from .._systems.plant import Plant
-from .._systems.statespace import StateSpace
+from .._systems.statespace import StateSpace, response_at
 from .._tracing.control import Flag, Number, numbers, staged, when
 from .._tracing.programs import compiled
+from .compression import InnerForm
 from .relaxation import GlobalProblem, Relaxed, relax
 
 FIRST_POLES, _MOST_POLES = 8, 64
@@ -23,7 +26,7 @@ MAX_CHANNELS = 12_000
 _CLOSED = 2e-4
 # Past this many, poles are doubled only if the last doubling raised the bound by this share.
 _ALWAYS_TRIED, _WORTHWHILE = 32, 5e-4
-# Grid points for each pole, on which the worst signals are looked at.
+# Grid points for each pole, on which the loop's gain is looked at.
 _POINTS = 16
 # A new pole is this many times as far from the circle as from its neighbours.
 _DEPTH = 1.5
@@ -62,7 +65,8 @@ def tighten(
             return last.bound
 
         def further() -> Number:
-            return onward(solved(doubled(last.sections, last.optimum), last.optimum.Q, last.bound))
+            sections = doubled(problem.form, last.sections, last.optimum)
+            return onward(solved(sections, last.optimum.Q, last.bound))
 
         return when(last.promising, further, last.bound, usual=count <= _ALWAYS_TRIED)
 
@@ -74,16 +78,21 @@ def is_open(bound: Number, attained: Number) -> Flag:
 
 
 @compiled
-def doubled(sections: Sections, optimum: Relaxed) -> Sections:
-    """With as many poles again, after its own. They go where the worst signals have their energy.
+def doubled(form: InnerForm, sections: Sections, optimum: Relaxed) -> Sections:
+    """With as many poles again, after its own.
 
-    The square root of that energy spreads them to its flanks, where the peak ends.
+    As in an exchange method, they go where the loop of the relaxed optimum has a gain above the
+    level that was charged for it. The square root of that excess spreads them to its flanks.
     """
-    angles = frequency_grid(sections.poles, _POINTS * sections.count)
+    # T(F) misses what the loop delays past the basis, so the loop's own modes get their share.
+    poles = jnp.concatenate([sections.poles, lapack.eigvals(form.nominal.A)])
+    angles = frequency_grid(poles, _POINTS * sections.count)
     basis = jnp.hstack([jnp.ones((len(angles), 1)), sections.at(angles)])
-    energy = jnp.sum((basis @ optimum.worst * basis.conj()).real, axis=1)
-    # The grid is as dense as the basis has energy already.
-    density = jnp.sqrt(jnp.maximum(energy, 0) / jnp.sum(jnp.abs(basis) ** 2, axis=1))
+    nominal, left, right = (response_at(own, angles) for own in form[:3])
+    Q = form.least_h2 * jnp.tensordot(basis, optimum.Q + 0j, 1)
+    excess = largest_gains(nominal + left @ Q @ right) / optimum.level - 1
+    # Where nothing exceeds the level, the poles follow the grid.
+    density = jnp.sqrt(jnp.fmax(excess, epsilon()))
     mass = jnp.cumsum(density) - (density + density[0]) / 2
     marks = jnp.interp(jnp.linspace(0, mass[-1], sections.count + 1), mass, angles)
     low, centre, high = marks[:-1:2], marks[1::2], marks[2::2]

@@ -9,6 +9,7 @@ then serves only the arithmetic, and Q must cancel the modes that it has moved.
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
@@ -20,7 +21,7 @@ from .._linalg.riccati import Riccati, stabilizing_solution
 from .._linalg.safe import or_one, safe_norm
 from .._linalg.scaling import balancing_units
 from .._linalg.stein import decay_steps
-from .._linalg.tolerances import agreement
+from .._linalg.tolerances import agreement, rounding
 from .._poles.sections import Sections
 from .._riccati.regulator import is_above_rounding
 from .._status import Status, first_failure
@@ -31,6 +32,10 @@ from .._tracing.control import Count, Flag, Number, when
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
 from .youla import Coefficients, NominalLoop, Youla
+
+# A gain loses few digits if it is up to this many times faster than the design, or this many times
+# slower than the poles. Both were measured on chains of up to six integrators.
+_FASTER, _SLOWER = 3, 300
 
 
 class StateFeedback(Youla):
@@ -121,20 +126,44 @@ def _stabilize(plant: Plant, poles: Array) -> tuple[Array, Array, Array, Array]:
     """The unstable projector, a gain that vanishes on the rest, A + BK, and `is_above_rounding`.
 
     The gain moves the modes to about the radius of the poles, so that Q cancels them with little
-    loss of digits, in any state coordinates.
+    loss of digits, in any state coordinates. On a finely sampled plant a good design is far slower
+    than most of its poles, or than those that learning starts from, and the gain keeps to its pace.
     """
     A, B, (n, p) = plant.A, plant.B, plant.B.shape
     projector = unstable_projector(A)
-    typical = safe_norm(poles) / max(len(poles), 1) ** 0.5
-    shrink = jnp.sqrt(jnp.clip(typical, 0.5, 1 - 3 * agreement()))
-    scaled = (A @ projector / shrink, projector @ B / shrink)
     # Each input is weighted by its first effect on z, so that its unit does not matter.
     R = or_one(jnp.sum(jnp.vstack([plant.D, plant.C @ B]) ** 2, axis=0))
+    typical = safe_norm(poles) / max(len(poles), 1) ** 0.5
+    depth = 1 - jnp.maximum(typical, 0.5)
+    depth = jnp.clip(_FASTER * _optimal_rate(plant, projector, R), depth / _SLOWER, depth)
+    shrink = jnp.sqrt(1 - jnp.maximum(depth, 3 * agreement()))
+    scaled = (A @ projector / shrink, projector @ B / shrink)
     equation = Riccati(*scaled, jnp.zeros((n, n)), jnp.diag(R), jnp.zeros((n, p)))
     # From the plant, since the rounding in the projector would pass for links between states.
     units = balancing_units(A - jnp.eye(n), B / jnp.sqrt(R)[None, :], plant.C)
     K = equation.gain(stabilizing_solution(equation, units)) @ projector
     return projector, K, A + B @ K, is_above_rounding(A, B, K)
+
+
+def _optimal_rate(
+    plant: Plant, projector: Float[Array, "n n"], R: Float[Array, " p"]
+) -> Float[Array, ""]:
+    """About how far from z = 1 the H2 optimum puts the unstable modes; 1 if z sees none of them.
+
+    For k integrators in a row, the product of those distances is ‖C(A − I)ᵏ⁻¹B/√R‖.
+    """
+    n, p = plant.B.shape
+    rates, orders = projector @ plant.A - projector, jnp.arange(1, -(-n // p) + 1)
+
+    def step(reach: Array, k: Array) -> tuple[Array, Array]:
+        # The inputs share the modes between them.
+        has_more = k * p < jnp.trace(projector) - 0.5
+        return jnp.where(has_more, rates @ reach, 0), safe_norm(plant.C @ reach)
+
+    terms = jax.lax.scan(step, projector @ plant.B / jnp.sqrt(R)[None, :], orders)[1]
+    # The row ends early if z does not see its last integrators.
+    last = jnp.argmax(orders * (terms > rounding() * jnp.max(terms)))
+    return or_one(terms[last]) ** (1 / orders[last])
 
 
 def count_unstable(youla: Youla) -> Count:

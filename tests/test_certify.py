@@ -118,6 +118,21 @@ def test_many_poles_come_close_and_no_lower(make, shaped):
         assert 0 <= gap(spajax.certify(first), float(min(many.cost, first.cost))) < 5e-4
 
 
+def single_loop(seed, n=8):
+    """Unstable, with one input and one noisy sensor: its loops delay a signal by many samples."""
+    rng = np.random.default_rng(seed)
+    A, (B, Bw, C, Cy) = rng.normal(size=(n, n)), rng.normal(size=(4, n))
+    A *= 1.3 / np.abs(np.linalg.eigvals(A)).max()
+    return spajax.Plant(A, B, np.outer(Bw, [1, 0]), np.outer([1, 0], C), [0, 1], Cy=Cy, Dyw=[0, 1])
+
+
+@pytest.mark.slow
+@pytest.mark.sweep
+def test_peaks_that_the_first_poles_miss_are_found():
+    design = spajax.certify(spajax.design(single_loop(23), hinf=1))
+    assert 0 <= gap(design, measured(design, 1, 1)) < 5e-3
+
+
 @pytest.mark.slow
 def test_a_problem_with_no_optimum_is_bounded_as_posed():
     """A sampled mass has a zero at −1, and its sensor is exact."""

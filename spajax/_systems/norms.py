@@ -133,7 +133,7 @@ def gram(responses: Inexact[Array, "count m q"]) -> Inexact[Array, "count k k"]:
     return product(tall.conj().mT, tall)
 
 
-def largest_gains(responses: Complex[Array, "count m q"]) -> Float[Array, " count"]:
+def largest_gains(responses: Inexact[Array, "count m q"]) -> Float[Array, " count"]:
     return jnp.sqrt(hermitian_eigenvalues(gram(responses))[:, -1])
 
 

@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -7,6 +8,7 @@ from support import POLES, measured, random_plant
 import spajax
 from experiments import peers
 from experiments.problems import converter
+from spajax._poles.sections import parameters_of, poles_from, slowed
 
 BRIEF = spajax.Learning(max_steps=20)
 
@@ -41,6 +43,41 @@ def test_learning_with_hinf(h2):
     assert learned.cost < 0.999 * start.cost
     again = spajax.design(plant, learned.poles, h2=h2, hinf=1, learn_poles=BRIEF)
     assert again.cost <= learned.cost * (1 + 1e-4)
+
+
+def finely_sampled(A, B, dt, **weights):
+    model = spajax.zoh((A, B, np.eye(len(A))[0]), dt)
+    return spajax.Plant(model.A, model.B, **weights)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dt", [2e-3, 1e-3])
+def test_a_spiral_learns_the_optimum_of_finely_sampled_plants(dt):
+    cart = [[0, 1, 0, 0], [0, 0, -0.98, 0], [0, 0, 0, 1], [0, 0, 21.56, 0]], [0, 1, 0, -2]
+    cheap = {"C": np.eye(5, 4), "D": 0.01 * np.eye(5)[:, 4:]}
+    # At 1 ms, rounding leaves the spiral itself no design for these integrators.
+    integrators = np.eye(4, k=1), [0, 0, 0, 1]
+    for model, weights in ((cart, {}), (cart, cheap), (integrators, {})):
+        plant = finely_sampled(*model, dt, **weights)
+        design = spajax.design(plant, spajax.spiral(4), learn_poles=True)
+        assert_allclose(measured(design), peers.cost(peers.riccati(plant)), 1e-5)
+
+
+@pytest.mark.slow
+def test_fast_poles_do_not_spoil_the_slow_ones_beside_them():
+    plant = finely_sampled(np.eye(4, k=1), [0, 0, 0, 1], 2e-3)
+    slow = np.linalg.eigvals(peers.arrays(peers.riccati(plant))[0])
+    design = spajax.design(plant, np.append(slow, spajax.spiral(4, 0.5)))
+    assert_allclose(measured(design), peers.cost(peers.riccati(plant)), 1e-6)
+
+
+def test_slowed_poles_have_lower_rates():
+    def rates(parameters):
+        poles = poles_from(parameters, jnp.ones(()))
+        return np.sort_complex((1 - poles) / (1 + poles))
+
+    parameters = parameters_of(jnp.array([0.5 + 0.4j, 0.5 - 0.4j, 0.7, -0.2, 0.1]), jnp.ones(()))
+    assert_allclose(rates(slowed(parameters, 4.0)), rates(parameters) / 4, 1e-10)
 
 
 def test_frozen_poles_radius_restarts_and_optimizer(capfd):

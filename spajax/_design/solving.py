@@ -84,7 +84,9 @@ def optimize(task: Task, start: PoleSet) -> Solution:
     if task.learning is None or not start.parameters.size:
         return _for_fixed(task, start)
     objective = task.least_cost(start)
-    poles, history, reached = learn_poles(objective, start, task.learning, show=task.progress)
+    poles, history, reached = learn_poles(
+        objective, start, task.learning, show=task.progress, slows=True
+    )
     best = _for_fixed(task._replace(warm_start=reached), poles)
     if task.terms.has_limits:
         # Learning saw the start only through a wide barrier, which overstates its cost.

@@ -133,6 +133,14 @@ def sections_from(parameters: Float[Array, " count"], radius: Array) -> Sections
     return Sections(matrices, poles_from(parameters, radius), tuple(range(len(parameters))))
 
 
+def slowed(parameters: Float[Array, " count"], factor: float) -> Float[Array, " count"]:
+    """Those of the poles whose rates (1 − p)/(1 + p) are `factor` times lower."""
+    (r1, r2, single), shift = _split(parameters), np.log(factor)
+    # A pair's rates have the product exp(2r₁) and the sum exp(−2r₂)·(1 + exp(2r₁)).
+    r2 = r2 + (shift + jax.nn.softplus(2 * (r1 - shift)) - jax.nn.softplus(2 * r1)) / 2
+    return jnp.concatenate([jnp.stack([r1 - shift, r2], axis=1).ravel(), single + shift / 2])
+
+
 class Factors(NamedTuple):
     """A pair of poles is centre ± √discriminant, which stay smooth where the poles meet."""
 

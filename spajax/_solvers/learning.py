@@ -78,16 +78,22 @@ def _freed(poles: Array, radius: Number, frozen: tuple[int, ...], used: Count | 
 
 @staged
 def learn_poles(
-    objective: PoleObjective, start: PoleSet, learning: Learning, *, show: bool
+    objective: PoleObjective, start: PoleSet, learning: Learning, *, show: bool, slows: bool = False
 ) -> tuple[PoleSet, PoleHistory, Any]:
-    """With a warm start for them. For constants; see `with_motion`."""
+    """With a warm start for them. For constants; see `with_motion`.
+
+    `slows` lets BFGS begin by slowing all poles. The user's optimizer takes every step itself.
+    """
+    slows = slows and learning.optimizer is None
     if learning.restarts:
-        path, first_score = _with_restarts(objective, start.parameters, learning)
+        path, first_score = _with_restarts(objective, start.parameters, learning, slows)
         if show:
             report("poles", path.steps, learning.max_steps, numbers().min(path.scores), True)
     else:
         steps, first_score = learning.max_steps, None
-        path = search_poles(objective, start.parameters, steps, learning.optimizer, show=show)
+        path = search_poles(
+            objective, start.parameters, steps, learning.optimizer, show=show, slows=slows
+        )
     best, history = _best_of(path, start, first_score, np.float64(0) + objective.noise)
     return start.moved_to(best), history, path.warm_start
 
@@ -116,13 +122,15 @@ def _parameter_step(objective: PoleObjective, held: tuple[Parameters, Array]) ->
 
 @compiled
 def _with_restarts(
-    objective: PoleObjective, given: Parameters, learning: Learning
+    objective: PoleObjective, given: Parameters, learning: Learning, slows: bool
 ) -> tuple[Path, Array]:
     """The best start's path, and the score of the given start."""
     shape = (learning.restarts, len(given))
     random = _RESTART_SPREAD * jax.random.normal(jax.random.key(learning.seed), shape)
     paths = jax.vmap(
-        lambda start: search_poles(objective, start, learning.max_steps, learning.optimizer)
+        lambda start: search_poles(
+            objective, start, learning.max_steps, learning.optimizer, slows=slows
+        )
     )(jnp.vstack([given[None], random]))
     winner = jnp.argmin(jnp.min(paths.scores, axis=1))
     return jax.tree.map(lambda leaf: leaf[winner], paths), paths.scores[0, 0]

@@ -2,6 +2,9 @@
 
 The coefficients are optimal at each point, so by the envelope theorem the gradient in the poles
 needs no derivative of them.
+
+A pole that is far faster than the loop has almost no gradient, so a descent strands all but the few
+that it needs first. Its first steps therefore slow all poles together, while that pays.
 """
 
 import functools
@@ -13,7 +16,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from .._tracing.control import Count, Number, repeat, staged, zeros
+from .._poles.sections import slowed
+from .._tracing.control import Count, Flag, Number, repeat, select, staged, zeros
 from .._tracing.derivatives import with_derivative
 from .._tracing.programs import compiled
 from .descent import Descent, Point, advance, begin
@@ -23,6 +27,10 @@ from .progress import report
 _PATIENCE = 8
 # A longer step can throw a pole against the circle, where its gradient vanishes.
 _LONGEST_STEP = 1.0
+# Poles so many times slower must leave at most this share of the cost, or the descent takes over.
+_SLOWING, _SLOWED_COST = 4.0, 0.5
+# In all by 65,000, which is past the finest sampling that leaves any digits.
+_MAX_SLOWINGS = 8
 
 Parameters = Float[Array, " free"]
 
@@ -105,6 +113,8 @@ class Path(NamedTuple):
     # The merit at the last real gain, and the steps taken since.
     last_gain: Number
     stalled_steps: Count
+    # Whether the descent proper has yet to begin.
+    is_slowing: Flag
     # That of the last step.
     warm_start: Any
 
@@ -124,7 +134,9 @@ def search_poles(
     optimizer: optax.GradientTransformation | None = None,
     *,
     show: bool = False,
+    slows: bool = False,
 ) -> Path:
+    """`slows` is for parameters that are those of `sections_from`."""
     phases = objective.phases
     budget, none, zero = max(evaluations // phases, 1), np.int_(0), np.float64(0)
 
@@ -134,20 +146,20 @@ def search_poles(
         def step(descent: Descent) -> Descent:
             merit = own.evaluate(descent.trial, descent.record.warm_start)
             evaluated = ((merit.value, merit.score), slope_of(descent.trial, own, merit))
-            descent = _advance(descent, evaluated, own, optimizer)
+            descent = _advance(descent, evaluated, own, optimizer, fresh)
             if show:
                 report("poles", descent.record.steps, evaluations, descent.point.aux.cost, False)
             return descent
 
         fresh = _fresh_state(phase.parameters, optimizer)
-        path = phase.path._replace(stalled_steps=none)
+        path = phase.path._replace(stalled_steps=none, is_slowing=(phase.number == 0) & slows)
         first = begin(phase.parameters, Score(zero, zero, path.warm_start), fresh, path)
         end = repeat(lambda descent: descent.unfinished(budget), step, first)
         return _Phase(phase.number + 1, end.point.x, end.point.aux.cost, end.record)
 
     scale = objective.first_scale(start)
     steps = zeros((evaluations, len(start))), zeros(evaluations)
-    path = Path(none, *steps, zero + np.inf, none, objective.first_start(start))
+    path = Path(none, *steps, zero + np.inf, none, np.False_, objective.first_start(start))
     end = repeat(lambda phase: phase.number < phases, run, _Phase(none, start, scale, path))
     if show:
         report("poles", end.path.steps, evaluations, end.scale, True)
@@ -169,6 +181,7 @@ def _advance(
     evaluated: Any,
     objective: PoleObjective,
     optimizer: optax.GradientTransformation | None,
+    fresh: Any,
 ) -> Descent:
     def observe(point: Point, path: Path) -> tuple[Path, Array]:
         later = jnp.arange(len(path.scores)) >= path.steps
@@ -179,13 +192,32 @@ def _advance(
             scores=jnp.where(later, point.aux.total, path.scores),
             last_gain=jnp.where(gained, point.value, path.last_gain),
             stalled_steps=jnp.where(gained, 0, path.stalled_steps + 1),
+            is_slowing=path.is_slowing,
             warm_start=point.aux.warm_start,
         )
         return path, path.stalled_steps >= _PATIENCE
 
     method = _method(descent.trial, optimizer)
     function = functools.partial(_merit, objective)
-    return advance(descent, evaluated, function, method, observe, _LONGEST_STEP)
+    (value, score), last, count = evaluated[0], descent.point, descent.evaluations
+    is_slowed = descent.record.is_slowing & (count > 0)
+    pays = (score.cost < _SLOWED_COST * last.aux.cost) | ~jnp.isfinite(last.value)
+    pays &= is_slowed & (value < last.value)
+    # The descent begins anew from slower poles that pay, and passes over those that do not.
+    state = select(pays, descent._replace(evaluations=0 * count, optimizer_state=fresh), descent)
+    state = advance(state, evaluated, function, method, observe, _LONGEST_STEP)
+    first_trial = last.x + descent.line.step * descent.line.direction
+    resumed = descent._replace(trial=first_trial, ended=~jnp.isfinite(last.value))
+    state = select(is_slowed & ~pays, resumed, state)
+    # Rounding can leave poles that are much too fast without any cost.
+    goes_on = (count == 0) | pays | ~jnp.isfinite(last.value)
+    goes_on &= descent.record.is_slowing & (count < _MAX_SLOWINGS)
+    return state._replace(
+        evaluations=count + 1,
+        trial=jnp.where(goes_on, slowed(descent.trial, _SLOWING), state.trial),
+        record=state.record._replace(is_slowing=goes_on),
+        ended=state.ended & ~goes_on,
+    )
 
 
 def best_step(scores: Float[Array, " steps"]) -> Count:

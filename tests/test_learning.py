@@ -61,14 +61,7 @@ def test_a_spiral_learns_the_optimum_of_finely_sampled_plants(dt):
         plant = finely_sampled(*model, dt, **weights)
         design = spajax.design(plant, spajax.spiral(4), learn_poles=True)
         assert_allclose(measured(design), peers.cost(peers.riccati(plant)), 1e-5)
-
-
-@pytest.mark.slow
-def test_fast_poles_do_not_spoil_the_slow_ones_beside_them():
-    plant = finely_sampled(np.eye(4, k=1), [0, 0, 0, 1], 2e-3)
-    slow = np.linalg.eigvals(peers.arrays(peers.riccati(plant))[0])
-    design = spajax.design(plant, np.append(slow, spajax.spiral(4, 0.5)))
-    assert_allclose(measured(design), peers.cost(peers.riccati(plant)), 1e-6)
+        assert_allclose(spajax.design(plant, design.poles).cost, design.cost, 1e-6)
 
 
 def test_slowed_poles_have_lower_rates():

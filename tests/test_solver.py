@@ -12,6 +12,7 @@ from experiments import peers
 from spajax._parameterization.state_feedback import state_feedback
 from spajax._parameterization.youla import controller_of
 from spajax._poles.sets import fixed_poles
+from spajax._problem.error_norms import ErrorH2, norm_costs
 from spajax._problem.norms import H2Cost, HinfCost
 from spajax._problem.problem import Terms
 from spajax._solvers.convex import solve_convex
@@ -19,7 +20,7 @@ from spajax._solvers.objective import ConvexProblem
 from spajax._solvers.options import SolverOptions
 
 ONE = np.float64(1)
-MIXED = (H2Cost(ONE), HinfCost(ONE))
+MIXED = norm_costs(ONE, ONE)
 
 
 def solve(plant, costs):
@@ -37,7 +38,7 @@ def test_each_cost_has_its_own_channels_weight_and_target():
     costs = (
         HinfCost(0.7 * ONE, outputs=[1, 4], inputs=[0, 1], weight=weight),
         H2Cost(2 * ONE, outputs=0, inputs=2, target=target),
-        H2Cost(0.5 * ONE),
+        ErrorH2(0.5 * ONE),
     )
 
     def weighted(A, B, C, D):

@@ -62,7 +62,8 @@ def nominal_loop(
     if central is None and (start := arguments.start) is not None:
         lent = _Lent(start.base is not None and all(part is None for part in nominal), start.lqg)
         nominal = NominalController(start.base) if lent.base else nominal
-    return _checked_loop(problem, nominal, arguments.poles, known, tol, decay, bare, chosen, lent)
+    flags = (bare, chosen, arguments.learning is not None)
+    return _checked_loop(problem, nominal, arguments.poles, known, tol, decay, *flags, lent)
 
 
 def raise_if_failed(arguments: Arguments, nominal: NominalLoop) -> NominalLoop:
@@ -83,10 +84,11 @@ def _checked_loop(
     decay: Number | None,
     bare: bool,
     chosen: bool,
+    learns: bool,
     lent: _Lent,
 ) -> NominalLoop:
     if problem.plant.Cy is None:
-        loop = _for_state_feedback(problem, nominal.base, poles, decay)
+        loop = _for_state_feedback(problem, nominal.base, poles, decay, learns)
     else:
         loop = _for_output_feedback(problem, nominal, known, lent.lqg, tol, bare)
     # A bad argument spoils what was chosen from it, so it comes first.
@@ -107,7 +109,11 @@ def _checked_loop(
 
 
 def _for_state_feedback(
-    problem: Problem, base: StateSpace | None, poles: Array | None, decay: Number | None
+    problem: Problem,
+    base: StateSpace | None,
+    poles: Array | None,
+    decay: Number | None,
+    learns: bool,
 ) -> NominalLoop:
     youla = state_feedback(*problem[:3], base)
     if base is not None:
@@ -115,7 +121,7 @@ def _for_state_feedback(
     if decay is not None:
         return NominalLoop(youla, first_failure(), np.False_, decay)
     assert poles is not None
-    return with_cancellation(youla, poles)
+    return with_cancellation(youla, poles, learns)
 
 
 def _for_output_feedback(

@@ -106,11 +106,13 @@ def _nominal_dynamics(youla: StateFeedback) -> Array:
     return youla.nominal().A
 
 
-def with_cancellation(youla: StateFeedback, poles: Complex[Array, " count"]) -> NominalLoop:
-    """The paper's class, for a plant that may be unstable."""
+def with_cancellation(
+    youla: StateFeedback, poles: Complex[Array, " count"], will_move: bool
+) -> NominalLoop:
+    """The paper's class, for a plant that may be unstable, and poles that `will_move` or not."""
 
     def stabilize() -> tuple[Array, Array, Flag, Number]:
-        unstable, K, closed, is_real = _stabilize(youla.plant, poles)
+        unstable, K, closed, is_real = _stabilize(youla.plant, poles, will_move)
         return unstable, K, is_real, decay_steps(closed)
 
     steps = decay_steps(youla.plant.A)
@@ -122,21 +124,23 @@ def with_cancellation(youla: StateFeedback, poles: Complex[Array, " count"]) -> 
 
 
 @compiled
-def _stabilize(plant: Plant, poles: Array) -> tuple[Array, Array, Array, Array]:
+def _stabilize(plant: Plant, poles: Array, will_move: bool) -> tuple[Array, Array, Array, Array]:
     """The unstable projector, a gain that vanishes on the rest, A + BK, and `is_above_rounding`.
 
     The gain moves the modes to about the radius of the poles, so that Q cancels them with little
     loss of digits, in any state coordinates. On a finely sampled plant a good design is far slower
-    than most of its poles, or than those that learning starts from, and the gain keeps to its pace.
+    than the poles that learning starts from, so there the gain keeps to its pace. For given poles
+    it must stay as it is, since the θ of a saved response depends on it.
     """
     A, B, (n, p) = plant.A, plant.B, plant.B.shape
     projector = unstable_projector(A)
     # Each input is weighted by its first effect on z, so that its unit does not matter.
     R = or_one(jnp.sum(jnp.vstack([plant.D, plant.C @ B]) ** 2, axis=0))
-    typical = safe_norm(poles) / max(len(poles), 1) ** 0.5
-    depth = 1 - jnp.maximum(typical, 0.5)
-    depth = jnp.clip(_FASTER * _optimal_rate(plant, projector, R), depth / _SLOWER, depth)
-    shrink = jnp.sqrt(1 - jnp.maximum(depth, 3 * agreement()))
+    radius = jnp.maximum(safe_norm(poles) / max(len(poles), 1) ** 0.5, 0.5)
+    if will_move:
+        pace = _FASTER * _optimal_rate(plant, projector, R)
+        radius = 1 - jnp.clip(pace, (1 - radius) / _SLOWER, 1 - radius)
+    shrink = jnp.sqrt(jnp.minimum(radius, 1 - 3 * agreement()))
     scaled = (A @ projector / shrink, projector @ B / shrink)
     equation = Riccati(*scaled, jnp.zeros((n, n)), jnp.diag(R), jnp.zeros((n, p)))
     # From the plant, since the rounding in the projector would pass for links between states.

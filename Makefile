@@ -33,6 +33,7 @@ test-package: $(READY)
 
 test-families: $(READY)
 	$(BIN)/python -m experiments.trust
+	$(BIN)/python -m experiments.multiobjective_families
 
 # Needs no GPU, but 6 GB of CUDA libraries, which get an environment of their own.
 test-gpu:
@@ -53,6 +54,7 @@ experiments: $(READY)
 benchmark: $(READY)
 	$(BIN)/python -m experiments.benchmark
 	$(BIN)/python -m experiments.benchmark_transformed
+	$(BIN)/python -m experiments.multiobjective
 	$(BIN)/python -m experiments.compilation
 	$(BIN)/python -m experiments.benchmark_networks
 

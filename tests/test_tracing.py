@@ -38,6 +38,10 @@ SAMPLE = [
     ("output", "free", "automatic", "mixed"),
     ("output", "equality", "automatic on a gain", "hinf"),
 ]
+# Separate costs take the same path with any specifications, so a few cases cover them.
+COSTS["separate"] = {"costs": [spajax.H2Cost(outputs=[0, 2]), spajax.HinfCost(outputs=1, inputs=0)]}
+SAMPLE.append(("state", "free", "automatic", "separate"))
+CASES += [SAMPLE[-1], ("output", "inequalities", "learned", "separate")]
 
 
 @pytest.mark.parametrize(

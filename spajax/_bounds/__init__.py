@@ -4,5 +4,6 @@ For a contraction F, von Neumann's inequality gives ‖T(F)‖ ≤ ‖T‖∞, w
 
     min over Q of  h2·‖T‖₂ + hinf·‖T(F)‖
 
-is a relaxation of the design problem, and one of finite size.
+is a relaxation of the design problem, and one of finite size. `several_terms.py` does the same for
+costs and limits on separate channels.
 """

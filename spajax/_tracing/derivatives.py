@@ -28,8 +28,8 @@ def constant(tree: T) -> T:
 def _only_once(varying: Any, held: Any) -> NoReturn:
     raise NotImplementedError(
         "spajax has second derivatives for H2 designs with poles that are not learned, h2_norm, "
-        "solve_riccati and solve_lyapunov. This one passes through hinf, an inequality, poles "
-        "that were chosen for you or a network. Take differences of the gradient instead."
+        "solve_riccati and solve_lyapunov. This one passes through hinf, costs, an inequality, "
+        "poles that were chosen for you or a network. Take differences of the gradient instead."
     )
 
 

@@ -22,6 +22,7 @@ from .._linalg.safe import or_one, safe_norm
 from .._linalg.stein import solve_symmetric_stein
 from .._linalg.tolerances import few_roundings
 from .._parameterization.reduction import dominant_poles, with_damped_copies
+from .._parameterization.spa import Coordinates
 from .._poles.sections import Sections, largest_radius, sections_of, within
 from .._problem.functions import ConvexFunction, Value, length_value, peak_value
 from .._problem.smoothing import smooth_peak
@@ -71,13 +72,14 @@ class RelaxedTerm(eqx.Module):
 class _Coefficients(eqx.Module):
     """Stands in for the `SPA`: every Q is a design, and θ is Q."""
 
-    theta: Parameter
+    theta: Coordinates
+    inputs: int = eqx.field(static=True)
 
-    def at(self, theta: Parameter) -> Self:
+    def at(self, theta: Coordinates) -> Self:
         return with_fields(self, theta=theta)
 
     def coefficients(self) -> Parameter:
-        return self.theta
+        return self.theta.reshape(-1, self.inputs, self.theta.shape[1])
 
 
 class _CompressedNorm(ConvexFunction):
@@ -180,7 +182,7 @@ def _set_up(
     factors = tuple(share * term.number for term in costs)
     scale = or_one(sum((a * size for a, size in zip(factors, sizes, strict=False)), 0 * one))
     units = (or_one(jnp.max(jnp.array([least_h2, *sizes]))), scale, few_roundings() * one)
-    variables = cast(Any, _Coefficients(origin))
+    variables = cast(Any, _Coefficients(jax.lax.collapse(origin, 0, 2), origin.shape[1]))
     objective = Objective(variables, 0 * one, 0 * one, factors, functions, *units, None)
     objective = objective.with_ellipsoid()
     return objective, init(objective, _OPTIONS)
@@ -190,10 +192,11 @@ def _set_up(
 def _next_poles(objective: Objective, end: State, poles: Array) -> tuple[Array, Array]:
     """With whether they are finite."""
     sections, smoothing = sections_of(poles), end.continuation.smoothing
+    Q = objective.spa.at(end.theta).coefficients()
     costs = objective.weights()[1:] * end.estimate.values[: len(objective.factors)]
     shares, covariance = jnp.append(costs, end.estimate.multipliers), jnp.zeros((len(poles),) * 2)
     for function, share in zip(objective.functions, shares, strict=True):
-        dual = _dual_variable(cast(_CompressedNorm, function), end.theta, smoothing)
+        dual = _dual_variable(cast(_CompressedNorm, function), Q, smoothing)
         gramian = _gramian(sections, dual[-len(poles) :])
         covariance += share * gramian
     found = with_damped_copies(

@@ -170,6 +170,8 @@ class Objective(eqx.Module):
     def lower_bound(self, y: Coordinates, gradient: Coordinates, estimate: Estimate) -> Array:
         """From the smooth function's gradient in the `variables` y."""
         h2, ceiling = self._h2_term(), jnp.maximum(estimate.cost, estimate.lagrangian)
+        if not y.size:
+            return jnp.maximum(estimate.lagrangian, 0)
         x, slope, scaling = y, gradient, self.preconditioner
         if isinstance(scaling, Ellipsoid):
             most = jnp.where(self._scaled_factors().any(), ceiling, 0) ** 2 + len(self.limits)

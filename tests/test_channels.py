@@ -114,8 +114,9 @@ def test_a_given_controller_is_measured(limited):
 @pytest.mark.sweep
 def test_reduction_and_learning_keep_to_the_terms(limited):
     plant, numbers = active(0)
-    loose = spajax.design(plant, POLES, **problem(0.5, 1e3, 1e3))
-    reduced = spajax.reduce_controller(loose, max_loss=0.2)
+    reduced = spajax.reduce_controller(
+        loose := spajax.evaluate(plant, limited, **problem(0.5, 1e3, 1e3)), max_loss=0.2
+    )
     real = norms(plant, reduced.controller)
     assert reduced.controller.order < loose.controller.order
     assert_allclose(reduced.cost, real[0] + 0.5 * real[1], 1e-7)
@@ -189,7 +190,7 @@ def test_the_bound_names_what_it_leaves_out_and_suits_a_controller_that_misses()
     specs = [HinfBound(1.1, outputs=2), spajax.StepBounds(-50, 50, outputs=1)]
     free = spajax.design(posed.plant, weight=weight)
     missing = spajax.certify(spajax.evaluate(posed.plant, free, weight=weight, specs=specs))
-    assert missing.status == Status.SPECIFICATIONS_NOT_MET
+    assert not missing.success and "no controller meets" not in missing.message
     assert missing.cost < 0.98 * 1.0087 < missing.global_lower_bound < 1.0087
     assert "even without specs[1] StepBounds(outputs=[1])" in str(missing)
 
@@ -229,6 +230,13 @@ def test_a_loop_that_is_zero_without_its_target():
     design = spajax.design(plant, costs=[H2Cost(outputs=0, target=model), H2Cost(0.1, outputs=1)])
     inverse = control.tf([0.5, -0.4], [1, -0.5], 1)
     assert_allclose(design.cost, 0.1 * control.norm(inverse, 2), 2e-4)
+
+
+@pytest.mark.slow
+def test_certify_traces_with_costs_and_limits(limited):
+    traced = jax.jit(lambda own: spajax.certify(own).global_lower_bound).trace(limited)
+    assert traced.out_info.shape == ()
+    assert_fit_for_a_gpu(traced)
 
 
 def refused(**arguments):

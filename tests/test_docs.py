@@ -31,6 +31,8 @@ def assert_prints(printed, shown):
 
 def case(page):
     marks = [] if page.name in ("getting-started.md", "files.md") else [pytest.mark.slow]
+    # It compiles a batch of automatic designs and of their bounds, which takes minutes.
+    marks += [pytest.mark.sweep] * (page.name == "channels.md")
     return pytest.param(page, id=page.name, marks=marks)
 
 

@@ -1,5 +1,6 @@
 """Poses a design's H2 and H∞ terms for the relaxation over all controllers."""
 
+import functools
 from typing import cast
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from .._bounds.compression import InnerForm
-from .._bounds.least_norms import least_norm
+from .._bounds.least_norms import least_norm, unavoidable_gain
 from .._bounds.several_terms import RelaxedTerm, bound_for_terms
 from .._design.arguments import DEFAULT_TOL
 from .._design.central import candidate_poles, leja_points
@@ -23,6 +24,7 @@ from .._problem.term import ClosedLoop
 from .._riccati.level_search import Weights
 from .._riccati.synthesis import Synthesis, synthesize
 from .._status import Status
+from .._systems.arguments import on_host
 from .._systems.connect import control_path, disturbance_path, subplant
 from .._systems.plant import Plant
 from .._systems.statespace import series, static_gain, system_of, with_fields
@@ -46,7 +48,12 @@ def bound_of_terms(
         lqg = synthesize(used, Weights(one, None), np.float64(DEFAULT_TOL), nominal=True)
         youla, is_stable = _around_lqg(problem, used, lqg)
         posed = _posed(problem, youla, lqg, candidate_poles(used, lqg), poles, count)
-        return when(is_stable, lambda: bound_for_terms(*posed, attained), zero, usual=True)
+        peaks = [own for own in posed[1] if own.is_hinf]
+        excess = [on_host(unavoidable_gain(own.form)) / on_host(own.number) for own in peaks]
+        is_fixed = (xp.array(excess) > 1 + agreement()).any()
+        known = xp.where(is_stable & is_fixed, np.inf, zero)[()]
+        bounded = functools.partial(bound_for_terms, *posed, attained)
+        return when(is_stable & ~is_fixed, bounded, known, usual=True)
 
     # One limit that no controller meets is proven best by its own Riccati equations.
     fails = np.False_

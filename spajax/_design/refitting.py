@@ -28,6 +28,7 @@ from .._problem.term import ClosedLoop, Role
 from .._solvers.convex import first_start
 from .._solvers.objective import ConvexProblem
 from .._solvers.solution import Solution
+from .._solvers.termination import feasibility
 from .._solvers.warm_start import WarmStart
 from .._status import Status
 from .._systems.arguments import on_device, on_host
@@ -48,10 +49,12 @@ from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
 from .solving import Task, optimize, with_derivatives
 
-# The gap of a rough design, and the change in its cost below which the poles have settled.
-_ROUGH, _SETTLED = 2e-3, 1e-3
-# Most problems settle in three to five.
-_MAX_PASSES = 8
+# The gap of a rough design.
+_ROUGH = 2e-3
+# A pass gains if it lowers the cost by the first share, or the excess over a limit by the second.
+_COST_GAIN, _EXCESS_GAIN = 1e-3, 2e-2
+# The passes are no descent, so one without a gain does not end them. Most problems take five.
+_PATIENCE, _MAX_PASSES = 2, 8
 # A term that costs nothing now may once the poles have moved, so it keeps this share.
 _LEAST_SHARE = 1e-3
 # The horizon covers so many time constants of any pole, after which 1e-4 of a response is left.
@@ -86,11 +89,11 @@ class _Attempt(NamedTuple):
 
 class _Search(NamedTuple):
     passes: Count
+    passes_without_gain: Count
     following: _Attempt
     is_last: Flag
     finished: Flag
     # By how much a limit is missed, as a share of its size, and the cost.
-    last_merit: tuple[Number, Number]
     best_merit: tuple[Number, Number]
     best: _Attempt
     solution: Any
@@ -126,19 +129,19 @@ def refit(task: Task, poles: Array, *, may_open: bool) -> tuple[Solution, Nomina
         best_merit, best = select(keeps, (merit, reached), (state.best_merit, state.best))
 
         poles, are_finite = _next_poles(problem, solution, radius)
-        has_ended = _has_settled(merit, state.last_merit) | (passes >= _MAX_PASSES)
-        has_ended |= ~on_host(are_finite)
+        idle = xp.where(_gains(merit, state.best_merit), 0, state.passes_without_gain + 1)[()]
+        has_ended = (idle >= _PATIENCE) | (passes >= _MAX_PASSES) | ~on_host(are_finite)
         opens = has_ended & (best_merit[0] > 0) & ~attempt.is_open & is_clearly_stable(decay)
         following = select(has_ended, best, _Attempt(poles, attempt.is_open, cold))
         following = select(opens, _Attempt(first, np.True_, cold), following)
-        passes, merit = select(opens, (np.int_(0), unknown), (passes, merit))
+        counts = select(opens, (none, none), (passes, idle))
         flags = (has_ended & ~opens, state.is_last)
-        return _Search(passes, following, *flags, merit, best_merit, best, solution)
+        return _Search(*counts, following, *flags, best_merit, best, solution)
 
-    start, no = _Attempt(first, np.False_, cold), np.False_
+    start, no, none = _Attempt(first, np.False_, cold), np.False_, np.int_(0)
     unknown = (np.float64(np.inf), np.float64(np.inf))
     nothing = placeholder(lambda: solved(start, options.tol)[0])
-    begun = _Search(np.int_(0), start, no, no, unknown, unknown, start, nothing)
+    begun = _Search(none, none, start, no, no, unknown, start, nothing)
     end = repeat(lambda state: ~state.finished, step, begun)
     task = task._replace(nominal=_opened(task.nominal, end.best.is_open, decay))
     return with_derivatives(end.solution, task, fixed_poles(end.best.poles)), task.nominal
@@ -149,7 +152,7 @@ def _merit(solution: Solution) -> tuple[Number, Number]:
     xp, status = numbers(), solution.status
     misses = (status == Status.INFEASIBLE) | (status == Status.SPECIFICATIONS_NOT_MET)
     objective, state = solution.optimum
-    excess = xp.max(on_host(state.estimate.values)[len(objective.factors) :], initial=_SETTLED)
+    excess = xp.max(on_host(state.estimate.values)[len(objective.factors) :], initial=feasibility())
     works = xp.isfinite(solution.cost) & on_host(solution.is_admissible)
     merit = (xp.where(misses, excess, 0), solution.cost)
     return xp.where(works, merit[0], np.inf)[()], xp.where(works, merit[1], np.inf)[()]
@@ -159,10 +162,10 @@ def _is_better(new: tuple[Number, Number], old: tuple[Number, Number]) -> Flag:
     return (new[0] < old[0]) | ((new[0] == old[0]) & (new[1] < old[1]))
 
 
-def _has_settled(new: tuple[Number, Number], old: tuple[Number, Number]) -> Flag:
-    """While a limit is missed the cost says nothing, and the excess must fall by a good share."""
-    is_stuck = (new[0] > 0) & (abs(new[0] - old[0]) < 20 * _SETTLED * new[0])
-    return is_stuck | ((new[0] + old[0] == 0) & (abs(new[1] - old[1]) <= _SETTLED * new[1]))
+def _gains(new: tuple[Number, Number], old: tuple[Number, Number]) -> Flag:
+    """While a limit is missed, the cost says nothing."""
+    is_cheaper = (new[0] + old[0] == 0) & (new[1] < (1 - _COST_GAIN) * old[1])
+    return is_cheaper | (new[0] < (1 - _EXCESS_GAIN) * old[0])
 
 
 @compiled

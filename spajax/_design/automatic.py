@@ -50,7 +50,8 @@ def design_automatically(arguments: Arguments) -> Design:
     if problem.terms.are_separate:
         # They build on the H2 optimum of the whole closed loop, which bounds none of them.
         lqg = central_design(*problem[:3], Weights(np.float64(1), None), arguments.options.tol)
-        return _for_other_terms(arguments, lqg)
+        unknown = on_device(np.float64(-1))
+        return with_fields(_for_other_terms(arguments, lqg), _global_lower_bound=unknown)
     central = central_design(*problem[:3], weights, arguments.options.tol)
     if not problem.terms.are_plain_norms:
         result = _for_other_terms(arguments, central)

@@ -116,7 +116,11 @@ def design_for(arguments: Arguments) -> Design:
 
 def _design(arguments: Arguments) -> Design:
     result = _by_choice_of_poles(arguments)
-    if not arguments.stated.specs or (arguments.poles is not None and arguments.learning is None):
+    start = arguments.start
+    # An automatic design always has a place for its global bound.
+    are_lent = start is not None and start.poles is not None and not start.has_global_bound
+    are_given = (arguments.poles is not None or are_lent) and arguments.learning is None
+    if are_given or not arguments.stated.specs:
         return result
     return with_fields(result, status=_unproven(result.status))
 

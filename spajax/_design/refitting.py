@@ -59,6 +59,9 @@ _PATIENCE, _MAX_PASSES = 2, 8
 _LEAST_SHARE = 1e-3
 # The horizon covers so many time constants of any pole, after which 1e-4 of a response is left.
 _TIME_CONSTANTS = 9
+# Where rounding spoils a design, its slowest poles must from then on decay this many times faster,
+# down to a radius at which they cannot be the cause.
+_SAFER, _LEAST_RADIUS = 10, 0.5
 # A mode of the plant is a candidate with at most this multiple of the nominal loop's time constant.
 _SLOWER = 10
 
@@ -93,6 +96,7 @@ class _Search(NamedTuple):
     following: _Attempt
     is_last: Flag
     finished: Flag
+    radius: Number
     # By how much a limit is missed, as a share of its size, and the cost.
     best_merit: tuple[Number, Number]
     best: _Attempt
@@ -107,9 +111,9 @@ def refit(task: Task, poles: Array, *, may_open: bool) -> tuple[Solution, Nomina
     """
     xp, (fixed, first) = numbers(), constant((task, poles))
     options, horizon = fixed.options, task.plan.horizon
-    radius = np.float64(np.exp(-_TIME_CONSTANTS / horizon) if horizon else largest_radius())
+    widest = np.float64(np.exp(-_TIME_CONSTANTS / horizon) if horizon else largest_radius())
     decay = decay_steps(fixed.nominal.youla.plant.A) if may_open else np.float64(np.inf)
-    first = compiled(within)(first, radius)
+    first = compiled(within)(first, widest)
     cold = first_start(fixed.convex(fixed_poles(first)), options, None)
 
     def solved(attempt: _Attempt, tol: Number) -> tuple[Solution, ConvexProblem]:
@@ -128,20 +132,26 @@ def refit(task: Task, poles: Array, *, may_open: bool) -> tuple[Solution, Nomina
         keeps = state.is_last | _is_better(merit, state.best_merit)
         best_merit, best = select(keeps, (merit, reached), (state.best_merit, state.best))
 
-        poles, are_finite = _next_poles(problem, solution, radius)
-        idle = xp.where(_gains(merit, state.best_merit), 0, state.passes_without_gain + 1)[()]
+        poles, radius, are_finite = _next_poles(problem, solution, state.radius)
+        # If rounding spoils the last pass alone, the search begins anew within the smaller radius.
+        is_spoiled = state.is_last & (solution.status == Status.INACCURATE)
+        is_spoiled &= (state.best_merit[0] < np.inf) & (radius > _LEAST_RADIUS)
+        passes = xp.where(is_spoiled, 0, passes)[()]
+        # Until some design works, there is nothing to settle on.
+        is_open_ended = _gains(merit, state.best_merit) | (best_merit[0] == np.inf)
+        idle = xp.where(is_open_ended, 0, state.passes_without_gain + 1)[()]
         has_ended = (idle >= _PATIENCE) | (passes >= _MAX_PASSES) | ~on_host(are_finite)
         opens = has_ended & (best_merit[0] > 0) & ~attempt.is_open & is_clearly_stable(decay)
         following = select(has_ended, best, _Attempt(poles, attempt.is_open, cold))
         following = select(opens, _Attempt(first, np.True_, cold), following)
         counts = select(opens, (none, none), (passes, idle))
-        flags = (has_ended & ~opens, state.is_last)
-        return _Search(*counts, following, *flags, best_merit, best, solution)
+        flags = (has_ended & ~opens, state.is_last & ~is_spoiled)
+        return _Search(*counts, following, *flags, radius, best_merit, best, solution)
 
     start, no, none = _Attempt(first, np.False_, cold), np.False_, np.int_(0)
     unknown = (np.float64(np.inf), np.float64(np.inf))
     nothing = placeholder(lambda: solved(start, options.tol)[0])
-    begun = _Search(none, none, start, no, no, unknown, start, nothing)
+    begun = _Search(none, none, start, no, no, widest, unknown, start, nothing)
     end = repeat(lambda state: ~state.finished, step, begun)
     task = task._replace(nominal=_opened(task.nominal, end.best.is_open, decay))
     return with_derivatives(end.solution, task, fixed_poles(end.best.poles)), task.nominal
@@ -169,8 +179,8 @@ def _gains(new: tuple[Number, Number], old: tuple[Number, Number]) -> Flag:
 
 
 @compiled
-def _next_poles(problem: ConvexProblem, solution: Solution, radius: Number) -> tuple[Array, Array]:
-    """With whether they are finite."""
+def _next_poles(problem: ConvexProblem, solution: Solution, radius: Number) -> tuple[Array, ...]:
+    """With the radius that they keep to, and whether they are finite."""
     (objective, state), terms, sections = solution.optimum, problem.terms, problem.sections
     loop, estimate = ClosedLoop(problem.youla, sections, (), 0, False), state.estimate
     roles = (Role.COST, Role.LIMIT)
@@ -182,7 +192,9 @@ def _next_poles(problem: ConvexProblem, solution: Solution, radius: Number) -> t
     shares = jnp.maximum(shares / or_one(jnp.max(shares)), _LEAST_SHARE)
     gramian = weighted_gramian(systems, shares, solution.coefficients)
     poles = with_damped_copies(lambda count: dominant_poles(sections, gramian, count), len(gramian))
-    return within(poles, radius), jnp.isfinite(poles).all()
+    safer = jnp.maximum(jnp.max(jnp.abs(sections.poles)) ** _SAFER, _LEAST_RADIUS)
+    radius = jnp.where(solution.status == Status.INACCURATE, jnp.minimum(safer, radius), radius)
+    return within(poles, radius), radius, jnp.isfinite(poles).all()
 
 
 @staged

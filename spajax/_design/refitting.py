@@ -57,8 +57,8 @@ _COST_GAIN, _EXCESS_GAIN = 1e-3, 2e-2
 _PATIENCE, _MAX_PASSES = 2, 8
 # A term that costs nothing now may once the poles have moved, so it keeps this share.
 _LEAST_SHARE = 1e-3
-# The horizon covers so many time constants of any pole, after which 1e-4 of a response is left.
-_TIME_CONSTANTS = 9
+# The horizon covers so many time constants of any pole, so that bounding its tail costs nothing.
+_TIME_CONSTANTS = 16
 # Where rounding spoils a design, its slowest poles must from then on decay this many times faster,
 # down to a radius at which they cannot be the cause.
 _SAFER, _LEAST_RADIUS = 10, 0.5
@@ -110,7 +110,9 @@ def refit(task: Task, poles: Array, *, may_open: bool) -> tuple[Solution, Nomina
     That puts u = 0 among the designs, whatever the poles. The chosen ones have no derivative.
     """
     xp, (fixed, first) = numbers(), constant((task, poles))
-    options, horizon = fixed.options, task.plan.horizon
+    # An open loop meets a limit on u at Q = 0, which may be a long way from the H2 optimum.
+    options = fixed.options._replace(from_nominal=np.False_ if may_open else None)
+    horizon = task.plan.horizon
     widest = np.float64(np.exp(-_TIME_CONSTANTS / horizon) if horizon else largest_radius())
     decay = decay_steps(fixed.nominal.youla.plant.A) if may_open else np.float64(np.inf)
     first = compiled(within)(first, widest)
@@ -119,7 +121,7 @@ def refit(task: Task, poles: Array, *, may_open: bool) -> tuple[Solution, Nomina
     def solved(attempt: _Attempt, tol: Number) -> tuple[Solution, ConvexProblem]:
         own = fixed._replace(
             nominal=_opened(fixed.nominal, attempt.is_open, decay),
-            options=options._replace(tol=tol),
+            options=options._replace(tol=tol, from_nominal=attempt.is_open if may_open else None),
             warm_start=attempt.warm_start,
         )
         return optimize(own, fixed_poles(attempt.poles)), own.convex(fixed_poles(attempt.poles))

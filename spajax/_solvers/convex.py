@@ -8,7 +8,8 @@ from .._parameterization.state_feedback import count_unstable
 from .._problem.problem import Terms
 from .._status import Status, first_failure
 from .._systems.norms import h2_of, hinf_of
-from .._tracing.control import Number, staged, zeros, zeros_like
+from .._systems.statespace import with_fields
+from .._tracing.control import Number, select, staged, zeros, zeros_like
 from .._tracing.programs import compiled
 from .objective import ConvexProblem, Objective, build_objective
 from .options import SolverOptions
@@ -79,7 +80,11 @@ def _set_up(problem: ConvexProblem, options: SolverOptions) -> tuple[Objective, 
     spa = problem.spa(explicit=True)
     best = spa.measured()
     objective = build_objective(problem, spa, best, options)
-    return objective, init(objective, options), best
+    state = init(objective, options)
+    if options.from_nominal is not None:
+        nominal = spa.coordinates(0 * best.coefficients)
+        state = with_fields(state, theta=select(options.from_nominal, nominal, state.theta))
+    return objective, state, best
 
 
 @compiled

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import optax
 
-from .._tracing.control import Count, Number
+from .._tracing.control import Count, Flag, Number
 
 
 class Continuation(NamedTuple):
@@ -31,3 +31,5 @@ class SolverOptions(NamedTuple):
     max_steps: Count
     optimizer: optax.GradientTransformation | None = None
     schedule: FixedSchedule = FixedSchedule()
+    # Whether to begin at Q = 0, and not at the H2 optimum. None spares compiling that choice.
+    from_nominal: Flag | None = None

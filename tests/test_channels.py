@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import POLES, ROOT, as_control, assert_fit_for_a_gpu, nudged, random_plant
+from support import POLES, ROOT, as_control, assert_fit_for_a_gpu, impulse, nudged, random_plant
 
 import spajax
 from experiments import peers
@@ -73,6 +73,7 @@ def limited():
     return spajax.design(plant, POLES, **problem(*numbers))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 2])
 def test_the_optimum_its_norms_and_its_prices(seed):
     plant, numbers = active(seed)
@@ -154,7 +155,7 @@ def two_masses(bound):
 
 @pytest.mark.slow
 def test_automatic_poles_follow_a_tight_limit_and_the_bound_knows_it():
-    """Twelve poles from a convex solver attain 1.0087 and 1.2831, and a static gain 1.48 and 2.34."""
+    """Twelve well-placed poles attain 1.0087 and 1.2831, and a static gain 1.48 and 2.34."""
     for bound, known in ((1.1, 1.0087), (1.05, 1.2831)):
         posed = two_masses(bound)
         design = spajax.certify(spajax.design(posed.plant, **terms_of(posed)))
@@ -203,6 +204,16 @@ def test_a_stable_plant_is_never_refused_a_limit_on_its_input():
     loop = as_control(peers.closed(plant, design.controller))
     assert control.linfnorm(loop[2, :])[0] <= 1e-3 * (1 + 1e-6)
     assert design.cost <= peers.cost(peers.closed(plant, spajax.StateSpace([], [], [], [[0, 0]])))
+
+
+@pytest.mark.slow
+@pytest.mark.sweep
+@pytest.mark.parametrize(("radius", "bound"), [(0.8, 1e-3), (0.99, 0.3)])
+def test_nor_a_limit_in_time_however_tight_or_slow(radius, bound):
+    plant = spajax.Plant(radius * np.array([[0.8, 0.6], [-0.6, 0.8]]), [0, 1])
+    design = spajax.design(plant, specs=spajax.PeakToPeak(bound, outputs=2))
+    taps = np.array(impulse(peers.closed(plant, design.controller), 20_000))
+    assert 0.9 * bound < np.abs(taps[:, 2]).sum() <= bound * (1 + 1e-6)
 
 
 @pytest.mark.slow

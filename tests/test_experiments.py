@@ -13,6 +13,7 @@ from experiments import (
     fir,
     gaps,
     locality,
+    multiobjective,
     paper,
     precision,
     tables,
@@ -103,3 +104,9 @@ def test_locality(tmp_path):
     assert excess["taps"] == pytest.approx([0.1703], 1e-3)
     assert 0 < excess["learned poles"][0] < 0.0085 < excess["spiral poles"][0]
     assert figures["central optimum"] < figures["local optimum"]
+
+
+@pytest.mark.sweep
+def test_separate_channels(tmp_path):
+    (figures,) = multiobjective.main(tmp_path, small=True).values()
+    assert figures["bound"] <= figures["cost"] < figures["rescaled"] <= figures["one solve"]

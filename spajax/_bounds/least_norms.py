@@ -45,7 +45,7 @@ def _plant_of(term: Norm, plant: Plant) -> Plant:
 def unavoidable_gain(form: InnerForm) -> Float[Array, ""]:
     """The part of the gain at z = ±1 that Q does not reach, by Parrott's theorem.
 
-    A zero there fixes the gain at one frequency alone, which neither Riccati equations nor T(F) see.
+    A zero there fixes the gain at one frequency alone, which Riccati equations and T(F) miss.
     """
     ends = jnp.array([0, np.pi])
 

@@ -30,7 +30,7 @@ from .arguments import Arguments, known_weights
 from .central import CentralDesign, candidate_poles, central_design, leja_points
 from .nominal import nominal_loop, raise_if_failed
 from .padding import in_common_form
-from .plan import pole_counts
+from .plan import Size, first_size, larger_size
 from .refitting import refit, with_open_loop_poles
 from .result import Design, design_of
 from .resuming import design_on_padded_poles
@@ -107,7 +107,7 @@ def _for_given_gain(arguments: Arguments, central: CentralDesign) -> Design:
 
 
 def _for_other_terms(arguments: Arguments, central: CentralDesign) -> Design:
-    """Takes more poles while the specifications are not met."""
+    """Takes more poles while specifications are missed, and a longer horizon while it is short."""
     # LQG on the observer that Q needs anyway has half the states of LQG beside it.
     plant, _, _, terms = arguments.problem
     is_lqg = terms.weights().hinf is None and central.synthesis.controller.order == len(plant.A)
@@ -116,23 +116,23 @@ def _for_other_terms(arguments: Arguments, central: CentralDesign) -> Design:
         return _without_poles(arguments, _bare_loop(arguments, central))
     candidates = _candidates(arguments, central)
 
-    def attempt(count: int) -> Design:
-        poles = _first_poles(candidates, count)
+    def attempt(size: Size) -> tuple[Design, Size]:
+        """With the horizon that it took."""
+        own, poles = arguments._replace(horizon=size.horizon), _first_poles(candidates, size.poles)
         if terms.is_closed_form:
-            return _with_poles(arguments, loop, poles)
-        task = task_for(arguments, loop, poles, may_move=True)
-        poles = _first_poles(with_open_loop_poles(arguments.problem, candidates), count)
-        may_open = terms.has_limits and all(part is None for part in arguments.nominal)
+            return _with_poles(own, loop, poles), size
+        task = task_for(own, loop, poles, may_move=True)
+        poles = _first_poles(with_open_loop_poles(own.problem, candidates), size.poles)
+        may_open = terms.has_limits and all(part is None for part in own.nominal)
         solution, nominal = refit(task._replace(learning=None), poles, may_open=may_open)
-        if arguments.learning is not None:
-            return _with_poles(arguments, nominal, solution.poles.fixed)
-        return design_of(solution, nominal, arguments.stated, arguments.dt)
+        size = size._replace(horizon=task.plan.horizon or None)
+        if own.learning is not None:
+            return _with_poles(own, nominal, solution.poles.fixed), size
+        return design_of(solution, nominal, own.stated, own.dt), size
 
-    counts = [int(min(count, room)) for count in pole_counts(arguments, loop.youla)]
-    result, unmet = attempt(counts[0]), (Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET)
-    for count in counts[1:]:
-        if result._poles.count < count and int(result.status) in unmet:
-            result = attempt(count)
+    result, size = attempt(first_size(arguments, loop.youla, room))
+    while (size := larger_size(arguments, loop.youla, room, size, result.status)) is not None:
+        result, size = attempt(size)
     return result
 
 

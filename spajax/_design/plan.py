@@ -14,9 +14,10 @@ from .._linalg.modes import is_clearly_stable
 from .._linalg.stein import decay_steps
 from .._linalg.tolerances import epsilon
 from .._parameterization.youla import Youla
+from .._status import Status
 from .._systems.realization import spectral_radius
 from .._systems.statespace import StateSpace
-from .._tracing.control import Number
+from .._tracing.control import Count, Number
 from .._tracing.known import at_once, is_concrete, is_inside_jit
 from .._tracing.programs import compiled
 from .arguments import Arguments, known_weights
@@ -33,6 +34,8 @@ _MANY_VALUES = 16
 _FIXED_COUNTS, _REFITTED_COUNTS = (12, 24, 48), (16, 48)
 # Newton's steps take the cube of this many variables, so past it the fewest poles are refitted.
 _MANY_VARIABLES = 100
+# The factor by which a horizon that was too short grows.
+_LONGER = 4
 
 
 class Plan(NamedTuple):
@@ -61,14 +64,38 @@ def check_arguments_size(
     check_size(arguments.problem, base, count, horizon, coarse=_suits_coarse_grid(arguments))
 
 
-def pole_counts(arguments: Arguments, youla: Youla) -> tuple[int, ...]:
-    """Each is a program of its own, so a transformed call gets the first."""
-    first, *more = _FIXED_COUNTS if arguments.problem.terms.is_closed_form else _REFITTED_COUNTS
-    if first * youla.plant.B.shape[1] * len(youla.whiten) > _MANY_VARIABLES:
-        first, *more = _FIXED_COUNTS
-    problem, base = arguments.problem, youla.base
-    more = [own for own in more if not size_fault(problem, base, own, 0, coarse=False)]
-    return (first, *more) if _is_direct(arguments) else (first,)
+class Size(NamedTuple):
+    """Of an automatic design with specifications. A horizon of None is the default."""
+
+    poles: int
+    horizon: int | None
+
+
+def first_size(arguments: Arguments, youla: Youla, room: float) -> Size:
+    """With at most `room` poles."""
+    return Size(int(min(_pole_counts(arguments, youla)[0], room)), arguments.horizon)
+
+
+def larger_size(
+    arguments: Arguments, youla: Youla, room: float, last: Size, status: Count
+) -> Size | None:
+    """One that may mend this status. Each is a program of its own, so only direct calls get any."""
+    if not _is_direct(arguments):
+        return None
+    size = last
+    if int(status) in (Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET):
+        more = (count for count in _pole_counts(arguments, youla) if count > last.poles)
+        size = last._replace(poles=int(min(next(more, last.poles), room)))
+    elif int(status) == Status.SHORT_HORIZON and arguments.horizon is None and last.horizon:
+        size = last._replace(horizon=max(min(_LONGER * last.horizon, MAX_HORIZON), last.horizon))
+    fault = size_fault(arguments.problem, youla.base, size.poles, size.horizon or 0, coarse=False)
+    return None if size == last or fault else size
+
+
+def _pole_counts(arguments: Arguments, youla: Youla) -> tuple[int, ...]:
+    variables = _REFITTED_COUNTS[0] * youla.plant.B.shape[1] * len(youla.whiten)
+    are_few = arguments.problem.terms.is_closed_form or variables > _MANY_VARIABLES
+    return _FIXED_COUNTS if are_few else _REFITTED_COUNTS
 
 
 def known_decay_steps(arguments: Arguments) -> Number | None:

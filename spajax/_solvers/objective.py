@@ -69,6 +69,8 @@ class Estimate(NamedTuple):
     dual_norm: Float[Array, ""]
     # The sum of each limit's Lagrange multipliers.
     multipliers: Float[Array, " limits"]
+    # What the bounds past the horizon add to the Lagrangian.
+    tails: Float[Array, ""]
 
 
 class Objective(eqx.Module):
@@ -135,19 +137,20 @@ class Objective(eqx.Module):
             smooth += factor * value.smooth[0]
             lagrangian += factor * value.tangent[0]
             dual_norm = jnp.maximum(dual_norm, value.dual_norm)
-        totals = jnp.zeros(0)
+        totals, tails = jnp.zeros(0), jnp.zeros(())
         if self.limits:
             entries = [value[:-1] for value in values[len(self.factors) :]]
             limits = Value(*map(jnp.concatenate, zip(*entries, strict=True)))
             barriers, multipliers = _barrier(limits.smooth, at)
-            dropped = jnp.sum(multipliers * limits.tail) if drop_tails else 0
+            tails = jnp.sum(multipliers * limits.tail)
+            dropped = tails if drop_tails else 0
             smooth += jnp.sum(barriers) - dropped
             lagrangian += jnp.sum(multipliers * limits.tangent) - dropped
             ends = np.cumsum([len(own[0]) for own in entries])
             totals = jnp.stack([jnp.sum(own) for own in jnp.split(multipliers, ends[:-1])])
         lagrangian = self._h2_term().lagrangian(lagrangian, dual_norm)
         cost = h2_cost + self.other_costs(largest)
-        return smooth, Estimate(cost, lagrangian, largest, dual_norm, totals)
+        return smooth, Estimate(cost, lagrangian, largest, dual_norm, totals, tails)
 
     def cost(self, theta: Coordinates, values: Float[Array, " functions"]) -> Float[Array, ""]:
         return self._h2_term().at(theta / self.length) + self.other_costs(values)

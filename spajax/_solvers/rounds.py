@@ -58,7 +58,7 @@ def init(objective: Objective, options: SolverOptions) -> State:
         working=working,
         value=zero,
         estimate=Estimate(
-            zero, zero, jnp.zeros(len(working)), one, jnp.zeros(len(objective.limits))
+            zero, zero, jnp.zeros(len(working)), one, jnp.zeros(len(objective.limits)), zero
         ),
         peaks=tuple(function.no_peak() for function in objective.functions),
         bound=zero,

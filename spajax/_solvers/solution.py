@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._linalg.safe import or_one, safe_max, safe_norm, safe_sqrt
-from .._linalg.tolerances import agreement, rough_agreement
+from .._linalg.tolerances import agreement, rough_agreement, rounding
 from .._parameterization.output_feedback import OutputFeedback
 from .._parameterization.spa import SPA, Measured
 from .._parameterization.state_feedback import count_unstable
@@ -179,9 +179,16 @@ def _without_tails(
     def function(y: Array) -> tuple[Array, Estimate]:
         return objective.evaluate(objective.response(y), state.continuation, drop_tails=True)
 
+    def tails(y: Array) -> Array:
+        return objective.evaluate(objective.response(y), state.continuation)[1].tails
+
     (_, estimate), gradient = jax.value_and_grad(function, has_aux=True)(y)
     unconstrained = objective.h2 * objective.least_h2 / objective.scale
     bound = jnp.fmax(objective.lower_bound(y, gradient, estimate), unconstrained)
+    # Tails that are lost in rounding leave the solver's own bound, which a stiff problem may not
+    # give a second time.
+    share, slope = jax.value_and_grad(tails)(y)
+    bound = jnp.where(share + safe_norm(slope) < rounding(), jnp.fmax(bound, state.bound), bound)
     cost = objective.cost(state.theta, values)
     proven = bound > 0.5 * PROOF_FACTOR * jnp.maximum(cost, 1)
     open_gap = cost - bound > objective.allowed_gap(cost, tol)

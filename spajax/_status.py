@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     MISSING_POLE = 19
     NO_GUARANTEE = 20
     UNSTABLE_START = 21
+    INFINITE_H2 = 22
 
     @property
     def message(self) -> str:
@@ -59,8 +60,8 @@ _MESSAGES = {
     Status.SUCCESS: "success",
     Status.NOT_FINITE: "an argument holds NaN or infinity. Check the code that computes it.",
     Status.UNSTABLE_POLE: (
-        "poles: a pole lies on or outside the unit circle. Keep only poles with |p| < 1; "
-        "unstable plant poles do not belong in the list."
+        "poles: a pole lies on or outside the unit circle. Keep only poles with |p| < 1, or in "
+        "continuous time with Re p < 0; unstable plant poles do not belong in the list."
     ),
     Status.MISSING_CONJUGATE: (
         "poles: a complex pole lacks its conjugate. Add it, since the controller must be real."
@@ -71,7 +72,7 @@ _MESSAGES = {
     ),
     Status.UNSTABLE_TARGET: (
         "target or weight is not stable, so every cost is infinite. "
-        "Move its poles inside the unit circle."
+        "Move its poles inside the unit circle, or in continuous time into the left half plane."
     ),
     Status.BAD_SPECIFICATION: (
         "specs: a specification holds NaN, a negative size or an unstable model. Check its values."
@@ -134,6 +135,10 @@ _MESSAGES = {
     Status.UNSTABLE_START: (
         "start is too far from this plant: its nominal controller does not clearly stabilize it, "
         "or leads to none that does. Leave start out, or change the plant in smaller steps."
+    ),
+    Status.INFINITE_H2: (
+        "an H2 term is infinite, since w reaches its part of z directly in continuous time. Use "
+        "an H-infinity term there, or a weight that vanishes at high frequency."
     ),
 }
 

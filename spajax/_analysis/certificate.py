@@ -55,7 +55,9 @@ def certify(design: Design) -> Design:
     plain = _without_specs(design)
     design = with_fields(design, _global_lower_bound=plain)
     terms, count = design._terms, design._basis_size
-    if not terms.norm_bounds and not (terms.are_separate and len(terms.costs) > 1):
+    # The method for the two norms of one error needs the H2 norm to be the discrete one.
+    is_sum = len(terms.costs) > 1 if terms.are_separate else design._is_mixed and not design._dt
+    if not terms.norm_bounds and not is_sum:
         return design
     if count is None:
         warn(
@@ -71,6 +73,8 @@ def certify(design: Design) -> Design:
 
 
 def _without_specs(design: Design) -> Array:
+    if not design._dt:
+        return design._bound_without_specs()
     if design._is_mixed and design._is_too_large_to_certify:
         warn(
             f"design has over {MAX_CHANNELS:,} channels (outputs × disturbances), past the size "

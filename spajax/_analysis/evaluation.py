@@ -61,7 +61,7 @@ def evaluate(
 
 def remeasure(design: Design, controller: Matrices) -> Design:
     """What another controller achieves on the problem of `design`."""
-    terms, weight = design._terms, with_sample_time(design._youla.weight, design._dt)
+    terms, weight = design._terms, with_sample_time(design._stated.weight, design._dt)
     cost: dict[str, Any] = {"costs": terms.costs}
     if not terms.are_separate:
         cost = terms.weights()._asdict() | {"target": design.target, "weight": weight}

@@ -98,9 +98,12 @@ def _posed(
         right = series(system.innovation, static_gain(youla.whiten))
         if problem.plant.Cy is None:
             # The state shows w one sample late.
-            right = system_of(jnp.zeros((len(right.D),) * 2), right.D, jnp.eye(len(right.D)))
+            seen, size = right.D, len(right.D)
+            # An image sees it at once too, and then has the factor z + 1.
+            now = None if problem.plant._image is None else seen
+            right = system_of(jnp.zeros((size, size)), seen, jnp.eye(size), now)
         form = InnerForm(disturbance_path(system.nominal), left, right, lqg.cost)
-        return RelaxedTerm(form, term._is_hinf, number)
+        return RelaxedTerm(form, term._is_hinf, number, problem.plant._image is not None)
 
     costs = [relaxed(cast(Norm, term), term._factor()) for term in problem.terms.costs]
     limits = [relaxed(term, term.bound) for term in problem.terms.norm_bounds]

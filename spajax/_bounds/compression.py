@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._linalg import lapack
 from .._linalg.factors import left_inverse
 from .._linalg.stein import solve_stein
 from .._poles.sections import Sections, delay
@@ -95,6 +96,14 @@ def compress(form: InnerForm, sections: Sections) -> Compression:
     functions = _coefficients(system_of(F, identity, F, identity), bank)
     left, right = (_blocks(_coefficients(own, bank), functions) for own in (form.left, form.right))
     return Compression(functions, _coefficients(form.nominal, bank), left, right)
+
+
+def for_continuous_h2(loops: Compression, sections: Sections) -> Compression:
+    """√2·T/(1 + z⁻¹), whose H2 norm is the continuous one of every T that has any."""
+    F = (delay() + sections).system().A
+    divide = 2**0.5 * lapack.inverse(jnp.eye(len(F)) + F)
+    left = jnp.einsum("ij,ajpk->aipk", divide, loops.left)
+    return loops._replace(nominal=jnp.tensordot(divide, loops.nominal, 1), left=left)
 
 
 def _coefficients(system: StateSpace, bank: StateSpace) -> Float[Array, "functions m q"]:

@@ -35,7 +35,7 @@ from .._systems.arguments import on_host
 from .._systems.statespace import with_fields
 from .._tracing.control import Count, Flag, Number, numbers, repeat, select, staged
 from .._tracing.programs import compiled
-from .compression import Compression, InnerForm, Parameter, compress
+from .compression import Compression, InnerForm, Parameter, compress, for_continuous_h2
 
 # The gap of each pass, which takes a few hundred evaluations at most unless it fails.
 _OPTIONS = SolverOptions(np.float64(4e-4), np.int_(500))
@@ -67,6 +67,8 @@ class RelaxedTerm(eqx.Module):
     is_hinf: bool = eqx.field(static=True)
     # A cost's factor, or a limit's bound.
     number: Number
+    # Whether the form is a continuous system's image.
+    is_image: bool = eqx.field(static=True, default=False)
 
 
 class _Coefficients(eqx.Module):
@@ -173,6 +175,8 @@ def _set_up(
 
     def function(term: RelaxedTerm, is_limit: bool) -> tuple[_CompressedNorm, Array]:
         system = compress(term.form, sections)
+        if term.is_image and not term.is_hinf:
+            system = for_continuous_h2(system, sections)
         size = _CompressedNorm(system, one, term.is_hinf, False).initialized(origin)[1]
         scale = jnp.asarray(term.number, float) if is_limit else or_one(size)
         return _CompressedNorm(system, scale, term.is_hinf, is_limit), size

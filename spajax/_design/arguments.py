@@ -1,6 +1,6 @@
 """Checks the arguments of `design`: their types and shapes, and their values where known."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from .._poles.selection import as_poles
 from .._poles.sets import PoleSet, pole_values
+from .._problem.error_norms import ErrorH2, is_zero
 from .._problem.problem import Problem, Terms
 from .._riccati.level_search import Weights
 from .._riccati.lqg import Lqg
@@ -16,18 +17,21 @@ from .._solvers.learning import Learning, PoleHistory
 from .._solvers.options import SolverOptions
 from .._solvers.warm_start import WarmStart
 from .._status import FOR_FLOAT64
-from .._systems.arguments import as_count, as_matrix, as_scalar
-from .._systems.connect import as_controller, without_feedthrough
+from .._systems.arguments import as_count, as_matrix, as_scalar, on_host
+from .._systems.connect import as_controller, gain_on_image_state, without_feedthrough
 from .._systems.convert import as_system, is_system
-from .._systems.plant import Plant
+from .._systems.plant import Image, Plant
+from .._systems.plant_image import has_fixed_feedthrough
 from .._systems.statespace import StateSpace, in_samples, replicate, static_gain
 from .._tracing.control import Flag
 from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
 from .._tracing.settings import is_float64
 from .._warnings import warn
-from .terms import as_terms, is_zero
-from .values import check_frozen, check_known_factors, check_known_poles
+from .continuous import Continuous, posed_on_image
+from .feedthrough import h2_terms
+from .terms import as_terms
+from .values import check_feedthrough, check_frozen, check_known_factors, check_known_poles
 
 DEFAULT_TOL, DEFAULT_MAX_STEPS = 1e-4, 20_000
 
@@ -58,6 +62,8 @@ class Start(NamedTuple):
     has_bound_with_limits: bool = False
     # Whether its gain on the estimate was zero, and not that of `lqg`.
     is_open: Flag = np.False_
+    # In continuous time. It has a feedthrough only if `base` is what set that.
+    image: Image | None = None
 
 
 class Arguments(NamedTuple):
@@ -75,6 +81,9 @@ class Arguments(NamedTuple):
     progress: bool
     throw: bool
     start: Start | None = None
+    # In continuous time, `problem`, `nominal` and `poles` are those of the bilinear image.
+    continuous: Continuous | None = None
+    has_infinite_h2: Flag = False
 
 
 def as_arguments(
@@ -97,7 +106,9 @@ def as_arguments(
     progress: Any = False,
     throw: Any = True,
     start: Start | None = None,
+    needs_h2: bool = True,
 ) -> Arguments:
+    """Without `needs_h2`, a continuous H2 norm that is infinite raises no error."""
     plant = as_plant(plant)
     terms = as_terms(plant, costs, specs, h2=h2, hinf=hinf, weight=weight, target=target)
     poles = None if poles is None else as_poles(poles, finite=False)
@@ -105,11 +116,11 @@ def as_arguments(
         start = start._replace(poles=None)
     if throw:
         check_known_factors(terms)
-        check_known_poles(poles)
+        check_known_poles(poles, plant.dt)
     target, weight = in_samples(_as_target(target, plant)), in_samples(_as_weight(weight, plant))
     lent = None if start is None else start.poles
-    return Arguments(
-        problem=Problem(in_samples(plant), target, weight, terms.in_samples(plant.dt)),
+    arguments = Arguments(
+        problem=Problem(in_samples(plant), target, weight, terms.in_samples(plant.dt or 1.0)),
         stated=terms,
         dt=plant.dt,
         nominal=_as_nominal(gain, plant),
@@ -122,6 +133,51 @@ def as_arguments(
         throw=bool(throw),
         start=start,
     )
+    return _without_feedthrough(arguments if plant.dt else _on_image(arguments, needs_h2))
+
+
+def _on_image(arguments: Arguments, needs_h2: bool) -> Arguments:
+    problem, (base, gain), start = arguments.problem, arguments.nominal, arguments.start
+    if arguments.learning is not None and arguments.learning.max_radius != 1:
+        raise ValueError(
+            "learn_poles has a max_radius, which continuous poles lack. Leave it out: they stay in "
+            "the left half plane."
+        )
+    terms = h2_terms(problem.terms)
+    has_h2 = any(not (isinstance(own, ErrorH2) and is_zero(own.factor)) for own in terms)
+    posed = posed_on_image(problem, base, arguments.poles, start and start.image, has_h2=has_h2)
+    if needs_h2 and arguments.throw and is_concrete(posed.are_infinite):
+        check_feedthrough(terms, posed.are_infinite, is_given=base is not None)
+    if start is not None:
+        start = _on_same_image(start, posed.plant, is_replaced=base is not None or gain is not None)
+    return arguments._replace(
+        problem=Problem(*posed[:3], problem.terms.in_image(cast(Image, posed.plant._image).rate)),
+        nominal=NominalController(posed.controller, gain),
+        poles=posed.poles,
+        start=start,
+        continuous=Continuous(*problem[:3]),
+        has_infinite_h2=on_host(posed.are_infinite).any(),
+    )
+
+
+def _on_same_image(start: Start, plant: Plant, *, is_replaced: bool) -> Start:
+    if start.base is None or start.image is None or is_replaced:
+        return start._replace(image=None)
+    if plant.Cy is not None and start.image.feedthrough is None and has_fixed_feedthrough(plant):
+        raise ValueError(
+            "start has no H2 term, so its controller has a feedthrough that would make this "
+            "problem's infinite. Leave start out, or start from a design with the same terms."
+        )
+    return start._replace(base=without_feedthrough(plant, start.base), image=None)
+
+
+def _without_feedthrough(arguments: Arguments) -> Arguments:
+    """The core's controllers take the measurements less what u adds to them."""
+    plant, (base, gain) = arguments.problem.plant, arguments.nominal
+    if gain is not None and plant._image is not None:
+        gain = gain_on_image_state(plant, gain)
+    base = base and without_feedthrough(plant, base)
+    return arguments._replace(nominal=NominalController(base, gain))
 
 
 def warn_of_float32() -> None:
@@ -178,7 +234,7 @@ def _as_nominal(gain: Any, plant: Plant) -> NominalController:
     if gain is None:
         return NominalController()
     if is_system(gain):
-        return NominalController(without_feedthrough(plant, as_controller(gain, "gain", plant)))
+        return NominalController(as_controller(gain, "gain", plant))
     n, p = plant.B.shape
     matrix = as_matrix(gain, "gain", p, n, "a row per input and a column per state")
     if plant.Cy is None:

@@ -20,6 +20,7 @@ from .._solvers.learning import starting_poles
 from .._solvers.solution import Solution
 from .._status import Status
 from .._systems.arguments import on_device, on_host
+from .._systems.plant_image import has_fixed_feedthrough
 from .._systems.statespace import with_fields
 from .._tracing.control import Count, Number, numbers, placeholder, repeat, select, staged, zeros
 from .._tracing.derivatives import constant
@@ -47,7 +48,11 @@ _SPIRAL_POLES, _SPIRAL_RADIUS = 6, 0.9
 
 def design_automatically(arguments: Arguments) -> Design:
     problem, weights = arguments.problem, known_weights(arguments.problem.terms)
-    if problem.terms.are_separate:
+    # An H2 limit fixes a continuous controller's feedthrough, which the H∞ optimum may not have.
+    is_restricted = (
+        weights.h2 is None and problem.plant.Cy is not None and has_fixed_feedthrough(problem.plant)
+    )
+    if problem.terms.are_separate or is_restricted:
         # They build on the H2 optimum of the whole closed loop, which bounds none of them.
         lqg = central_design(*problem[:3], Weights(np.float64(1), None), arguments.options.tol)
         unknown = on_device(np.float64(-1))
@@ -111,6 +116,7 @@ def _for_other_terms(arguments: Arguments, central: CentralDesign) -> Design:
     # LQG on the observer that Q needs anyway has half the states of LQG beside it.
     plant, _, _, terms = arguments.problem
     is_lqg = terms.weights().hinf is None and central.synthesis.controller.order == len(plant.A)
+    is_lqg |= has_fixed_feedthrough(plant)
     loop = raise_if_failed(arguments, nominal_loop(arguments, central, on_lqg=is_lqg))
     if (room := _room(arguments, loop.youla)) == 0:
         return _without_poles(arguments, _bare_loop(arguments, central))

@@ -23,7 +23,7 @@ from .._riccati.lqg import Lqg
 from .._riccati.synthesis import Synthesis, synthesize
 from .._systems.connect import inject, sensors, shape_error
 from .._systems.plant import Plant
-from .._systems.statespace import StateSpace, static_gain, system_of
+from .._systems.statespace import StateSpace, static_gain, system_of, with_fields
 from .._tracing.control import Count, Number, staged
 from .._tracing.derivatives import with_derivative
 from .._tracing.programs import compiled
@@ -75,6 +75,9 @@ def _h2_gains(plant: Plant, lqg: Lqg) -> tuple[Array, Array | None]:
 @compiled
 def _rebuild_states(plant: Plant, shaped: Plant, gain: Array) -> StateSpace:
     """The state feedback that applies `gain` to x and to its own copy of the other states."""
+    if plant._image is not None:
+        # What the controller sees is driven by (z + 1)·Dyw·w.
+        plant, shaped = (with_fields(own, Bw=own.Dyw) for own in (plant, shaped))
     n = len(plant.A)
     own, from_x, from_u = shaped.A[n:, n:], shaped.A[n:, :n], shaped.B[n:]
     Q = system_of(own, shaped.Bw[n:] @ left_inverse(plant.Bw), gain[:, n:])

@@ -1,5 +1,6 @@
 """What a response needs beside its trainable leaves, kept out of an optimizer's reach."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,10 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._parameterization.interpolation import Interpolation
-from .._parameterization.youla import Youla
+from .._parameterization.youla import Coefficients, Youla
+from .._poles.sections import Sections
 from .._poles.sets import PoleSet
+from .._systems.statespace import StateSpace
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
+from .continuous import Continuous, feedthrough_of
 
 # No run of optimizer steps adds up to this, so what is smaller in a sealed leaf was zero.
 _LARGEST_DRIFT = 2.0**16
@@ -21,6 +25,20 @@ class Context(NamedTuple):
     youla: Youla
     poles: PoleSet
     constraints: tuple[Interpolation, ...]
+    continuous: Continuous | None = None
+
+    def stated(
+        self,
+        assemble: Callable[..., StateSpace],
+        undo: Callable[..., StateSpace],
+        sections: Sections,
+        H: Coefficients,
+    ) -> StateSpace:
+        """A closed loop in the user's time domain. `undo` takes it back from the image."""
+        youla, system = self.youla, assemble(self.youla, sections, H)
+        if self.continuous is None:
+            return system
+        return undo(self.continuous, system, youla.plant._image, feedthrough_of(youla, sections, H))
 
 
 class Constant:

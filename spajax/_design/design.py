@@ -22,6 +22,7 @@ from .arguments import (
     warn_of_float32,
 )
 from .automatic import design_automatically
+from .continuous_result import in_continuous_time
 from .nominal import nominal_loop, raise_if_failed
 from .plan import check_arguments_size, known_decay_steps
 from .result import Design, design_of
@@ -56,7 +57,8 @@ def design(
 
     Args:
         plant: With `Cy` the controller sees y, and otherwise the state.
-        poles: Stable and closed under conjugation. None chooses both poles and gain.
+        poles: Stable in the plant's time domain, and closed under conjugation. None chooses both
+            poles and gain.
         h2, hinf: The cost's weights; 1 and 0 by default.
         target: A stable system that the closed loop should match.
         weight: A stable filter on z, or a scalar one for all of z.
@@ -116,6 +118,8 @@ def design_for(arguments: Arguments) -> Design:
 
 def _design(arguments: Arguments) -> Design:
     result = _by_choice_of_poles(arguments)
+    if arguments.continuous is not None:
+        result = in_continuous_time(result, arguments.continuous, arguments.has_infinite_h2)
     start = arguments.start
     # An automatic design always has a place for its global bound.
     are_lent = start is not None and start.poles is not None and not start.has_global_bound

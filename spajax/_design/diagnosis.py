@@ -4,13 +4,14 @@ A mode is named only if Hautus's test of the plant itself finds it.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Int
 
 from .._linalg.modes import classify_modes, hidden_mode
-from .._linalg.tolerances import accumulated_rounding, integrator_scatter, least_share
+from .._linalg.tolerances import accumulated_rounding, integrator_scatter, least_share, rounding
 from .._parameterization.state_feedback import unstable_part
 from .._parameterization.youla import Youla
 from .._problem.term import Term
@@ -92,7 +93,7 @@ def cause_of(status: Status, youla: Youla, count: int) -> str:
     if status in _FROM_HIDDEN_MODES:
         cause, mode = hidden_cause(plant)
         if int(cause) != Status.SUCCESS:
-            return _with_doubt(_hidden(Status(int(cause)), complex(mode)), complex(mode))
+            return _with_doubt(_hidden(Status(int(cause)), complex(mode), plant), complex(mode))
     if status == Status.TOO_FEW_POLES and (unstable := unstable_part(youla)) is not None:
         # The controllability index of the unstable modes.
         A, B, projector = (np.asarray(m) for m in (plant.A, plant.B, unstable))
@@ -109,7 +110,7 @@ def cause_of(status: Status, youla: Youla, count: int) -> str:
                 modes, unstable = (np.asarray(part) for part in classify_modes(system.A))
                 if unstable.any():
                     pole = max(modes[unstable], key=abs)
-                    return _with_doubt(_unstable_filter(name, pole), pole)
+                    return _with_doubt(_unstable_filter(name, pole, plant), pole)
     return status.message
 
 
@@ -118,26 +119,43 @@ def _with_doubt(message: str, mode: complex) -> str:
     return with_float64_advice(message) if abs(mode) < 1 + integrator_scatter() else message
 
 
-def _unstable_filter(name: str, pole: complex) -> str:
+class _Place(NamedTuple):
+    """A mode and the stable region, in the words of the plant's time domain."""
+
+    mode: str
+    boundary: str = "the unit circle"
+    inside: str = "inside the unit circle"
+
+
+def _place_of(mode: complex, plant: Plant) -> _Place:
+    if plant._image is None:
+        return _Place(format_pole(mode))
+    own = float(plant._image.rate) * (mode - 1) / (mode + 1) * (abs(mode - 1) > rounding())
+    return _Place(format_pole(own + 0), "the imaginary axis", "into the left half plane")
+
+
+def _unstable_filter(name: str, pole: complex, plant: Plant) -> str:
+    place = _place_of(pole, plant)
     fault = "is unstable" if abs(pole) >= 1 else "cannot be told from an unstable system"
     return (
-        f"{name} {fault}, with a pole at {format_pole(pole)}. Move it inside the unit circle, so "
+        f"{name} {fault}, with a pole at {place.mode}. Move it {place.inside}, so "
         "that costs are finite, or for an integrator, drop it and ask for spajax.DCGain."
     )
 
 
-def _hidden(cause: Status, mode: complex) -> str:
+def _hidden(cause: Status, mode: complex, plant: Plant) -> str:
+    place = _place_of(mode, plant)
     if cause == Status.NO_STABILIZING_SOLUTION:
         return (
-            f"plant has a mode at {format_pole(mode)} that no controller moves, such as a "
-            "weight's. It is too near the unit circle to tell whether it is stable."
+            f"plant has a mode at {place.mode} that no controller moves, such as a "
+            f"weight's. It is too near {place.boundary} to tell whether it is stable."
         )
     if abs(mode - 1) > integrator_scatter():
-        return f"{cause.message} The mode is at {format_pole(mode)}."
+        return f"{cause.message} The mode is at {place.mode}."
     # A weight's states are never measured, and one on a disturbance is never driven.
     fault, remedy = cause.message.split(". ")
     return (
-        f"{fault}. The mode is at {format_pole(mode)}. If it is a weight's integrator, move that "
-        "pole just inside the circle, or drop it and ask for spajax.DCGain. "
+        f"{fault}. The mode is at {place.mode}. If it is a weight's integrator, move that "
+        f"pole just {place.inside}, or drop it and ask for spajax.DCGain. "
         f"Otherwise {remedy[0].lower()}{remedy[1:]}"
     )

@@ -26,7 +26,7 @@ def in_common_form(bare: Youla, other: Youla) -> tuple[Youla, Youla]:
     if bare.gain is not None or other.gain is None:
         return bare, other
     gain, base = zeros_like((other.gain, bare.base))
-    return with_fields(bare, gain=gain), with_fields(other, base=base)
+    return with_fields(bare, gain=gain), with_fields(other, base=with_fields(base, D=other.base.D))
 
 
 def _has_both(youla: Youla) -> bool:
@@ -51,7 +51,7 @@ def unpadded(
     youla: Youla, poles: PoleSet, H: Coefficients, used: int
 ) -> tuple[Youla, PoleSet, Coefficients]:
     if _has_both(youla):
-        unused = {"base": static_gain(np.zeros(youla.base.D.shape))} if used else {"gain": None}
+        unused = {"base": static_gain(youla.base.D)} if used else {"gain": None}
         youla = with_fields(youla, **jax.tree.map(on_device, unused))
     fixed, parameters = leading(poles.fixed, used), leading(poles.parameters, used)
     return youla, PoleSet(fixed, parameters, poles.radius), leading(H, youla.function_count(used))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from .._linalg.safe import all_finite
-from .._parameterization.affine import closed_loop_of, error_of, system_response_of
+from .._parameterization.affine import closed_loop_of, error_of, loop_of
 from .._parameterization.interpolation import Interpolation
 from .._parameterization.residues import Residues, expand
 from .._parameterization.spa import Coordinates, build_spa
@@ -18,9 +18,11 @@ from .._poles.selection import as_poles
 from .._poles.sets import fixed_poles
 from .._problem.term import Role
 from .._status import DesignError, Status, require_single
+from .._systems.bilinear import from_image, h2_unit
 from .._systems.plant import Plant
+from .._systems.plant_image import image_of_plant
 from .._systems.statespace import StateSpace, channels, with_fields, with_sample_time
-from .._tracing.control import Count, over_batch
+from .._tracing.control import Count, Number, over_batch
 from .._tracing.derivatives import constant
 from .._tracing.failures import guarded
 from .._tracing.known import is_concrete
@@ -28,13 +30,14 @@ from .._tracing.programs import compiled
 from .._tracing.settings import with_entry_points
 from .arguments import Arguments, as_arguments, warn_of_float32
 from .context import Constant, Context, Sealed, sealed
+from .continuous import Continuous, stated_controller, stated_poles
 from .diagnosis import explain
 from .nominal import nominal_loop, raise_if_failed
 from .plan import check_arguments_size
 from .solving import solve_for
 
 T = TypeVar("T")
-Assemble = Callable[[Youla, Sections, Coefficients], StateSpace]
+Assemble = Callable[[Context, Sections, Coefficients], StateSpace]
 
 
 @with_entry_points
@@ -78,7 +81,7 @@ class Response(eqx.Module):
         """
         warn_of_float32()
         poles, given = as_poles(poles, finite=False), {"target": target, "weight": weight}
-        arguments = as_arguments(plant, poles, gain=gain, specs=specs, **given)
+        arguments = as_arguments(plant, poles, gain=gain, specs=specs, needs_h2=False, **given)
         for spec in arguments.stated.specs:
             if spec._role is not Role.CLOSED_FORM:
                 raise ValueError(
@@ -98,21 +101,21 @@ class Response(eqx.Module):
 
     @property
     def poles(self) -> Complex[Array, " count"]:
-        return self._each(lambda own: own._context().poles.values())
+        return self._each(lambda own: _poles(own._context()))
 
     @property
     def controller(self) -> StateSpace:
-        return self._system(controller_of)
+        return self._system(_controller)
 
     @property
     def closed_loop(self) -> StateSpace:
         """From w to z."""
-        return self._system(closed_loop_of)
+        return self._system(_closed_loop)
 
     @property
     def error(self) -> StateSpace:
         """weight·(closed_loop − target), the system whose norms make the cost."""
-        return self._system(error_of)
+        return self._system(_error)
 
     @property
     def phi_x(self) -> StateSpace:
@@ -124,22 +127,22 @@ class Response(eqx.Module):
         """Φu, from a disturbance on the state to u."""
         return self._system(_phi_u)
 
-    def impulse_response(self, steps: int) -> Float[Array, "*batch steps m q"]:
-        return self._each(lambda own: own._assembled(closed_loop_of).impulse_response(steps))
+    def impulse_response(self, steps: int, *, dt: Any = None) -> Float[Array, "*batch steps m q"]:
+        return self._each(lambda own: own._assembled(_closed_loop).impulse_response(steps, dt=dt))
 
-    def step_response(self, steps: int) -> Float[Array, "*batch steps m q"]:
-        return self._each(lambda own: own._assembled(closed_loop_of).step_response(steps))
+    def step_response(self, steps: int, *, dt: Any = None) -> Float[Array, "*batch steps m q"]:
+        return self._each(lambda own: own._assembled(_closed_loop).step_response(steps, dt=dt))
 
     def frequency_response(self, frequencies: Any) -> Complex[Array, "*frequencies m q"]:
         return self._each(
-            lambda own, at: own._assembled(closed_loop_of).frequency_response(at), frequencies
+            lambda own, at: own._assembled(_closed_loop).frequency_response(at), frequencies
         )
 
     def residues(self) -> Residues:
         """The partial fractions of Φx and Φu. Not for use under jit, or for a batch."""
         require_single(self.theta.shape[:-2], "residues")
-        youla, poles, _ = self._context()
-        return expand(self._system(system_response_of), youla, poles.sections())
+        youla, poles, *_ = self._context()
+        return expand(self._system(_system_response), youla, poles.sections())
 
     def _context(self) -> Context:
         held = self._constant if self._sealed is None else self._sealed
@@ -154,10 +157,10 @@ class Response(eqx.Module):
         return self._each(lambda own: own._assembled(assemble))
 
     def _assembled(self, assemble: Assemble) -> StateSpace:
-        youla, poles, constraints = self._context()
-        sections = poles.sections()
-        H = _coefficients(youla, sections, constraints, self.theta)
-        return with_sample_time(assemble(youla, sections, H), self._dt)
+        context = self._context()
+        sections = context.poles.sections()
+        H = _coefficients(context.youla, sections, context.constraints, self.theta)
+        return with_sample_time(assemble(context, sections, H), self._dt)
 
     def _each(self, function: Callable[..., T], *arguments: Any) -> T:
         """For each member of a batch. One that is not finite has a zero derivative."""
@@ -186,7 +189,8 @@ def _context_for(arguments: Arguments) -> tuple[Context, Count]:
         youla = constant(loop.youla)
         known = is_concrete(youla) and explain(status, youla, len(poles), terms.specs, best.margins)
         raise DesignError(known or status.message, status)
-    return Context(loop.youla, fixed_poles(poles), terms.equalities(loop.youla.plant)), best.status
+    constraints = terms.equalities(loop.youla.plant)
+    return Context(loop.youla, fixed_poles(poles), constraints, arguments.continuous), best.status
 
 
 @compiled
@@ -197,23 +201,58 @@ def _at_optimum(context: Context, status: Count) -> tuple[Coordinates, Sealed]:
     return jnp.zeros((size, len(youla.whiten))), seal
 
 
-def _phi_x(youla: Youla, sections: Sections, H: Coefficients) -> StateSpace:
-    return channels(system_response_of(youla, sections, H), slice(len(youla.plant.A)))
+def _poles(context: Context) -> Complex[Array, " count"]:
+    image = context.youla.plant._image
+    return stated_poles(context.poles.values(), image and image.rate)
 
 
-def _phi_u(youla: Youla, sections: Sections, H: Coefficients) -> StateSpace:
-    return channels(system_response_of(youla, sections, H), slice(len(youla.plant.A), None))
+def _controller(context: Context, sections: Sections, H: Coefficients) -> StateSpace:
+    return stated_controller(controller_of(context.youla, sections, H), context.youla.plant)
+
+
+def _closed_loop(context: Context, sections: Sections, H: Coefficients) -> StateSpace:
+    return context.stated(closed_loop_of, Continuous.loop, sections, H)
+
+
+def _error(context: Context, sections: Sections, H: Coefficients) -> StateSpace:
+    return context.stated(error_of, Continuous.error, sections, H)
+
+
+@compiled
+def _system_response(context: Context, sections: Sections, H: Coefficients) -> StateSpace:
+    """Φx stacked on Φu."""
+    youla, own = context.youla, (context.continuous or context.youla).plant
+    plant, image = Plant(own.A, own.B, Cy=own.Cy), youla.plant._image
+    if image is None:
+        return loop_of(youla, sections, H, plant)
+    return from_image(
+        loop_of(youla, sections, H, image_of_plant(plant, image)), image.rate, plant.Dzw
+    )
+
+
+def _phi_x(context: Context, sections: Sections, H: Coefficients) -> StateSpace:
+    return channels(_system_response(context, sections, H), slice(len(context.youla.plant.A)))
+
+
+def _phi_u(context: Context, sections: Sections, H: Coefficients) -> StateSpace:
+    return channels(_system_response(context, sections, H), slice(len(context.youla.plant.A), None))
 
 
 @compiled
 def _coefficients(
     youla: Youla, sections: Sections, constraints: tuple[Interpolation, ...], theta: Coordinates
 ) -> Coefficients:
-    return build_spa(youla, sections, constraints, explicit=False).at(theta).coefficients()
+    spa = build_spa(youla, sections, constraints, explicit=False)
+    return spa.at(theta / _unit(youla)).coefficients()
 
 
 @compiled
 def _theta(
     youla: Youla, sections: Sections, constraints: tuple[Interpolation, ...], H: Coefficients
 ) -> Coordinates:
-    return build_spa(youla, sections, constraints, explicit=False).coordinates(H)
+    return _unit(youla) * build_spa(youla, sections, constraints, explicit=False).coordinates(H)
+
+
+def _unit(youla: Youla) -> Number:
+    """Of θ, which is that of the H2 norm."""
+    return 1.0 if youla.plant._image is None else h2_unit(constant(youla.plant._image.rate))

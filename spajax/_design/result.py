@@ -39,6 +39,7 @@ from .._tracing.programs import compiled
 from .._tracing.settings import Finished, with_entry_points
 from .arguments import known_weights
 from .context import Context
+from .continuous import Continuous, stated_controller, stated_poles
 from .padding import leading, padded_controller, unpadded
 from .response import Response, response_of
 from .summary import message_of, rows_of
@@ -106,6 +107,8 @@ class Design(eqx.Module, Finished):
     _prices: Float[Array, " specs"] | None = None
     # From `certify`, over the controllers that meet the H2 and H∞ limits. Infinite if none does.
     _bound_with_limits: Float[Array, ""] | None = None
+    # In continuous time, the parameterization and the poles are those of the bilinear image.
+    _continuous: Continuous | None = None
 
     @property
     def success(self) -> Bool[Array, "*batch"]:
@@ -113,11 +116,11 @@ class Design(eqx.Module, Finished):
 
     @property
     def plant(self) -> Plant:
-        return with_sample_time(self._youla.plant, self._dt)
+        return with_sample_time(self._stated.plant, self._dt)
 
     @property
     def target(self) -> StateSpace | None:
-        return with_sample_time(self._youla.target, self._dt)
+        return with_sample_time(self._stated.target, self._dt)
 
     @property
     def specs(self) -> tuple[Term, ...]:
@@ -132,7 +135,12 @@ class Design(eqx.Module, Finished):
 
         def measured(design: Design) -> Array:
             loop = closed_loop_of(design._youla, design._poles.sections(), design._coefficients)
-            norms = [norm_of(cast(Norm, term), loop) for term in design._problem().terms.costs]
+            plant, _, _, terms = design._problem()
+            norms = [norm_of(cast(Norm, term), loop, plant) for term in terms.costs]
+            if (rate := design._rate) is not None:
+                norms = [
+                    own * term._unit(rate) for own, term in zip(norms, terms.costs, strict=True)
+                ]
             return jnp.where(jnp.isfinite(design.cost), jnp.stack(norms), jnp.inf)
 
         return self._each(measured)
@@ -151,23 +159,22 @@ class Design(eqx.Module, Finished):
 
     @property
     def poles(self) -> Complex[Array, "*batch count"]:
-        return self._each(lambda design: pole_values(design._poles))
+        return self._each(lambda design: stated_poles(pole_values(design._poles), design._rate))
 
     @property
     def controller(self) -> StateSpace:
         """u = controller(x), or controller(y), with no implied minus sign."""
-        system = self._each(lambda d: padded_controller(d._youla, d._poles, d._coefficients))
-        return with_sample_time(system, self._dt)
+        return with_sample_time(self._each(Design._controller), self._dt)
 
     @property
     def closed_loop(self) -> StateSpace:
         """From w to z."""
-        return self._system(closed_loop_of)
+        return self._system(closed_loop_of, Continuous.loop)
 
     @property
     def _error(self) -> StateSpace:
         """The system whose norms make the cost."""
-        return self._system(error_of)
+        return self._system(error_of, Continuous.error)
 
     @property
     def _order(self) -> int:
@@ -197,7 +204,7 @@ class Design(eqx.Module, Finished):
             if design._terms.are_separate:
                 return least_sum(*constant((design._problem().terms.costs, design._youla.plant)))
             # The tolerance shapes only the controller, which is not wanted here.
-            weights, tol = known_weights(design._terms), np.float64(0)
+            weights, tol = known_weights(design._problem().terms), np.float64(0)
             return synthesize(design._shaped(), weights, tol).lower_bound
 
         def known_or_new(design: Design) -> Array:
@@ -232,10 +239,13 @@ class Design(eqx.Module, Finished):
         self._require_single("message")
         return message_of(self._unpadded())
 
-    def simulate(self, w: Any, x0: Any = None) -> Trajectory:
-        """Runs the plant under the controller. `w` has a row per sample."""
+    def simulate(self, w: Any, x0: Any = None, *, dt: Any = None) -> Trajectory:
+        """Runs the plant under the controller. `w` has a row per sample.
+
+        In continuous time, each row is held for `dt`.
+        """
         self._require_single("simulate")
-        return simulate(self.plant, self.controller, w, x0)
+        return simulate(self.plant, self.controller, w, x0, dt)
 
     def plot(self) -> "Figure":
         """A one-page overview."""
@@ -280,17 +290,33 @@ class Design(eqx.Module, Finished):
                 peaks.append((rows if own is None else max(own.D.shape[-2], rows), columns))
         return basis_size(plant.B.shape[-1] * self._youla.whiten.shape[-2], peaks)
 
+    @property
+    def _stated(self) -> Continuous | Youla:
+        """What has the plant, target and weight in the user's time domain."""
+        return self._continuous or self._youla
+
+    @property
+    def _rate(self) -> Float[Array, "*batch"] | None:
+        image = self._youla.plant._image
+        return None if image is None else image.rate
+
     def _problem(self) -> Problem:
-        youla = self._youla
-        return Problem(youla.plant, youla.target, youla.weight, self._terms.in_samples(self._dt))
+        """As the core sees it."""
+        youla, terms = self._youla, self._terms.in_samples(self._dt or 1.0)
+        terms = terms if self._rate is None else terms.in_image(self._rate)
+        return Problem(youla.plant, youla.target, youla.weight, terms)
+
+    def _controller(self) -> StateSpace:
+        controller = padded_controller(self._youla, self._poles, self._coefficients)
+        return stated_controller(controller, self._youla.plant)
 
     def _shaped(self) -> Plant:
         """The plant whose output is the error."""
         return shape_error(self._youla.plant, self._youla.target, self._youla.weight)
 
     def _context(self) -> Context:
-        constraints = self._terms.in_samples(self._dt).equalities(self._youla.plant)
-        return Context(self._youla, self._poles, constraints)
+        constraints = self._problem().terms.equalities(self._youla.plant)
+        return Context(self._youla, self._poles, constraints, self._continuous)
 
     def _unpadded(self, used: int | None = None) -> "Design":
         """For one design, whose number of poles in use is given or known."""
@@ -304,11 +330,14 @@ class Design(eqx.Module, Finished):
             stats = stats._replace(learning=stats.learning._replace(poles=path))
         return with_fields(self, stats=stats, _youla=youla, _poles=poles, _coefficients=H)
 
-    def _system(self, assemble: Callable[..., StateSpace]) -> StateSpace:
-        system = self._each(
-            lambda own: assemble(own._youla, own._poles.sections(), own._coefficients)
-        )
-        return with_sample_time(system, self._dt)
+    def _system(
+        self, assemble: Callable[..., StateSpace], undo: Callable[..., StateSpace]
+    ) -> StateSpace:
+        def of_one(own: Design) -> StateSpace:
+            context = Context(own._youla, own._poles, (), own._continuous)
+            return context.stated(assemble, undo, own._poles.sections(), own._coefficients)
+
+        return with_sample_time(self._each(of_one), self._dt)
 
     def _each(self, function: Callable[["Design"], T]) -> T:
         """For each member of a batch. One that failed has a zero derivative."""

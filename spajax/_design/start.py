@@ -16,7 +16,8 @@ import numpy as np
 from .._parameterization.output_feedback import OutputFeedback
 from .._parameterization.state_feedback import unstable_part
 from .._systems.arguments import on_host
-from .._systems.plant import Plant
+from .._systems.connect import with_feedthrough
+from .._systems.plant import Image, Plant
 from .._tracing.derivatives import constant
 from .._tracing.known import at_once, is_concrete
 from .._tracing.programs import compiled
@@ -41,11 +42,16 @@ def as_start(start: Any, plant: Plant) -> Start | None:
     is_lqg = isinstance(youla, OutputFeedback) and youla.gain is not None
     # The gain of the paper's class serves only the arithmetic, and is found again.
     base = None if is_lqg or unstable_part(youla) is not None else youla.base
+    image = youla.plant._image
+    if image is not None:
+        # The base is lent as the continuous controller that it is.
+        base = base and with_feedthrough(youla.plant, base)
+        image = constant(Image(image.rate, base and image.feedthrough))
     warm_start, lqg = constant((start._warm_start, start._lqg))
     if warm_start is not None:
         places = len(warm_start.variables) // plant.B.shape[1] - youla.has_constant(poles.count)
     kept = (start.stats.learning, has_bound, start._bound_with_limits is not None)
-    lent = Start(poles, places, base, lqg, warm_start, *kept)
+    lent = Start(poles, places, base, lqg, warm_start, *kept, image=image)
     if isinstance(youla, OutputFeedback) and youla.gain is not None and start._terms.has_limits:
         return lent._replace(is_open=~on_host(youla.gain).any())
     return lent
@@ -56,6 +62,11 @@ def _check(start: Any, plant: Plant) -> None:
         raise TypeError(f"start is a {type(start).__name__}. Pass what spajax.design returned.")
     if np.ndim(start.cost):
         raise ValueError("start is a batch. Map over it along with the plants, with jax.vmap.")
+    if bool(start._dt) != bool(plant.dt):
+        raise ValueError(
+            "start and plant are not both continuous, or both discrete. Pass a design in the "
+            "plant's time domain, or leave start out."
+        )
     earlier, now = _sizes(start._youla.plant), _sizes(plant)
     if earlier != now:
         raise ValueError(

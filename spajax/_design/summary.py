@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 
 _MAX_REPORTED_HINF_ORDER = 200
 _REGULARIZED = "the optimum puts a pole on the unit circle; a little cost keeps it inside"
+_CONTINUOUS_REGULARIZED = (
+    "the optimum needs a pole at infinity or on the imaginary axis; a little cost avoids that"
+)
 
 
 def message_of(design: "Design") -> str:
@@ -49,7 +52,7 @@ def rows_of(design: "Design") -> list[tuple[str, str]]:
     if design._has_global_bound:
         rows.append(("global bound", _global_bound(design)))
     if design._regularized:
-        rows.append(("regularized", _REGULARIZED))
+        rows.append(("regularized", _REGULARIZED if design._dt else _CONTINUOUS_REGULARIZED))
     if is_separate:
         pairs = zip(design._terms.costs, np.asarray(design.norms), strict=True)
         rows += [("term", f"{term._label()}, norm {norm:.6g}") for term, norm in pairs]
@@ -57,15 +60,25 @@ def rows_of(design: "Design") -> list[tuple[str, str]]:
         rows.append(("H2 norm", f"{design.h2_norm:.8g}"))
         if (peak := cheap_hinf_norm(design)) is not None:
             rows.append(("Hinf norm", f"{peak:.8g}"))
-    radii = np.abs(np.asarray(design.poles))
-    rows.append(("poles", f"{len(radii)}, radius {radii.max():.6g}" if len(radii) else "none"))
-    rows.append(("controller", f"order {design._order}, dt {design._dt:g}"))
+    rows.append(("poles", _of_poles(np.asarray(design.poles), design._dt)))
+    time_base = f"dt {design._dt:g}" if design._dt else "continuous"
+    rows.append(("controller", f"order {design._order}, {time_base}"))
     if design.robustness is not None:
         peak, gain, phase = design.robustness
         rows.append(("sensitivity", f"peak {peak:.3g}"))
         rows.append(("margins", f"gain {gain:.3g}, phase {phase:.3g} degrees"))
     specs = zip(design.specs, np.asarray(design.margins), np.asarray(design.prices), strict=True)
     return rows + [("spec", _of_spec(*own)) for own in specs]
+
+
+def _of_poles(poles: np.ndarray, dt: float) -> str:
+    if not len(poles):
+        return "none"
+    sizes = np.abs(poles)
+    extent = (
+        f"radius {sizes.max():.6g}" if dt else f"of size {sizes.min():.3g} to {sizes.max():.3g}"
+    )
+    return f"{len(poles)}, {extent}"
 
 
 def _formula(design: "Design") -> str:

@@ -2,14 +2,12 @@
 
 from typing import Any
 
-from .._problem.error_norms import norm_costs
+from .._problem.error_norms import is_zero, norm_costs
 from .._problem.norms import NormCost
 from .._problem.problem import Terms
 from .._problem.term import Term
 from .._systems.arguments import as_scalar
 from .._systems.plant import Plant
-from .._tracing.control import Number
-from .._tracing.known import is_concrete
 
 # What takes the place of each argument that `costs` excludes.
 _IN_COSTS = {
@@ -33,11 +31,6 @@ def as_terms(plant: Plant, costs: Any, specs: Any, **error: Any) -> Terms:
     return Terms(norm_costs(h2, None if is_zero(hinf) else hinf), specs)
 
 
-def is_zero(weight: Number | None) -> bool:
-    """Whether a weight is known to be zero."""
-    return weight is None or (is_concrete(weight) and float(weight) == 0)
-
-
 def _listed(terms: Any) -> tuple[Any, ...]:
     return tuple(terms) if isinstance(terms, list | tuple) else (terms,)
 
@@ -49,6 +42,11 @@ def _as_specs(specs: Any, plant: Plant) -> tuple[Term, ...]:
         if not isinstance(spec, Term):
             raise TypeError(
                 f"specs holds a {type(spec).__name__}. Pass specifications such as spajax.DCGain."
+            )
+        if not plant.dt and spec._horizon(1.0):
+            raise ValueError(
+                f"specs: {spec._label()} limits samples in time, and plant is continuous. Design for "
+                "the sampled plant, from spajax.zoh, or use H2 and H-infinity limits."
             )
         spec._check(plant)
     return _listed(specs)

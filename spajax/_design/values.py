@@ -1,5 +1,7 @@
 """Checks of a problem's values: an error where they are known, and otherwise a status."""
 
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ from .._linalg.safe import all_finite
 from .._linalg.stein import is_stable
 from .._linalg.tolerances import accumulated_rounding
 from .._poles.sections import pair_up
+from .._problem.error_norms import ErrorH2
 from .._problem.problem import Problem, Terms
 from .._problem.term import Term
 from .._status import DesignError, Status, first_failure
@@ -17,6 +20,11 @@ from .._tracing.control import Count, Number, staged
 from .._tracing.derivatives import constant
 from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
+
+_IN_RIGHT_HALF_PLANE = (
+    "poles: a pole lies in the right half plane or on the imaginary axis, and plant is continuous. "
+    "Keep only poles with a negative real part, such as those of spajax.spiral(count, bandwidth=1)."
+)
 
 
 def check_known_factors(terms: Terms) -> None:
@@ -41,16 +49,35 @@ def check_known_factors(terms: Terms) -> None:
         raise DesignError(message, Status.BAD_WEIGHTS)
 
 
-def check_known_poles(poles: Array | None) -> None:
+def check_known_poles(poles: Array | None, dt: float) -> None:
     if poles is None or not is_concrete(poles):
         return
     values = np.asarray(poles)
     if not np.isfinite(values).all():
         raise DesignError("poles holds NaN or infinity. Pass finite poles.", Status.NOT_FINITE)
-    if (np.abs(values) >= 1).any():
-        _refuse(Status.UNSTABLE_POLE, values[np.argmax(np.abs(values))])
+    excess = np.abs(values) - 1 if dt else values.real
+    if (excess >= 0).any():
+        message = Status.UNSTABLE_POLE.message if dt else _IN_RIGHT_HALF_PLANE
+        pole = format_pole(values[np.argmax(excess)])
+        raise DesignError(f"{message} The pole is {pole}.", Status.UNSTABLE_POLE)
     if (lonely := _without_conjugates(values)).size:
-        _refuse(Status.MISSING_CONJUGATE, lonely[0])
+        message = f"{Status.MISSING_CONJUGATE.message} The pole is {format_pole(lonely[0])}."
+        raise DesignError(message, Status.MISSING_CONJUGATE)
+
+
+def check_feedthrough(terms: Sequence[Term], are_infinite: Array, *, is_given: bool) -> None:
+    """Of the H2 terms of a continuous problem, whose controller `is_given` or not."""
+    for term in itertools.compress(terms, np.asarray(are_infinite)):
+        subject, remedy = f"{term._argument}: {term._label()} is", "Choose channels without it"
+        if isinstance(term, ErrorH2):
+            subject, remedy = "h2 weighs an H2 norm that is", "Pass h2=0 and hinf=1"
+        path = "through Dzw, target or the controller's own D"
+        path = path if is_given else "through Dzw or target, and no controller cancels that"
+        raise DesignError(
+            f"{subject} infinite, since w reaches z directly, {path}. {remedy}, or use a weight "
+            "that vanishes at high frequency.",
+            Status.INFINITE_H2,
+        )
 
 
 def check_frozen(poles: Array, frozen: tuple[int, ...]) -> None:
@@ -62,17 +89,14 @@ def check_frozen(poles: Array, frozen: tuple[int, ...]) -> None:
 
 def _without_conjugates(poles: np.ndarray) -> np.ndarray:
     def copies_in(others: np.ndarray) -> np.ndarray:
-        return np.sum(np.abs(poles[:, None] - others[None, :]) <= accumulated_rounding(), axis=1)
+        near = accumulated_rounding() * np.abs(poles).max(initial=1)
+        return np.sum(np.abs(poles[:, None] - others[None, :]) <= near, axis=1)
 
     return poles[copies_in(poles) > copies_in(poles.conj())]
 
 
-def _refuse(status: Status, pole: complex) -> None:
-    raise DesignError(f"{status.message} The pole is {format_pole(pole)}.", status)
-
-
 def format_pole(pole: complex) -> str:
-    return f"{pole.real:.8g}" if abs(pole.imag) < 1e-7 else f"{complex(pole):.6g}"
+    return f"{pole.real:.8g}" if abs(pole.imag) <= 1e-7 * abs(pole) else f"{complex(pole):.6g}"
 
 
 @staged

@@ -11,7 +11,9 @@ from .._parameterization.youla import NominalLoop, controller_of
 from .._solvers.objective import ConvexProblem
 from .._solvers.solution import Solution
 from .._status import Status, first_failure
+from .._systems.bilinear import image_of
 from .._systems.connect import closed_by
+from .._systems.plant_image import continuous_controller
 from .._systems.rounding import h2_under_rounding, rounding_effect, rounding_of_zero
 from .._tracing.control import Flag, numbers, when
 from .._tracing.derivatives import constant
@@ -49,7 +51,7 @@ def _holds(wanted: Flag, claimed: Solution, nominal: NominalLoop, problem: Conve
     """True unless the check is `wanted`, and fails."""
     youla, H = nominal.youla, claimed.coefficients
     order, is_sensed = H.shape[0] * H.shape[1], youla.plant.Cy is not None
-    if not is_sensed:
+    if not is_sensed and youla.plant._image is None:
         # Rounding in the controller's update acts as a disturbance, which slow modes accumulate.
         size, time_constant = claimed.gains
         slowest = numbers().maximum(nominal.decay_steps / _TIME_CONSTANTS, time_constant)
@@ -61,6 +63,9 @@ def _holds(wanted: Flag, claimed: Solution, nominal: NominalLoop, problem: Conve
 
     def agrees() -> Flag:
         plant, controller = youla.generalized_plant(), controller_of(youla, problem.sections, H)
+        if (image := youla.plant._image) is not None:
+            # It is the continuous matrices that the user gets.
+            controller = image_of(continuous_controller(controller, image), image.rate)
         exact, rounded = h2_under_rounding(plant, controller)
         norm, noise = claimed.h2_norm, claimed.rounding + rounding_of_zero(plant)
         # Running a controller rounds it at every step, so it must not depend on its last digit.

@@ -71,7 +71,9 @@ def _rebuild(arrays: dict[str, Any]) -> Design:
     def required(name: str) -> Any:
         return restored(arrays[name])
 
-    plant = unchecked(Plant, **{name: optional("plant_" + name, arrays) for name in _PLANT}, dt=1.0)
+    plant = unchecked(
+        Plant, **{name: optional("plant_" + name, arrays) for name in _PLANT}, dt=1.0, _image=None
+    )
     parts = {name: saved_system(name + "_", arrays) for name in ("target", "weight", "base")}
     parts |= {"plant": plant} | {name: optional("loop_" + name, arrays) for name in _LOOP}
     Status(int(arrays["status"]))

@@ -84,7 +84,7 @@ class _Loops:
     def cost(self, loop: StateSpace) -> float:
         if self._terms.are_separate:
             costs = cast(tuple[Norm, ...], self._terms.costs)
-            return sum(float(term._factor() * norm_of(term, loop)) for term in costs)
+            return sum(float(term._factor() * norm_of(term, loop, self._plant)) for term in costs)
         weights = known_weights(self._terms)
         return float(weights.cost(h2_of(loop), None if weights.hinf is None else hinf_of(loop)))
 

@@ -16,7 +16,6 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from .._linalg import lapack
 from .._linalg.lapack import product
-from .._linalg.safe import on_circle
 from .._poles.sections import Sections
 from .._systems.connect import control_path, disturbance_path, shape_error, subplant
 from .._systems.plant import Plant, plant_of
@@ -68,9 +67,7 @@ class AffineSystem(eqx.Module):
         nominal, q = self.nominal, self.nominal.Bw.shape[1]
         B, D = jnp.hstack([nominal.Bw, nominal.B]), jnp.hstack([nominal.Dzw, nominal.D])
         both = response_at(system_of(nominal.A, B, nominal.C, D), angles)
-        functions = self.youla.basis_sections(self.sections).at(angles)
-        if self.youla.has_constant(self.sections.count):
-            functions = functions * on_circle(angles)[:, None]
+        functions = self.youla.functions_at(self.sections, angles)
         static = self.innovation.order == 0
         right = self.innovation.D if static else response_at(self.innovation, angles)
         active = jnp.ones(len(angles), bool)
@@ -133,7 +130,6 @@ def error_of(youla: Youla, sections: Sections, H: Coefficients) -> StateSpace:
 
 
 @compiled
-def system_response_of(youla: Youla, sections: Sections, H: Coefficients) -> StateSpace:
-    """Φx stacked on Φu."""
-    plant = Plant(youla.plant.A, youla.plant.B, Cy=youla.plant.Cy)
+def loop_of(youla: Youla, sections: Sections, H: Coefficients, plant: Plant) -> StateSpace:
+    """From the w to the z of a plant with the same dynamics and sensors."""
     return affine_loop(youla, sections, plant).system(H)

@@ -16,13 +16,14 @@ from jaxtyping import Array, Float
 from .._linalg import lapack
 from .._linalg.stein import decay_steps, solve_stein
 from .._poles.sections import Sections
-from .._riccati.central import h2_gain, kalman_filter
+from .._riccati.central import h2_gain, innovation_gain, kalman_filter
 from .._riccati.lqg import Lqg, paths_and_sensors
 from .._riccati.stabilizing import AddedWeight, stabilizing_gain
 from .._riccati.synthesis import Synthesis
 from .._status import Status, first_failure
-from .._systems.connect import control_path, inject, sensors, with_feedthrough
+from .._systems.connect import control_path, gain_at_infinity, inject, sensors, with_feedthrough
 from .._systems.plant import Plant, plant_of
+from .._systems.plant_image import has_fixed_feedthrough
 from .._systems.statespace import StateSpace, pad, series, static_gain, system_of, with_fields
 from .._tracing.control import Flag, numbers, zeros
 from .._tracing.derivatives import constant
@@ -54,13 +55,16 @@ class OutputFeedback(Youla):
         return system_of(plant.A - self.observer @ Cy, plant.Bw - self.observer @ Dyw, Cy, Dyw)
 
     def has_constant(self, poles: int) -> bool:
+        return self.has_observer(poles) and not has_fixed_feedthrough(self.plant)
+
+    def has_observer(self, poles: int) -> bool:
         """A given controller with no poles is left as it is."""
         return self.gain is not None or poles > 0
 
     def controller(self, sections: Sections, H: Coefficients) -> StateSpace:
         """Its states are the observer's, those of `base`, and Q's."""
         plant, base = self.plant, self.base
-        if not self.has_constant(sections.count):
+        if not self.has_observer(sections.count):
             return with_feedthrough(plant, base)
         Q, (Cy, _, _) = self.parameter(sections, H), sensors(plant)
         gain = jnp.zeros_like(plant.B.T) if self.gain is None else self.gain
@@ -74,14 +78,14 @@ class OutputFeedback(Youla):
 
     def controller_order(self, poles: int) -> int:
         n, p = self.plant.B.shape[-2:]
-        return self.base.order + poles * p + n * self.has_constant(poles)
+        return self.base.order + poles * p + n * self.has_observer(poles)
 
     def h2_model(self) -> tuple[StateSpace, Array]:
         """Of the part of the error that the innovations explain, one sample late.
 
         The whitened innovation is a state of its own, which turns output into state feedback.
         """
-        error, innovation = self.error(), self.innovation()
+        error, innovation = self.h2_error(), self.innovation()
         path, r = control_path(error), len(self.whiten)
         if self.base.D.size * self.plant.Bw.shape[1] == 1:
             # A scalar T₂₁ commutes with a scalar Q, so this model is exact for any observer.
@@ -91,6 +95,9 @@ class OutputFeedback(Youla):
             C, D = self.whiten @ innovation.C, self.whiten @ innovation.D
             cross = solve_stein(error.A, innovation.A.T, error.Bw @ innovation.B.T) @ C.T
             drive, direct = error.A @ cross + error.Bw @ D.T, error.C @ cross + error.Dzw @ D.T
+        if has_fixed_feedthrough(self.plant):
+            # With no constant in Q, the innovation acts from the next sample on.
+            return path, drive @ self.whiten
         A, C = pad(jnp.hstack([path.A, drive]), r), jnp.hstack([path.C, direct])
         start = jnp.pad(self.whiten, ((path.order, 0), (0, 0)))
         return system_of(A, pad(path.B, r), C, path.D), start
@@ -112,8 +119,19 @@ def with_kalman_filter(youla: OutputFeedback, lqg: Lqg, found: Flag, *, given: b
     observer, colour, gain, is_noisier, is_costlier = _kalman_gains(youla.plant, lqg)
     youla = with_fields(youla, observer=observer, whiten=lapack.inverse(colour), colour=colour)
     youla = youla if given else with_fields(youla, gain=gain)
+    if youla.gain is not None and has_fixed_feedthrough(youla.plant):
+        youla = _with_fixed_feedthrough(youla)
     regularized = is_noisier if given else is_noisier | is_costlier
     return _checked(youla, found, regularized, given)._replace(lqg=lqg)
+
+
+@compiled
+def _with_fixed_feedthrough(youla: OutputFeedback) -> OutputFeedback:
+    """A gain D on the innovation is D on the measurements, and −D·Cy on the estimate."""
+    plant, gain, (Cy, _, _) = youla.plant, cast(Array, youla.gain), sensors(youla.plant)
+    model = system_of(plant.A, plant.B, Cy)
+    D = innovation_gain(model, gain, youla.observer, gain_at_infinity(plant))
+    return with_fields(youla, base=static_gain(D), gain=gain - D @ Cy)
 
 
 @compiled
@@ -156,6 +174,6 @@ def _checked(youla: OutputFeedback, found: Flag, regularized: Flag, given: bool)
 @compiled
 def _separated_dynamics(youla: OutputFeedback) -> tuple[Array, Array]:
     """By the separation principle, the nominal loop has the modes of these two."""
-    plant, gain = youla.plant, youla.gain
-    controlled = inject(plant, youla.base).A if gain is None else plant.A + plant.B @ gain
+    loop, gain = inject(youla.plant, youla.base), youla.gain
+    controlled = loop.A if gain is None else loop.A + loop.B @ gain
     return controlled, youla.innovation().A

@@ -11,6 +11,7 @@ from jaxtyping import Complex, Int
 from .._linalg.modes import classify_modes
 from .._linalg.tolerances import double_mode_scatter
 from .._poles.sections import Sections
+from .._systems.bilinear import poles_from_image
 from .._systems.statespace import StateSpace
 from .._tracing.known import is_concrete
 from .affine import affine_loop
@@ -21,7 +22,7 @@ _CONTOUR_POINTS = 64
 
 
 class Residues(NamedTuple):
-    """Φx = Σ G[k] / (z − poles[k])^orders[k], and Φu likewise with H.
+    """Φx = Σ G[k] / (z − poles[k])^orders[k], and Φu likewise with H; or s for z.
 
     The chosen poles come first, in their order; the loop's own stable modes follow. A pole that
     occurs again does so with the next order.
@@ -48,13 +49,16 @@ def expand(response: StateSpace, youla: Youla, chosen: Sections) -> Residues:
     leaders = near.argmax(axis=1)
     poles = poles[leaders]
     orders = np.array([np.sum(leaders[: k + 1] == leader) for k, leader in enumerate(leaders)])
+    widest = 1.0
+    if (image := youla.plant._image) is not None:
+        poles, widest = np.asarray(poles_from_image(poles, image.rate)), float(image.rate)
 
     A, B, C = (np.asarray(matrix) for matrix in (response.A, response.B, response.C))
     terms = np.zeros((len(poles), *response.D.shape), dtype=complex)
     turns = np.exp(2j * np.pi * (np.arange(_CONTOUR_POINTS) + 0.5) / _CONTOUR_POINTS)
     for leader in np.unique(leaders):
         members = leaders == leader
-        offsets = turns * np.min(np.abs(poles[~members] - poles[leader]), initial=1) / 2
+        offsets = turns * np.min(np.abs(poles[~members] - poles[leader]), initial=widest) / 2
         values = [C @ np.linalg.solve((poles[leader] + s) * np.eye(len(A)) - A, B) for s in offsets]
         weights = offsets[None, :] ** orders[members, None] / _CONTOUR_POINTS
         terms[members] = np.tensordot(weights, values, 1)

@@ -16,7 +16,6 @@ from jaxtyping import Array, Float
 from .._linalg.safe import safe_norm
 from .._linalg.tolerances import accumulated_rounding
 from .._poles.sections import Sections
-from .._systems.norms import h2_of
 from .._systems.statespace import pad, with_fields
 from .affine import AffineSystem, affine_error, error_of
 from .basis import Basis, Columns, Recursion, build_basis
@@ -136,9 +135,10 @@ class SPA(eqx.Module):
     def _measured(self, result: Recursion) -> Measured:
         H, miss = self.unstack(result.coefficients), self.basis.uncancelled(self.start, result)
         if not isinstance(self.youla, StateFeedback):
-            return Measured(H, h2_of(error_of(self.youla, self.sections, H)), miss, result.theta)
+            norm = self.youla.h2_of(error_of(self.youla, self.sections, H))
+            return Measured(H, norm, miss, result.theta)
         # What Bw does not show of w stays in the error, orthogonal to the rest.
-        error, Bw = self.youla.error(), self.youla.colour
+        error, Bw = self.youla.h2_error(), self.youla.colour
         last = jnp.stack([result.last @ Bw, error.Bw - self.start @ Bw])
         outputs = jnp.vstack([result.outputs @ Bw, *(self.basis.moving_tail() @ last), error.Dzw])
         return Measured(H, safe_norm(outputs), miss, result.theta)

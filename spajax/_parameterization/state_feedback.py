@@ -25,13 +25,13 @@ from .._linalg.tolerances import agreement, rounding
 from .._poles.sections import Sections
 from .._riccati.regulator import is_above_rounding
 from .._status import Status, first_failure
-from .._systems.connect import control_path, inject
+from .._systems.connect import control_path, inject, sensors, with_feedthrough
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace, pad, static_gain, system_of, with_fields
 from .._tracing.control import Count, Flag, Number, when
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
-from .youla import Coefficients, NominalLoop, Youla
+from .youla import Coefficients, NominalLoop, Youla, combined
 
 # A gain loses few digits if it is up to this many times faster than the design, or this many times
 # slower than the poles. Both were measured on chains of up to six integrators.
@@ -48,18 +48,20 @@ class StateFeedback(Youla):
         return inject(self.plant if plant is None else plant, self.base)
 
     def innovation(self, plant: Plant | None = None) -> StateSpace:
-        return static_gain((self.plant if plant is None else plant).Bw)
+        return static_gain(_innovation(self.plant if plant is None else plant))
 
     def controller(self, sections: Sections, H: Coefficients) -> StateSpace:
-        if not sections.count:
-            return self.base
-        return add_disturbance_feedback(self.plant, self.base, self.parameter(sections, H))
+        controller = self.base
+        if sections.count:
+            Q = combined(sections.system(), H)
+            controller = add_disturbance_feedback(self.plant, self.base, Q)
+        return with_feedthrough(self.plant, controller)
 
     def controller_order(self, poles: int) -> int:
         return self.base.order + poles * self.plant.B.shape[-1]
 
     def h2_model(self) -> tuple[StateSpace, Array]:
-        error, n = self.error(), len(self.plant.A)
+        error, n = self.h2_error(), len(self.plant.A)
         return control_path(error), jnp.vstack([jnp.eye(n), error.Bw[n:] @ self.whiten])
 
     def modes_to_cancel(self, order: int) -> Array | None:
@@ -92,7 +94,18 @@ def state_feedback(
 ) -> StateFeedback:
     """With no `base`, K₀ is zero."""
     base = static_gain(np.zeros(plant.B.shape[::-1])) if base is None else base
-    return StateFeedback(plant, target, weight, base, left_inverse(plant.Bw), plant.Bw, None)
+    colour = _innovation(plant)
+    return StateFeedback(plant, target, weight, base, left_inverse(colour), colour, None)
+
+
+def _innovation(plant: Plant) -> Float[Array, "n q"]:
+    """On an image, x⁺ − Ax − Bu is (z + 1)·Dyw·w. The functions of Q have that factor."""
+    return plant.Bw if plant._image is None else _in_continuous_time(plant)
+
+
+@compiled
+def _in_continuous_time(plant: Plant) -> Array:
+    return 2**0.5 * sensors(plant)[1]
 
 
 def around_controller(youla: StateFeedback) -> NominalLoop:

@@ -5,6 +5,9 @@
 K₀ is a nominal controller that stabilizes the plant. T₁₁ and T₁₂ are its closed loop, from w and
 from a signal added to u. The innovation e is what the measurements reveal about w. It does not
 depend on u, so every stable Q keeps the loop stable.
+
+On an image with a fixed feedthrough, each function of Q has the factor (z + 1)/√2, which makes it
+strictly proper in s. The continuous H2 norm divides by the same, so the nullspace basis is as ever.
 """
 
 import abc
@@ -13,13 +16,16 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
+from .._linalg.safe import on_circle
 from .._poles.sections import Sections, delay
 from .._riccati.lqg import Lqg
-from .._systems.connect import shape_error
+from .._systems.connect import disturbance_path, shape_error
+from .._systems.norms import h2_of
 from .._systems.plant import Plant, plant_of
-from .._systems.statespace import StateSpace, system_of, transpose
+from .._systems.plant_image import for_h2, has_fixed_feedthrough
+from .._systems.statespace import StateSpace, system_of, transpose, with_fields
 from .._tracing.control import Count, Flag, Number
 from .._tracing.programs import compiled
 
@@ -77,13 +83,23 @@ class Youla(eqx.Module):
         """The nominal loop, with the error as its output."""
         return shape_error(self.nominal(), self.target, self.weight)
 
+    def h2_error(self) -> Plant:
+        """The same, with the w whose discrete H2 norm counts."""
+        error = self.error()
+        own = for_h2(disturbance_path(error), self.plant)
+        return with_fields(error, Bw=own.B, Dzw=own.D)
+
+    def h2_of(self, loop: StateSpace) -> Float[Array, ""]:
+        return h2_of(for_h2(loop, self.plant))
+
     def generalized_plant(self) -> Plant:
         """The open plant with the error as its output. Only its own states are measured."""
         shaped, n = shape_error(self.plant, self.target, self.weight), len(self.plant.A)
         if shaped.Cy is not None or len(shaped.A) == n:
             return shaped
         A, B, Bw, C, D, Dzw = shaped.A, shaped.B, shaped.Bw, shaped.C, shaped.D, shaped.Dzw
-        return plant_of(A, B, Bw, C, D, Dzw, np.eye(n, len(A)))
+        sensing = (np.eye(n, len(A)), self.plant.Dyw, self.plant.Dyu)
+        return plant_of(A, B, Bw, C, D, Dzw, *sensing, image=self.plant._image)
 
     def basis_sections(self, sections: Sections) -> Sections:
         """With a constant term, the basis functions are z times those of these sections."""
@@ -92,17 +108,31 @@ class Youla(eqx.Module):
     def functions(self, sections: Sections) -> StateSpace:
         """The basis functions of Q, as the outputs of one system."""
         bank, count = sections.system(), sections.count
+        if has_fixed_feedthrough(self.plant):
+            return system_of(bank.A, bank.B, (bank.A + np.eye(count)) / 2**0.5, bank.B / 2**0.5)
         if not self.has_constant(count):
             return bank
         return system_of(bank.A, bank.B, np.eye(count + 1, count, -1), np.eye(count + 1, 1))
 
+    def functions_at(
+        self, sections: Sections, angles: Float[Array, " count"]
+    ) -> Complex[Array, "count functions"]:
+        functions, z = self.basis_sections(sections).at(angles), on_circle(angles)[:, None]
+        if has_fixed_feedthrough(self.plant):
+            return functions * (z + 1) / 2**0.5
+        return functions * z if self.has_constant(sections.count) else functions
+
     def parameter(self, sections: Sections, H: Coefficients) -> StateSpace:
-        """Q, with a state for each input and pole."""
-        _, p, r = H.shape
-        bank = transpose(self.functions(sections))
-        B = jnp.einsum("sk,kpr->spr", bank.B, H).reshape(sections.count * p, r)
-        D = jnp.einsum("k,kpr->pr", bank.D[0], H)
-        return system_of(jnp.kron(bank.A, jnp.eye(p)), B, jnp.kron(bank.C, jnp.eye(p)), D)
+        """Q."""
+        return combined(self.functions(sections), H)
+
+
+def combined(functions: StateSpace, H: Coefficients) -> StateSpace:
+    """Σ functionsₖ·Hₖ, with a state for each input and pole."""
+    (_, p, r), bank = H.shape, transpose(functions)
+    B = jnp.einsum("sk,kpr->spr", bank.B, H).reshape(bank.order * p, r)
+    D = jnp.einsum("k,kpr->pr", bank.D[0], H)
+    return system_of(jnp.kron(bank.A, jnp.eye(p)), B, jnp.kron(bank.C, jnp.eye(p)), D)
 
 
 class NominalLoop(NamedTuple):

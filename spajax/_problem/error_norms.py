@@ -9,7 +9,10 @@ import jax.numpy as jnp
 
 from .._parameterization.affine import AffineSystem
 from .._riccati.level_search import Weights
+from .._systems.arguments import on_host
+from .._systems.bilinear import h2_unit
 from .._tracing.control import Number
+from .._tracing.known import is_concrete
 from .active_set import ActiveSetPeakGain
 from .functions import ConvexFunction
 from .peak import PeakGain
@@ -38,6 +41,10 @@ class ErrorH2(ErrorNorm):
     def _weights(self) -> Weights:
         return Weights(self.factor, None)
 
+    def _in_image(self, rate: Number) -> Term:
+        """A factor that is known to be zero must stay known."""
+        return self if is_zero(self.factor) else ErrorH2(on_host(self.factor) * h2_unit(rate))
+
 
 class ErrorHinf(ErrorNorm):
     _role = Role.COST
@@ -50,6 +57,11 @@ class ErrorHinf(ErrorNorm):
 
     def _function(self, loop: ClosedLoop) -> ConvexFunction:
         return (ActiveSetPeakGain if loop.coarse else PeakGain)(loop.error(), jnp.ones(()), False)
+
+
+def is_zero(weight: Number | None) -> bool:
+    """Whether a weight is known to be zero."""
+    return weight is None or (is_concrete(weight) and float(weight) == 0)
 
 
 def norm_costs(h2: Number, hinf: Number | None) -> tuple[Term, ...]:

@@ -8,8 +8,10 @@ from jaxtyping import Array, Complex, Float
 from .._parameterization.affine import Channels
 from .._parameterization.interpolation import Interpolation
 from .._systems.arguments import as_array, as_scalar, on_device, on_host
+from .._systems.bilinear import angle_in_image
 from .._systems.plant import Plant
 from .._systems.statespace import with_fields
+from .._tracing.control import Number
 from .._tracing.known import is_concrete
 from .._tracing.settings import with_entry_points
 from .term import Role, Term, as_indices, as_size
@@ -43,6 +45,9 @@ class FrequencyGain(Term):
 
     def _in_samples(self, dt: float) -> Term:
         return with_fields(self, frequency=on_device(on_host(self.frequency) * dt))
+
+    def _in_image(self, rate: Number) -> Term:
+        return with_fields(self, frequency=angle_in_image(self.frequency, rate))
 
     def _equality(self, plant: Plant) -> Interpolation:
         value = self._fit(self.value, "value", plant)

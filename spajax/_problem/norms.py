@@ -9,11 +9,13 @@ from jaxtyping import Array, Bool, Float
 
 from .._linalg.safe import or_one
 from .._parameterization.affine import AffineSystem
-from .._systems.arguments import as_scalar
+from .._systems.arguments import as_scalar, on_host
+from .._systems.bilinear import h2_unit, image_of
 from .._systems.connect import disturbance_path, shape_error, subplant
 from .._systems.convert import as_system, is_system, lacks_sample_time
 from .._systems.norms import h2_of, hinf_of
 from .._systems.plant import Plant, plant_of
+from .._systems.plant_image import for_h2
 from .._systems.statespace import StateSpace, in_samples, replicate, with_fields
 from .._tracing.control import Number
 from .._tracing.known import is_concrete
@@ -50,15 +52,21 @@ class Norm(Term):
         )
 
     def _in_samples(self, dt: float) -> Term:
-        def checked(name: str) -> StateSpace | None:
-            own = getattr(self, name)
-            if own is not None and own.order and name not in self._adopting_dt:
-                own = as_system(own, f"{self._argument}: {name} of {self._label()}", dt)
-            return in_samples(own)
+        filters = {name: in_samples(getattr(self, name)) for name in FILTERS}
+        return with_fields(self, _adopting_dt=(), **filters)
 
-        return with_fields(self, _adopting_dt=(), **{name: checked(name) for name in FILTERS})
+    def _in_image(self, rate: Number) -> Term:
+        images = {name: (own := getattr(self, name)) and image_of(own, rate) for name in FILTERS}
+        return with_fields(self, _adopting_dt=(), **images)
+
+    def _unit(self, rate: Number) -> Number:
+        return 1.0 if self._is_hinf else h2_unit(rate)
 
     def _check(self, plant: Plant) -> None:
+        for name in FILTERS:
+            own = getattr(self, name)
+            if own is not None and own.order and not (plant.dt and name in self._adopting_dt):
+                as_system(own, f"{self._argument}: {name} of {self._label()}", plant.dt)
         shape, subject = tuple(map(len, self._channels(plant)[:2])), self._argument
         if self.target is not None and self.target.D.shape != shape:
             raise ValueError(
@@ -108,8 +116,9 @@ def part_of(term: Norm, loop: StateSpace) -> StateSpace:
     return disturbance_path(term._shaped(plant))
 
 
-def norm_of(term: Norm, loop: StateSpace) -> Float[Array, ""]:
-    return (hinf_of if term._is_hinf else h2_of)(part_of(term, loop))
+def norm_of(term: Norm, loop: StateSpace, plant: Plant) -> Float[Array, ""]:
+    part = part_of(term, loop)
+    return hinf_of(part) if term._is_hinf else h2_of(for_h2(part, plant))
 
 
 class NormCost(Norm):
@@ -132,12 +141,15 @@ class NormCost(Norm):
     def _factor(self) -> Number:
         return self.factor
 
+    def _in_image(self, rate: Number) -> Term:
+        return with_fields(super()._in_image(rate), factor=on_host(self.factor) * self._unit(rate))
+
     def _function(self, loop: ClosedLoop) -> ConvexFunction:
         return self._over(loop, jnp.ones(()))
 
 
 class NormBound(Norm):
-    bound: Float[Array, ""]
+    bound: Number
     _role = Role.LIMIT
 
     def __init__(
@@ -156,6 +168,9 @@ class NormBound(Norm):
 
     def _function(self, loop: ClosedLoop) -> ConvexFunction:
         return self._over(loop, or_one(self.bound))
+
+    def _in_image(self, rate: Number) -> Term:
+        return with_fields(super()._in_image(rate), bound=on_host(self.bound) / self._unit(rate))
 
     def _valid(self) -> Bool[Array, ""]:
         return super()._valid() & (self.bound > 0)

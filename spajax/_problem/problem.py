@@ -9,6 +9,7 @@ from .._riccati.level_search import Weights
 from .._systems.connect import shape_error
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace
+from .._tracing.control import Number
 from .norms import NormBound
 from .term import Role, Term
 
@@ -64,6 +65,9 @@ class Terms(NamedTuple):
 
     def in_samples(self, dt: float) -> "Terms":
         return Terms(*(tuple(term._in_samples(dt) for term in part) for part in self))
+
+    def in_image(self, rate: Number) -> "Terms":
+        return Terms(*(tuple(term._in_image(rate) for term in part) for part in self))
 
 
 class Problem(NamedTuple):

@@ -116,6 +116,14 @@ class Term(eqx.Module):
         """The same demand on a plant with a sample time of 1."""
         return self
 
+    def _in_image(self, rate: Number) -> "Term":
+        """The same demand on the bilinear image of a continuous plant."""
+        return self
+
+    def _unit(self, rate: Number) -> Number:
+        """Its value in continuous time, for a value of 1 on that image."""
+        return 1.0
+
     def _drawn(self, plant: Plant, samples: int, step: bool) -> Drawn:
         """What a plot shows of it, beside so many samples of the step or impulse response."""
         return Drawn()

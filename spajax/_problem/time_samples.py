@@ -19,6 +19,7 @@ from .._parameterization.affine import AffineSystem, Channels, affine_loop
 from .._parameterization.youla import Coefficients, Youla
 from .._poles.sections import Sections
 from .._systems.connect import control_path, disturbance_path
+from .._systems.plant_image import for_h2
 from .._systems.statespace import channels, replicate, series, stack, transpose
 
 
@@ -91,7 +92,8 @@ def _simulate(
             signals = series(channels(path.innovation, inputs=source[None]), signals)
         signals = series(signals, replicate(functions, len(signals.D)))
         nominal = channels(disturbance_path(path.nominal), output[None], source[None])
-        system = stack(nominal, signals)
+        # Of an image, only H2 terms read a time response.
+        system = for_h2(stack(nominal, signals), path.youla.plant)
         A, x, C, first = system.A, system.B[:, 0], system.C, system.D[:, 0]
         final = jnp.zeros_like(first)
         if step:

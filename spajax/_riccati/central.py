@@ -11,12 +11,16 @@ from jaxtyping import Array, Float
 
 from .._linalg import lapack
 from .._linalg.factors import triangular_factor
+from .._linalg.safe import safe_norm
 from .._linalg.stein import solve_symmetric_stein
-from .._systems.connect import dual, sensors
+from .._systems.bilinear import state_feedthrough
+from .._systems.connect import dual, gain_at_infinity, sensors
 from .._systems.plant import Plant, plant_of
+from .._systems.plant_image import has_fixed_feedthrough
 from .._systems.statespace import StateSpace, static_gain, system_of
+from .._tracing.control import Number
 from .._tracing.derivatives import Solved, constant, with_derivative, with_implicit_derivative
-from .game import Level
+from .game import Level, fixed_feedthrough
 from .lqg import Lqg
 from .regulator import Regulator
 
@@ -30,8 +34,10 @@ class Central(NamedTuple):
 def central(plant: Plant, lqg: Lqg, level: Level) -> Central:
     """`plant` is penalized already. The derivative is in it and in 1/γ."""
     inverse_gamma = level.inverse_gamma
-    game = _saddle(plant, inverse_gamma, lqg.control, level.control, sees_w=plant.Cy is not None)
+    game = _saddle(plant, inverse_gamma, lqg.control, level.control, sees_w=plant.Dyw is not None)
     if lqg.filter is None or level.estimation is None:
+        if plant._image is not None:
+            return _on_continuous_state(plant, game, inverse_gamma)
         return Central(static_gain(game.gain), game.entropy)
 
     # The output estimation problem, in which w is the worst case plus a remainder.
@@ -46,9 +52,40 @@ def central(plant: Plant, lqg: Lqg, level: Level) -> Central:
     )
     estimate = _saddle(estimation, inverse_gamma, lqg.filter, level.estimation, sees_w=True)
     L, D = -estimate.gain.T, directions @ lapack.solve_upper(game.root, estimate.feedforward.T)
+    if has_fixed_feedthrough(plant):
+        # Every other D has the same level, if the observer takes in what it adds to u.
+        coupling = estimate.worst.T @ input_cost
+        observer = system_of(A - coupling @ gain, plant.B + coupling, Cy)
+        L -= coupling @ D
+        D = innovation_gain(observer, gain, L, gain_at_infinity(plant))
+        L += coupling @ D
     C = gain - D @ Cy
     controller = system_of(A + plant.B @ C - L @ Cy, L + plant.B @ D, C, D)
     return Central(controller, game.entropy + estimate.entropy)
+
+
+def innovation_gain(
+    model: StateSpace,
+    gain: Float[Array, "p n"],
+    L: Float[Array, "n sensors"],
+    wanted: Float[Array, "p sensors"],
+) -> Float[Array, "p sensors"]:
+    """The D with which u = gain·x̂ + D·e is `wanted`·y at z = −1, for an observer of this model."""
+    A, B, Cy = model.A, model.B, model.C
+    estimate = -state_feedthrough(A + B @ wanted @ Cy, L + B @ wanted)
+    return wanted + (wanted @ Cy - gain) @ estimate
+
+
+def _on_continuous_state(plant: Plant, game: "_Saddle", inverse_gamma: Number) -> Central:
+    """The gain on x = ξ + Dyw·w that gives the saddle point's input against the worst w."""
+    (_, Dyw, Dyu), (n, p) = sensors(plant), plant.B.shape
+    on_image = game.gain + game.feedforward @ game.worst
+    gain = lapack.solve((jnp.eye(n) + Dyw @ game.worst).T, on_image.T).T
+    # The optimum is where the continuous gain is infinite, or γ is down to the feedthrough.
+    direct = inverse_gamma * fixed_feedthrough(plant)
+    slack = lapack.cholesky(jnp.eye(direct.shape[1]) - direct.T @ direct)
+    growth = jnp.log(safe_norm(lapack.inverse(jnp.eye(p) + gain @ Dyu)))
+    return Central(static_gain(gain), game.entropy + growth - 2 * jnp.sum(jnp.log(jnp.diag(slack))))
 
 
 def h2_gain(plant: Plant, lqg: Lqg) -> Float[Array, "p n"]:

@@ -18,7 +18,7 @@ from .._linalg.factors import square_factor
 from .._linalg.safe import safe_max
 from .._linalg.stein import MAX_DOUBLINGS
 from .._linalg.tolerances import epsilon, underflow
-from .._systems.connect import control_path, dual
+from .._systems.connect import control_path, dual, sensors
 from .._systems.plant import Plant
 from .._tracing.control import Flag, Number, repeat
 from .lqg import Lqg
@@ -51,6 +51,11 @@ def check_level(plant: Plant, lqg: Lqg, inverse_gamma: Float[Array, ""]) -> Leve
     known = jnp.stack([regulator.factor for _, regulator in sides])
     factors, converged, lost = jax.lax.map(lambda pair: _doubled(*pair), (games, known))
     X, estimation = factors[0], None
+    infeasible = (lost | jnp.stack(lost_at_once)).any()
+    if lqg.filter is None and plant._image is not None:
+        # This gives no verdict, since a plant whose zeros were moved has no feedthrough of its own.
+        is_above = _slack(inverse_gamma * fixed_feedthrough(plant)).positive()
+        return Level(converged.all() & is_above, infeasible, inverse_gamma, X, None)
     if lqg.filter is None:
         # The state feedback does not see w, so it cannot soften w's first effect.
         slack = _slack(inverse_gamma * jnp.vstack([plant.Dzw, X @ plant.Bw]))
@@ -59,8 +64,13 @@ def check_level(plant: Plant, lqg: Lqg, inverse_gamma: Float[Array, ""]) -> Leve
         Y = factors[1]
         slack = _slack(inverse_gamma * X @ Y.T, inverse_gamma * jnp.abs(X) @ jnp.abs(Y.T))
         estimation = slack.whiten @ Y
-    infeasible = (lost | jnp.stack(lost_at_once)).any() | slack.negative()
+    infeasible |= slack.negative()
     return Level(converged.all() & slack.positive(), infeasible, inverse_gamma, X, estimation)
+
+
+def fixed_feedthrough(plant: Plant) -> Float[Array, "m q"]:
+    """Of every continuous loop, from an image in state feedback."""
+    return plant.Dzw - plant.C @ sensors(plant)[1]
 
 
 class _Slack(NamedTuple):

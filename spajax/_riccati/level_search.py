@@ -10,6 +10,7 @@ import numpy as np
 from .._systems.connect import disturbance_path, inject
 from .._systems.norms import h2_of, hinf_of
 from .._systems.plant import Plant
+from .._systems.plant_image import for_h2
 from .._systems.statespace import StateSpace, static_gain, system_of
 from .._tracing.control import Count, Flag, Number, numbers, repeat, select, staged
 from .._tracing.programs import compiled
@@ -69,17 +70,19 @@ def h2_controller(problem: LevelProblem) -> StateSpace:
 
 
 @staged
-def best_level(problem: LevelProblem, feasible: Number) -> LevelDesign:
+def best_level(problem: LevelProblem, feasible: Number, tol: Number) -> LevelDesign:
     """`feasible` is the lowest level known to be so."""
-    search = _near_optimum if problem.weights.h2 is None else _golden_section
-    return search(problem, feasible)._replace(limit=1 / feasible)
+    if problem.weights.h2 is None:
+        return _near_optimum(problem, feasible, tol)._replace(limit=1 / feasible)
+    return _golden_section(problem, feasible)._replace(limit=1 / feasible)
 
 
 def measured(problem: LevelProblem, level: Level) -> tuple[StateSpace, Number]:
     """The level's controller and its cost, which is infinite unless the level is feasible."""
     plant, penalized, lqg, weights = problem
     controller, loop = _controller_and_loop(plant, penalized, lqg, level)
-    cost = weights.cost(None if weights.h2 is None else h2_of(loop), hinf_of(loop))
+    h2_norm = None if weights.h2 is None else h2_of(for_h2(loop, plant))
+    cost = weights.cost(h2_norm, hinf_of(loop))
     return controller, select(level.feasible & (cost < np.inf), cost, np.float64(np.inf))
 
 
@@ -103,7 +106,7 @@ class _Backoff(NamedTuple):
     best: LevelDesign
 
 
-def _near_optimum(problem: LevelProblem, feasible: Number) -> LevelDesign:
+def _near_optimum(problem: LevelProblem, feasible: Number, tol: Number) -> LevelDesign:
     """The gains may grow without bound at the optimum, so step back until a level is kept."""
 
     def promising(state: _Backoff) -> Flag:
@@ -116,6 +119,9 @@ def _near_optimum(problem: LevelProblem, feasible: Number) -> LevelDesign:
         return _Backoff(state.number + 1, 4 * state.distance, best)
 
     distance = np.float64((2 if problem.plant.Cy is None else 20) * precision())
+    if problem.plant.Cy is None and problem.plant._image is not None:
+        # A continuous gain is about the inverse of this distance, so it gets a share of `tol`.
+        distance = numbers().maximum(distance, tol / 4)
     first = _Backoff(np.int_(0), distance, no_design(problem.plant, problem.lqg))
     return repeat(promising, back_off, first).best
 

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._linalg.safe import safe_norm
-from .._systems.connect import control_path, dual, sensors
+from .._systems.bilinear import state_feedthrough
+from .._systems.connect import control_path, dual, gain_at_infinity, inject, sensors
 from .._systems.plant import Plant, plant_of
-from .._systems.statespace import StateSpace, pad, system_of
+from .._systems.statespace import StateSpace, pad, static_gain, system_of
 from .._tracing.control import Flag, numbers, staged
 from .._tracing.programs import compiled
 from .regulator import Convergence, Regulator, no_regulator, regulate, regulate_from
@@ -27,26 +28,40 @@ class Lqg(NamedTuple):
         A, B, Bw, Dzw, p = plant.A, plant.B, plant.Bw, plant.Dzw, plant.B.shape[1]
         C, D = _penalized(plant.C, plant.D, self.control)
         if self.filter is None:
-            return plant_of(A, B, Bw, C, D, pad(Dzw, 2 * p))
+            sensing = (None, plant.Dyw, plant.Dyu)
+            return plant_of(A, B, Bw, C, D, pad(Dzw, 2 * p), *sensing, image=plant._image)
         Cy, Dyw, _ = sensors(plant)
         Bw, Dyw = (matrix.T for matrix in _penalized(Bw.T, Dyw.T, self.filter))
         Dzw = pad(Dzw, 2 * p, 2 * len(Cy))
-        return plant_of(A, B, Bw, C, D, Dzw, Cy, Dyw)
+        return plant_of(A, B, Bw, C, D, Dzw, Cy, Dyw, plant.Dyu, image=plant._image)
 
     def least_h2(self, plant: Plant) -> Float[Array, ""]:
         """The H2 optimum of `plant`, which is penalized already."""
         S = self.control.factor
         from_noise = jnp.vstack([plant.Dzw, S @ plant.Bw])
-        if self.filter is None:
+        if plant.Dyw is None:
             return safe_norm(from_noise)
         # The input could cancel the part along `movable`, if it knew w and the estimate's error.
         # The measurement reveals only their part along `seen`.
         movable = self.control.effects(control_path(plant))
+        unavoidable = from_noise - movable @ (movable.T @ from_noise)
+        if self.filter is None:
+            return safe_norm(unavoidable)
         seen = self.filter.effects(control_path(dual(plant)))
         from_error = jnp.vstack([plant.C, S @ plant.A]) @ self.filter.factor.T
         wanted = movable.T @ jnp.hstack([from_noise, from_error])
-        unavoidable = from_noise - movable @ (movable.T @ from_noise)
         return jnp.hypot(safe_norm(unavoidable), safe_norm(wanted - wanted @ seen @ seen.T))
+
+    def least_continuous_h2(self, plant: Plant) -> Float[Array, ""]:
+        """Of an image. Its square is tr(BwᵀXBw) + tr(DᵀD·KYKᵀ), in the continuous plant's terms."""
+        S = self.control.factor
+        if self.filter is None:
+            return 2**0.5 * safe_norm(S @ state_feedthrough(plant.A, plant.Bw))
+        plant = inject(plant, static_gain(gain_at_infinity(plant)))
+        both = state_feedthrough(plant.A, jnp.hstack([plant.Bw, self.filter.factor.T]))
+        noise, error = jnp.split(2**0.5 * both, [plant.Bw.shape[1]], axis=1)
+        gain = self.control.effects(control_path(plant)).T @ jnp.vstack([plant.C, S @ plant.A])
+        return jnp.hypot(safe_norm(S @ noise), safe_norm(gain @ error))
 
 
 def _penalized(C: Array, D: Array, regulator: Regulator) -> tuple[Array, Array]:

@@ -6,6 +6,9 @@ A regular problem takes one candidate, and `regularization.py` says which follow
 does not exist, the bound comes from the plant with z + a·z + b·(z − 1) for z. That maps the outside
 of the circle into itself and keeps infinity, so it raises neither norm of any closed loop (by the
 maximum principle, and by Littlewood's subordination theorem).
+
+That map would move an image's z = −1, on which its H2 norm rests. There the bound is the discrete
+one of an image at a far higher rate β, whose H2 norm is √(2/β) times that of T·β/(s + β).
 """
 
 from typing import NamedTuple
@@ -14,9 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._linalg import lapack
+from .._linalg.safe import or_one
 from .._linalg.tolerances import agreement, rough_agreement, underflow
 from .._systems.connect import with_feedthrough
 from .._systems.plant import Plant
+from .._systems.plant_image import at_higher_rate, has_fixed_feedthrough, with_free_feedthrough
 from .._systems.rounding import h2_under_rounding, rounding_of_zero
 from .._systems.statespace import StateSpace, with_fields
 from .._tracing.control import Count, Flag, Number, numbers, repeat, select, staged, when
@@ -24,6 +30,7 @@ from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
 from .bisection import bracket
 from .derivative import moving_controller
+from .game import fixed_feedthrough
 from .level_search import LevelDesign, LevelProblem, Weights, best_level, h2_controller, no_design
 from .lqg import Lqg, lqg_design, sides
 from .regularization import Candidate, Search, Setting, advanced, begin_search, judged, setting_at
@@ -51,6 +58,7 @@ def synthesize(plant: Plant, weights: Weights, tol: Number, *, nominal: bool = F
 
     A `nominal` controller is one to build on, and needs no bound.
     """
+    plant = with_free_feedthrough(plant) if weights.h2 is None else plant
     varying, (plant, weights, tol) = (plant, weights), constant((plant, weights, tol))
     xp = numbers()
 
@@ -58,7 +66,7 @@ def synthesize(plant: Plant, weights: Weights, tol: Number, *, nominal: bool = F
         setting, is_first = setting_at(state.row), state.backoffs == 0
         posed, lqg, end = _lqg_for(plant, setting, state.steps())
         usable = xp.where(is_first, end.optimal, end.stabilized).all()
-        design, bound = _measured(posed, lqg, weights, usable, setting.b == 0)
+        design, bound = _measured(posed, lqg, weights, tol, usable, setting.b)
         design = design._replace(cost=design.cost * (1 + end.sensitivity.sum()))
         # Only the optimum of a plant with no added cost bounds the problem.
         is_exact = is_first & (setting.on_inputs == 0)
@@ -101,23 +109,28 @@ def _lqg_for(plant: Plant, setting: Setting, steps: Array) -> tuple[Plant, Lqg, 
 @compiled
 def _with_zeros_moved(plant: Plant, a: Array, b: Array) -> Plant:
     """The term in b leaves z = 1 alone, near which a finely sampled plant has all its dynamics."""
+    plant = at_higher_rate(plant, _rate_factor(b)) if has_fixed_feedthrough(plant) else plant
     stretch = 1 + a + b
     A = plant.A - (a * plant.A + b * (plant.A - jnp.eye(len(plant.A)))) / stretch
     return with_fields(plant, A=A, B=plant.B / stretch, Bw=plant.Bw / stretch)
 
 
+def _rate_factor(b: Array) -> Array:
+    """The bound loses about its inverse, and slow modes lose as many digits as it has."""
+    return b**-0.5
+
+
 def _measured(
-    plant: Plant, lqg: Lqg, weights: Weights, usable: Flag, designing: Flag
+    plant: Plant, lqg: Lqg, weights: Weights, tol: Number, usable: Flag, b: Number
 ) -> tuple[LevelDesign, Number]:
-    """A design, whose cost is infinite unless `designing`, and a bound on the optimum."""
-    (penalized, least_h2), nothing = _penalized(plant, lqg), no_design(plant, lqg)
-    problem, zero = LevelProblem(plant, penalized, lqg, weights), np.float64(0)
+    """A design, whose cost is infinite if the zeros were moved by `b`, and a bound on the optimum."""
+    (penalized, least_h2, floor), nothing = _penalized(plant, lqg, b), no_design(plant, lqg)
+    problem, zero, designing = LevelProblem(plant, penalized, lqg, weights), np.float64(0), b == 0
 
     def search() -> tuple[LevelDesign, Number]:
-        # ‖T‖₂ ≤ √rank·‖T‖∞.
-        infeasible, feasible = bracket(penalized, lqg, least_h2 / min(plant.Dzw.shape) ** 0.5)
+        infeasible, feasible = bracket(penalized, lqg, floor)
         has_level = designing & (feasible < np.inf)
-        design = when(has_level, lambda: best_level(problem, feasible), nothing, usual=True)
+        design = when(has_level, lambda: best_level(problem, feasible, tol), nothing, usual=True)
         return design, infeasible
 
     def with_rounding() -> Number:
@@ -139,7 +152,15 @@ def _measured(
 
 
 @compiled
-def _penalized(plant: Plant, lqg: Lqg) -> tuple[Plant, Array]:
-    """With its H2 optimum."""
+def _penalized(plant: Plant, lqg: Lqg, b: Array) -> tuple[Plant, Array, Array]:
+    """With its H2 optimum, and a level below its H∞ optimum."""
     penalized = lqg.penalized(plant)
-    return penalized, lqg.least_h2(penalized)
+    least = lqg.least_h2(penalized)
+    # ‖T‖₂ ≤ √rank·‖T‖∞.
+    floor = least / min(plant.Dzw.shape) ** 0.5
+    if not has_fixed_feedthrough(plant):
+        return penalized, least, floor
+    if plant.Cy is None:
+        floor = jnp.maximum(floor, (b == 0) * lapack.svd(fixed_feedthrough(plant))[1][0])
+    filtered = jnp.sqrt(_rate_factor(or_one(b)) / 2) * least
+    return penalized, jnp.where(b > 0, filtered, lqg.least_continuous_h2(penalized)), floor

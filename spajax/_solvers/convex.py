@@ -7,7 +7,7 @@ from .._parameterization.spa import Measured
 from .._parameterization.state_feedback import count_unstable
 from .._problem.problem import Terms
 from .._status import Status, first_failure
-from .._systems.norms import h2_of, hinf_of
+from .._systems.norms import hinf_of
 from .._systems.statespace import with_fields
 from .._tracing.control import Number, select, staged, zeros, zeros_like
 from .._tracing.programs import compiled
@@ -60,7 +60,7 @@ def measure(problem: ConvexProblem) -> Solution:
     youla, sections, weights = problem.youla, problem.sections, problem.terms.weights()
     H = zeros((0, youla.plant.B.shape[1], len(youla.colour)))
     error = error_of(youla, sections, H)
-    h2_norm, hinf_norm = h2_of(error), None if weights.hinf is None else hinf_of(error)
+    h2_norm, hinf_norm = youla.h2_of(error), None if weights.hinf is None else hinf_of(error)
     solution = without_search(H, weights.cost(h2_norm, hinf_norm), h2_norm, 0)
     status = first_failure((count_unstable(youla) > 0, Status.TOO_FEW_POLES))
     gains = rounding_gains(youla, sections, H)

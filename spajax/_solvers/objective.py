@@ -23,6 +23,8 @@ from .._poles.sections import Sections
 from .._problem.functions import ConvexFunction, SampledPeak, Value
 from .._problem.problem import Terms
 from .._problem.term import ClosedLoop, Role
+from .._systems.bilinear import poles_from_image
+from .._systems.plant_image import has_fixed_feedthrough
 from .._systems.statespace import with_fields
 from .._tracing.control import Number
 from .._tracing.derivatives import constant
@@ -91,6 +93,8 @@ class Objective(eqx.Module):
     # Which function, if any, is the H∞ norm of the error. Then ‖E‖₂ ≤ √rank·‖E‖∞ helps the bound.
     error_peak: int | None = eqx.field(static=True)
     preconditioner: Preconditioner | Ellipsoid | None = None
+    # In continuous time, what takes the place of that √rank.
+    h2_per_hinf: Float[Array, ""] | None = None
 
     @property
     def limits(self) -> tuple[ConvexFunction, ...]:
@@ -189,12 +193,14 @@ class Objective(eqx.Module):
         rows = len((youla.plant if youla.weight is None else youla.weight).D)
         root = min(rows, youla.plant.Bw.shape[1]) ** 0.5
         hinf = self.factors[self.error_peak] * self.length / self.scale
-        bound = h2.bound(*plane, ceiling, h2.weight + hinf / root)
+        ratio = root if self.h2_per_hinf is None else self.h2_per_hinf
+        bound = h2.bound(*plane, ceiling, h2.weight + hinf / ratio)
         if scaling is None or len(self.factors) > 1:
             return bound
         # No cheaper design has a higher peak than `cost / hinf`.
         first = self.functions[self.error_peak].unit / self.length
-        radius = scaling.radius(x, root * estimate.cost / hinf, root * first)
+        peak = estimate.cost / hinf
+        radius = scaling.radius(x, root * peak, root * first, ratio * peak)
         return jnp.fmax(bound, estimate.lagrangian - safe_norm(gradient) * radius)
 
     def allowed_gap(self, cost: Float[Array, ""], tol: Array) -> Float[Array, ""]:
@@ -245,6 +251,13 @@ def _barrier(excess: Array, continuation: Continuation) -> tuple[Array, Array]:
     return weight * (odds - jnp.log1p(root)), constant(penalty * odds / (1 + odds))
 
 
+def _h2_per_hinf(spa: SPA) -> Float[Array, ""]:
+    """In a balanced realization ‖E‖₂² = 2·Σ σᵢ²·|Aᵢᵢ|, and no Hankel value σᵢ exceeds ‖E‖∞."""
+    copies = [spa.sections.poles] * (spa.youla.plant.B.shape[1] - 1)
+    modes = jnp.concatenate([spa.error().modes(), *copies])
+    return jnp.sqrt(-2 * jnp.sum(poles_from_image(modes, 1).real))
+
+
 def build_objective(
     problem: ConvexProblem, spa: SPA, optimum: Measured, options: SolverOptions
 ) -> Objective:
@@ -262,6 +275,8 @@ def build_objective(
     objective = Objective(
         spa, least_h2, h2, factors, functions, length, scale, noise, next(peaks, None)
     )
+    if objective.error_peak is not None and has_fixed_feedthrough(spa.youla.plant):
+        objective = with_fields(objective, h2_per_hinf=_h2_per_hinf(spa))
     if terms.are_separate and spa.theta.size:
         return objective.with_ellipsoid()
     # Its bound needs θ to stay out of directions with no effect, as BFGS does. And it would spoil

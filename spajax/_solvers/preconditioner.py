@@ -31,12 +31,12 @@ class Preconditioner(eqx.Module):
     def point(self, y: Coordinates) -> Coordinates:
         return self.inverse @ y
 
-    def radius(self, x: Coordinates, largest: Array, first: Array) -> Float[Array, ""]:
+    def radius(self, x: Coordinates, largest: Array, first: Array, h2: Array) -> Float[Array, ""]:
         """How far y is from every design whose response has a Frobenius norm below `largest`.
 
-        `first` bounds that norm at θ = 0.
+        `first` bounds that norm at θ = 0, and `h2` bounds the H2 norm of those designs.
         """
-        sampled, plain = 2 * largest, safe_norm(x) + largest
+        sampled, plain = 2 * largest, safe_norm(x) + h2
         if not self.on_working_set:
             # The triangle inequality, by way of θ = 0.
             sampled = 2**0.5 * safe_norm(self.factor @ x) + first + largest

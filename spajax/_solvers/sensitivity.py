@@ -17,7 +17,7 @@ from jaxtyping import Array
 from .._linalg.tolerances import derivative_gap
 from .._parameterization.affine import error_of
 from .._parameterization.spa import SPA, Coordinates, Measured
-from .._systems.norms import gain_at, h2_of
+from .._systems.norms import gain_at
 from .._systems.statespace import with_fields
 from .._tracing.derivatives import constant, with_derivative
 from .objective import ConvexProblem, Objective
@@ -74,7 +74,8 @@ def _h2_optimum(problem: ConvexProblem, _: object) -> Array:
 
 
 def _least_h2(problem: ConvexProblem, _: object) -> Array:
-    return h2_of(error_of(problem.youla, problem.sections, _h2_optimum(problem, None)))
+    youla = problem.youla
+    return youla.h2_of(error_of(youla, problem.sections, _h2_optimum(problem, None)))
 
 
 def _minimizer(

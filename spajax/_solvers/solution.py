@@ -18,7 +18,6 @@ from .._poles.sets import PoleSet
 from .._problem.problem import Terms
 from .._problem.term import Role
 from .._status import Status, first_failure
-from .._systems.norms import h2_of
 from .._tracing.control import Count, Flag, Number, numbers
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
@@ -80,7 +79,7 @@ def solution_at(end: Stationary, terms: Terms, tol: Array, exact: bool) -> Solut
     H = spa.coefficients()
     h2_norm = modelled = safe_sqrt(objective.least_h2**2 + spa.added_h2())
     if exact and isinstance(spa.youla, OutputFeedback):
-        h2_norm = h2_of(spa.error().system(H))
+        h2_norm = spa.youla.h2_of(spa.error().system(H))
     cost = objective.h2 * h2_norm + objective.scale * objective.other_costs(values)
 
     # A term that is only a cost cannot be missed.

@@ -115,12 +115,20 @@ def as_count(value: Any, name: str, least: int = 0, most: float = math.inf) -> i
     return int(value)
 
 
+def as_time_base(dt: Any) -> float:
+    """A sample time, or zero for continuous time."""
+    if dt is None:
+        raise ValueError("dt is None. Pass the sample time, or 0 for continuous time.")
+    return 0.0 if is_concrete(dt) and np.ndim(dt) == 0 and dt == 0 else as_sample_time(dt)
+
+
 def as_sample_time(dt: Any) -> float:
     if not is_concrete(dt):
         raise TypeError("dt is traced. Pass a Python number: the sample time is static.")
     if dt is None or (np.ndim(dt) == 0 and dt == 0):
         raise ValueError(
-            f"dt is {dt}, which means continuous time. Sample the system with spajax.zoh first."
+            f"dt is {dt}, which means continuous time, and this needs samples. Pass a positive "
+            "sample time; spajax.zoh samples a continuous system."
         )
     array = np.asarray(dt)
     if array.size != 1 or array.dtype.kind not in "biuf" or not 0 < array.item() < math.inf:

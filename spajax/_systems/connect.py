@@ -18,9 +18,20 @@ from .._tracing.failures import guarded
 from .._tracing.programs import compiled
 from .._tracing.settings import entry_point
 from .arguments import as_matrix
+from .bilinear import state_feedthrough
 from .convert import as_system
 from .plant import Plant, plant_of
-from .statespace import StateSpace, in_samples, outputs_of, pad, series, system_of, with_sample_time
+from .statespace import (
+    StateSpace,
+    as_sampled,
+    in_samples,
+    outputs_of,
+    pad,
+    series,
+    static_gain,
+    system_of,
+    with_sample_time,
+)
 
 
 def disturbance_path(plant: Plant) -> StateSpace:
@@ -33,9 +44,10 @@ def control_path(plant: Plant) -> StateSpace:
 
 def sensors(plant: Plant) -> tuple[Array, Array, Array]:
     """Cy, Dyw and Dyu; state feedback measures x."""
-    if plant.Cy is None or plant.Dyw is None or plant.Dyu is None:
-        return jnp.eye(len(plant.A)), jnp.zeros_like(plant.Bw), jnp.zeros_like(plant.B)
-    return plant.Cy, plant.Dyw, plant.Dyu
+    Cy = jnp.eye(len(plant.A)) if plant.Cy is None else plant.Cy
+    if plant.Dyw is None or plant.Dyu is None:
+        return Cy, jnp.zeros_like(plant.Bw), jnp.zeros_like(plant.B)
+    return Cy, plant.Dyw, plant.Dyu
 
 
 def dual(plant: Plant) -> Plant:
@@ -47,8 +59,8 @@ def dual(plant: Plant) -> Plant:
 def subplant(plant: Plant, outputs: tuple[int, ...], inputs: tuple[int, ...]) -> Plant:
     """With only these entries of z and w."""
     P, z, w = plant, np.array(outputs), np.array(inputs)
-    Dyw = None if P.Dyw is None else P.Dyw[:, w]
-    return plant_of(P.A, P.B, P.Bw[:, w], P.C[z], P.D[z], P.Dzw[z][:, w], P.Cy, Dyw, P.Dyu)
+    sensing = (P.Cy, None if P.Dyw is None else P.Dyw[:, w], P.Dyu)
+    return plant_of(P.A, P.B, P.Bw[:, w], P.C[z], P.D[z], P.Dzw[z][:, w], *sensing, image=P._image)
 
 
 def shape_error(plant: Plant, target: StateSpace | None, weight: StateSpace | None) -> Plant:
@@ -67,8 +79,12 @@ def _shape_error(plant: Plant, target: StateSpace | None, weight: StateSpace | N
         both = series(system_of(A, jnp.hstack([B, Bw]), C, jnp.hstack([D, Dzw])), weight)
         A, B, Bw, C = both.A, both.B[:, :p], both.B[:, p:], both.C
         D, Dzw = both.D[:, :p], both.D[:, p:]
-    Cy = None if plant.Cy is None else pad(plant.Cy, columns=len(A) - len(plant.A))
-    return plant_of(A, B, Bw, C, D, Dzw, Cy, plant.Dyw, plant.Dyu)
+    sensing: Any = ()
+    if plant.Cy is not None:
+        sensing = (pad(plant.Cy, columns=len(A) - len(plant.A)), plant.Dyw, plant.Dyu)
+    elif plant._image is not None:
+        sensing = (None, state_feedthrough(A, Bw), state_feedthrough(A, B))
+    return plant_of(A, B, Bw, C, D, Dzw, *sensing, image=plant._image)
 
 
 @compiled
@@ -92,10 +108,22 @@ def with_feedthrough(plant: Plant, controller: StateSpace) -> StateSpace:
     return controller if plant.Dyu is None else _add_to_input(controller, plant.Dyu, -1)
 
 
+@compiled
+def gain_on_image_state(plant: Plant, gain: Float[Array, "p n"]) -> Float[Array, "p n"]:
+    """The one that acts on an image as `gain` does on the continuous state."""
+    return _add_to_input(static_gain(gain), state_feedthrough(plant.A, plant.B), 1).D
+
+
+def gain_at_infinity(plant: Plant) -> Float[Array, "p sensors"]:
+    """Of an image that fixes it: that of the controller from y − Dyu·u, at z = −1."""
+    assert plant._image is not None and plant._image.feedthrough is not None
+    return without_feedthrough(plant, static_gain(plant._image.feedthrough)).D
+
+
 def inject(plant: Plant, controller: StateSpace) -> Plant:
     """The loop u = controller(y − Dyu·u) + v, as a plant with input v."""
     Ak, Bk, Ck, Dk = controller.A, controller.B, controller.C, controller.D
-    if plant.Cy is None:
+    if plant.Dyw is None:
         gain, drive, Bw, Dzw = Dk, Bk, pad(plant.Bw, controller.order), plant.Dzw
     else:
         Cy, Dyw, _ = sensors(plant)
@@ -148,16 +176,27 @@ class Trajectory(NamedTuple):
     z: Float[Array, "steps m"]
 
 
-def simulate(plant: Plant, controller: StateSpace, w: Any, x0: Any) -> Trajectory:
+def simulate(plant: Plant, controller: StateSpace, w: Any, x0: Any, dt: Any) -> Trajectory:
     n, q = len(plant.A), plant.Bw.shape[1]
     w = as_matrix(w, "w", None, q, "a row per sample and a column per disturbance")
     x0 = as_matrix(0 if x0 is None else x0, "x0", n, 1, "an entry per state of the plant")
-    return guarded(_simulate, all_finite, in_samples(plant), in_samples(controller), w, x0)
+
+    def run(plant: Plant, controller: StateSpace, w: Array, x0: Array) -> Trajectory:
+        loop = with_sample_time(_watched(in_samples(plant), in_samples(controller)), plant.dt)
+        return _trajectory(in_samples(plant), in_samples(as_sampled(loop, dt)), w, x0)
+
+    return guarded(run, all_finite, plant, controller, w, x0)
 
 
 @compiled
-def _simulate(plant: Plant, controller: StateSpace, w: Array, x0: Array) -> Trajectory:
+def _watched(plant: Plant, controller: StateSpace) -> StateSpace:
+    """The loop from w to x and u."""
     watched = Plant(plant.A, plant.B, plant.Bw, Cy=plant.Cy, Dyw=plant.Dyw, Dyu=plant.Dyu)
-    outputs = outputs_of(closed_by(watched, controller), pad(x0, controller.order), w)
+    return closed_by(watched, controller)
+
+
+@compiled
+def _trajectory(plant: Plant, loop: StateSpace, w: Array, x0: Array) -> Trajectory:
+    outputs = outputs_of(loop, pad(x0, loop.order - len(x0)), w)
     x, u = jnp.split(outputs, [len(plant.A)], axis=1)
     return Trajectory(x, u, x @ plant.C.T + u @ plant.D.T + w @ plant.Dzw.T)

@@ -22,24 +22,40 @@ def is_system(value: Any) -> bool:
 
 
 def as_system(value: Any, name: str, dt: float | None = None) -> StateSpace:
-    """A discrete system. With `dt`, it must have that sample time, and a matrix is a gain."""
+    """With `dt`, it must have that sample time, or be continuous for 0, and a matrix is a gain."""
     if not is_system(value) and dt is not None and not isinstance(value, tuple):
         return StateSpace([], [], [], as_matrix(value, name, None, None, "two axes"), dt)
     if not isinstance(value, StateSpace):
         matrices, own = _realize(value, name)
-        adopts = dt is not None and lacks_sample_time(value)
-        if not own and len(matrices[0]) and not adopts:
-            raise ValueError(
-                f"{name} is not a discrete-time system. Sample it with spajax.zoh({name}, dt), "
-                "or if it is discrete, set its dt."
-            )
-        value = StateSpace(*matrices, dt=(dt or 1.0) if own is True or not own else own)
+        if own is True:
+            own = dt or 1.0
+        elif not own and not len(matrices[0]):
+            own = 1.0 if dt is None else dt
+        elif lacks_sample_time(value):
+            if dt is None:
+                raise ValueError(
+                    f"{name} has dt=None, which leaves its time base open. Set its dt to the "
+                    "sample time, or to 0 if it is continuous."
+                )
+            own = dt
+        value = StateSpace(*matrices, dt=own or 0)
     if dt is not None and not math.isclose(value.dt, dt, rel_tol=_SAME_TIME):
-        raise ValueError(
-            f"{name} has sample time dt={value.dt:g}, but the plant has dt={dt:g}. "
-            "Give both the same dt."
-        )
+        raise ValueError(_other_time_base(name, value.dt, dt))
     return value if dt is None else with_sample_time(value, dt)
+
+
+def _other_time_base(name: str, own: float, dt: float) -> str:
+    if not own:
+        return (
+            f"{name} is continuous, but the plant is sampled with dt={dt:g}. Sample it too, with "
+            "spajax.zoh or spajax.tustin, or if it is discrete, set its dt."
+        )
+    if not dt:
+        return (
+            f"{name} is sampled with dt={own:g}, but the plant is continuous. Pass a continuous "
+            "one, with dt=0, or sample the plant."
+        )
+    return f"{name} has sample time dt={own:g}, but the plant has dt={dt:g}. Give both the same dt."
 
 
 def lacks_sample_time(system: Any) -> bool:

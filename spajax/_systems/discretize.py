@@ -8,18 +8,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import expm
-from jaxtyping import Array, Float
 
-from .._linalg import lapack
-from .._linalg.scaling import balancing_units
+from .._linalg.flows import cayley
 from .._tracing.control import Number
 from .._tracing.known import at_once, is_concrete
 from .._tracing.programs import compiled
 from .._tracing.settings import entry_point
 from .arguments import as_sample_time, as_scalar
 from .convert import as_continuous
-from .statespace import StateSpace, system_of, with_sample_time
+from .statespace import StateSpace, by_hold, system_of, with_sample_time
 
 
 @entry_point
@@ -71,11 +68,6 @@ def tustin(system: Any, dt: float, prewarp: Any = None) -> StateSpace:
     return by_tustin(as_continuous(system, "system"), "system", dt, frequency)
 
 
-def by_hold(flow: StateSpace, dt: float) -> StateSpace:
-    A, B = _held(flow.A, flow.B, np.float64(dt)) if flow.order else (flow.A, flow.B)
-    return StateSpace(A, B, flow.C, flow.D, dt)
-
-
 def by_tustin(flow: StateSpace, name: str, dt: float, prewarp: Number | None = None) -> StateSpace:
     prewarp = np.float64(0) if prewarp is None else prewarp
     if not flow.order:
@@ -92,24 +84,11 @@ def by_tustin(flow: StateSpace, name: str, dt: float, prewarp: Number | None = N
 
 
 @compiled
-def _held(A: Float[Array, "n n"], B: Float[Array, "n p"], dt: Any) -> tuple[Array, Array]:
-    """The exponential is accurate only beside its largest entry, so it is taken in even units."""
-    n, p = B.shape
-    flow = dt * jnp.pad(jnp.hstack([A, B]), ((0, p), (0, 0)))
-    units = balancing_units(flow)
-    held = units.inverse().dynamics(expm(units.dynamics(flow), max_squarings=64))
-    return held[:n, :n], held[:n, n:]
-
-
-@compiled
 def _bilinear(flow: StateSpace, dt: Number, prewarp: Number) -> StateSpace:
     """By s = (z − 1)/(z + 1)/half_step. A traced `prewarp` that is out of range gives NaN."""
-    angle, identity = prewarp * dt / 2, jnp.eye(flow.order)
+    angle = prewarp * dt / 2
     half_step = dt / 2 * jnp.sinc(angle / jnp.pi) / jnp.cos(angle)
     half_step = jnp.where((angle >= 0) & (angle < jnp.pi / 2), half_step, jnp.nan)
-    step = half_step * flow.A
-    units = balancing_units(step)
-    inverse = units.inverse().dynamics(lapack.inverse(identity - units.dynamics(step)))
+    A, inverse = cayley(half_step * flow.A)
     B = half_step * inverse @ flow.B
-    # Adding the change to the identity keeps the digits of slow poles.
-    return system_of(identity + 2 * inverse @ step, 2 * B, flow.C @ inverse, flow.D + flow.C @ B)
+    return system_of(A, 2 * B, flow.C @ inverse, flow.D + flow.C @ B)

@@ -14,8 +14,8 @@ from .._tracing.programs import compiled
 from .._warnings import warn
 from .arguments import as_array, as_matrix, as_sample_time
 from .convert import as_continuous, as_system, is_system, lacks_sample_time
-from .discretize import by_hold, by_tustin
-from .statespace import StateSpace, in_samples, replicate, series, static_gain, system_of
+from .discretize import by_tustin
+from .statespace import StateSpace, by_hold, in_samples, replicate, series, static_gain, system_of
 
 
 def weighted_plant(G: Any, W1: Any, W2: Any, W3: Any, dt: Any) -> tuple[list[Array], float]:

@@ -24,6 +24,7 @@ from .._tracing.derivatives import constant, with_derivative
 from .._tracing.failures import guarded
 from .._tracing.programs import compiled
 from .._tracing.settings import entry_point
+from .bilinear import for_continuous_h2, h2_unit, own_image
 from .convert import as_system
 from .statespace import StateSpace, in_balanced_units, in_samples, response_at
 
@@ -41,8 +42,10 @@ _PIVOT = -1.7320508
 def h2_norm(system: Any) -> Float[Array, ""]:
     """The root of the impulse response's energy; infinite if the system is unstable.
 
+    In continuous time it is infinite too unless D is zero.
+
     Args:
-        system: A `StateSpace`, or a discrete system from python-control or scipy.signal.
+        system: A `StateSpace`, or a system from python-control or scipy.signal.
 
     Returns:
         The norm, which is differentiable in the matrices.
@@ -51,7 +54,8 @@ def h2_norm(system: Any) -> Float[Array, ""]:
         >>> print(f"{spajax.h2_norm(spajax.StateSpace(0.6, 1, 1)):.4f}")
         1.2500
     """
-    return guarded(h2_of, jnp.isfinite, in_samples(as_system(system, "system")))
+    system = as_system(system, "system")
+    return guarded(h2_of if system.dt else _continuous_h2, jnp.isfinite, in_samples(system))
 
 
 @entry_point
@@ -59,7 +63,7 @@ def hinf_norm(system: Any) -> Float[Array, ""]:
     """The peak of the largest singular value; infinite if the system is unstable.
 
     Args:
-        system: A `StateSpace`, or a discrete system from python-control or scipy.signal.
+        system: A `StateSpace`, or a system from python-control or scipy.signal.
 
     Returns:
         The norm, which is differentiable in the matrices.
@@ -74,7 +78,19 @@ def hinf_norm(system: Any) -> Float[Array, ""]:
             f"system has {system.order} states, past the H-infinity limit of {MAX_HINF_ORDER}. "
             "Sample its frequency_response instead."
         )
-    return guarded(hinf_of, jnp.isfinite, in_samples(system))
+    return guarded(hinf_of if system.dt else _continuous_hinf, jnp.isfinite, in_samples(system))
+
+
+@compiled
+def _continuous_h2(system: StateSpace) -> Array:
+    image, rate = own_image(system)
+    norm = h2_unit(rate) * h2_of(for_continuous_h2(image))
+    return jnp.where(all_finite(system), jnp.where(system.D.any(), jnp.inf, norm), jnp.nan)
+
+
+@compiled
+def _continuous_hinf(system: StateSpace) -> Array:
+    return jnp.where(all_finite(system), hinf_of(own_image(system)[0]), jnp.nan)
 
 
 @compiled

@@ -10,17 +10,26 @@ from jaxtyping import Array, Float
 from .._linalg import lapack
 from .._tracing.known import is_concrete
 from .._tracing.settings import with_entry_points
-from .arguments import as_count, as_matrix, as_sample_time, as_square
+from .arguments import as_count, as_matrix, as_square, as_time_base
 from .convert import as_system
 from .mixed_sensitivity import weighted_plant
 from .statespace import unchecked, with_sample_time
+
+
+class Image(eqx.Module):
+    """Marks a plant as the bilinear image of a continuous one; see `plant_image.py`."""
+
+    rate: Float[Array, ""]
+    # The controller's, where an H2 term leaves no choice. None in state feedback.
+    feedthrough: Float[Array, "p sensors"] | None
 
 
 @with_entry_points
 class Plant(eqx.Module):
     """x⁺ = Ax + Bu + Bw w, z = Cx + Du + Dzw w, and with `Cy`, y = Cy x + Dyu u + Dyw w.
 
-    By default w acts on every state, z stacks x on u, and the controller sees the state.
+    By default w acts on every state, z stacks x on u, and the controller sees the state. With `dt=0`,
+    time is continuous and x⁺ is the derivative.
 
     Example:
         >>> spajax.Plant([[1, 0.1], [0, 1]], [0.005, 0.1], dt=0.1).C.shape
@@ -37,6 +46,7 @@ class Plant(eqx.Module):
     Dyw: Float[Array, "sensors q"] | None
     Dyu: Float[Array, "sensors p"] | None
     dt: float = eqx.field(static=True)
+    _image: Image | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -81,7 +91,7 @@ class Plant(eqx.Module):
                 raise ValueError("Cy is empty. Leave it out for state feedback.")
             self.Dyw = feedthrough(Dyw, "Dyw", len(self.Cy), q, "Bw", "Cy")
             self.Dyu = feedthrough(Dyu, "Dyu", len(self.Cy), p, "B", "Cy")
-        self.dt = as_sample_time(dt)
+        self.dt, self._image = as_time_base(dt), None
 
     @classmethod
     def from_system(cls, system: Any, nmeas: int, ncon: int) -> "Plant":
@@ -147,12 +157,15 @@ def plant_of(
     Cy: Any = None,
     Dyw: Any = None,
     Dyu: Any = None,
+    *,
+    image: Image | None = None,
 ) -> Plant:
     """A plant in samples, from matrices that are known to fit."""
     if Cy is not None:
         Dyw = np.zeros((len(Cy), Bw.shape[1])) if Dyw is None else Dyw
         Dyu = np.zeros((len(Cy), B.shape[1])) if Dyu is None else Dyu
-    return unchecked(Plant, A=A, B=B, Bw=Bw, C=C, D=D, Dzw=Dzw, Cy=Cy, Dyw=Dyw, Dyu=Dyu, dt=1.0)
+    sensors = {"Cy": Cy, "Dyw": Dyw, "Dyu": Dyu}
+    return unchecked(Plant, A=A, B=B, Bw=Bw, C=C, D=D, Dzw=Dzw, **sensors, dt=1.0, _image=image)
 
 
 def _root(weights: Float[Array, "k k"]) -> Float[Array, "k k"]:

@@ -16,6 +16,7 @@ from .._tracing.programs import compiled
 from .connect import closed_by
 from .norms import h2_of
 from .plant import Plant
+from .plant_image import for_h2
 from .statespace import StateSpace, system_of
 
 
@@ -58,4 +59,4 @@ def _rounded_loop(plant: Plant, controller: StateSpace, roundings: Array) -> Sta
 
     A, B, C, D = controller.A, controller.B, controller.C, controller.D
     A, B, C, D = A + error(A - jnp.eye(len(A))), B + error(B), C + error(C), D + error(D)
-    return closed_by(plant, system_of(A, B, C, D))
+    return for_h2(closed_by(plant, system_of(A, B, C, D)), plant)

@@ -1,4 +1,4 @@
-"""Discrete-time linear systems, and their series and parallel connections.
+"""Linear systems, and their series and parallel connections.
 
 The core counts time in samples, so that a new `dt` compiles nothing.
 """
@@ -13,12 +13,13 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Complex, Float
 
 from .._linalg import lapack
+from .._linalg.flows import held
 from .._linalg.safe import all_finite, on_circle
 from .._linalg.scaling import balancing_units
 from .._tracing.failures import guarded
 from .._tracing.programs import compiled
 from .._tracing.settings import with_entry_points
-from .arguments import as_array, as_count, as_matrix, as_sample_time, as_square
+from .arguments import as_array, as_count, as_matrix, as_sample_time, as_square, as_time_base
 
 MAX_SAMPLE_ENTRIES = 200_000_000
 T = TypeVar("T")
@@ -26,7 +27,9 @@ T = TypeVar("T")
 
 @with_entry_points
 class StateSpace(eqx.Module):
-    """x⁺ = Ax + Bu, y = Cx + Du, sampled every `dt`.
+    """x⁺ = Ax + Bu, y = Cx + Du, sampled every `dt`. With `dt=0`, x⁺ is the derivative.
+
+    The time responses of a continuous system take the `dt` at which to give them.
 
     Example:
         >>> print(spajax.StateSpace(0.5, 1, 1).step_response(3).ravel())
@@ -50,7 +53,7 @@ class StateSpace(eqx.Module):
         self.C = as_matrix(C, "C", outputs, n, "a column per state")
         layout = "a row per output and a column per input"
         self.D = as_matrix(0 if D is None else D, "D", len(self.C), self.B.shape[1], layout)
-        self.dt = as_sample_time(dt)
+        self.dt = as_time_base(dt)
 
     @property
     def order(self) -> int:
@@ -62,30 +65,43 @@ class StateSpace(eqx.Module):
 
     def frequency_response(self, frequencies: Any) -> Complex[Array, "*frequencies outputs inputs"]:
         """The response at `frequencies`, in radians per unit of time."""
-        return _frequency_response(
-            in_samples(self), as_array(frequencies, "frequencies"), np.float64(self.dt)
-        )
+        dt = np.float64(self.dt) if self.dt else None
+        return _frequency_response(in_samples(self), as_array(frequencies, "frequencies"), dt)
 
-    def impulse_response(self, steps: int) -> Float[Array, "steps outputs inputs"]:
-        """D, CB, CAB, …: the response to a unit pulse at sample 0."""
-        most = MAX_SAMPLE_ENTRIES // max(self.D.size, 1)
-        return _impulse_response(in_samples(self), as_count(steps, "steps", 1, most))
+    def impulse_response(
+        self, steps: int, *, dt: Any = None
+    ) -> Float[Array, "steps outputs inputs"]:
+        """D, CB, CAB, …: the response to a unit pulse at sample 0.
 
-    def step_response(self, steps: int) -> Float[Array, "steps outputs inputs"]:
-        return jnp.cumsum(self.impulse_response(steps), axis=0)
+        In continuous time it is C·exp(At)·B, without the impulse that D passes on.
+        """
+        most, system = MAX_SAMPLE_ENTRIES // max(self.D.size, 1), as_sampled(self, dt)
+        if not self.dt:
+            system = _at_instants(in_samples(self), system.A)
+        return _impulse_response(in_samples(system), as_count(steps, "steps", 1, most))
+
+    def step_response(self, steps: int, *, dt: Any = None) -> Float[Array, "steps outputs inputs"]:
+        return jnp.cumsum(as_sampled(self, dt).impulse_response(steps), axis=0)
 
     def step(
         self, state: Float[Array, " n"], signal: Float[Array, " inputs"]
     ) -> tuple[Float[Array, " n"], Float[Array, " outputs"]]:
         """One sample: the next state and the output, in the order `lax.scan` wants."""
+        if not self.dt:
+            raise ValueError(
+                "a continuous system has no next sample. Step spajax.zoh(system, dt), or for a "
+                "design, spajax.sample(design, dt).controller."
+            )
         return self.A @ state + self.B @ signal, self.C @ state + self.D @ signal
 
-    def simulate(self, inputs: Any, x0: Any = None) -> Float[Array, "steps outputs"]:
-        """The output for `inputs`, which has a row per sample, from the state `x0`."""
+    def simulate(
+        self, inputs: Any, x0: Any = None, *, dt: Any = None
+    ) -> Float[Array, "steps outputs"]:
+        """The output for `inputs`, which has a row per sample and is held, from the state `x0`."""
         layout = "a row per sample and a column per input"
         inputs = as_matrix(inputs, "inputs", None, self.D.shape[1], layout)
         state = as_matrix(0 if x0 is None else x0, "x0", self.order, 1, "an entry per state")
-        return guarded(outputs_of, all_finite, in_samples(self), state, inputs)
+        return guarded(outputs_of, all_finite, in_samples(as_sampled(self, dt)), state, inputs)
 
     def to_control(self) -> Any:
         """The same system for python-control."""
@@ -99,7 +115,7 @@ class StateSpace(eqx.Module):
         """The same system for scipy.signal."""
         from scipy import signal
 
-        return signal.StateSpace(*self._matrices(), dt=self.dt)
+        return signal.StateSpace(*self._matrices(), **({"dt": self.dt} if self.dt else {}))
 
     def _matrices(self) -> list[np.ndarray]:
         return [np.array(matrix) for matrix in (self.A, self.B, self.C, self.D)]
@@ -116,6 +132,33 @@ def static_gain(D: Any) -> StateSpace:
     return system_of(np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((outputs, 0)), D)
 
 
+def by_hold(flow: StateSpace, dt: float) -> StateSpace:
+    A, B = held(flow.A, flow.B, np.float64(dt)) if flow.order else (flow.A, flow.B)
+    return StateSpace(A, B, flow.C, flow.D, dt)
+
+
+def as_sampled(system: StateSpace, dt: Any) -> StateSpace:
+    """For a time response, whose `dt` only a continuous system needs."""
+    if not system.dt:
+        if dt is None:
+            raise ValueError(
+                "dt is missing, and a continuous system has no samples of its own. Pass the time "
+                "between the rows of the response, as in dt=0.01."
+            )
+        return by_hold(system, as_sample_time(dt))
+    if dt is not None and as_sample_time(dt) != system.dt:
+        raise ValueError(
+            f"dt is {dt}, but the system is sampled every {system.dt:g}. Leave dt out."
+        )
+    return system
+
+
+@compiled
+def _at_instants(flow: StateSpace, step: Float[Array, "n n"]) -> StateSpace:
+    """Its pulse response is the flow's impulse response, at instants one `step` apart."""
+    return system_of(step, step @ flow.B, flow.C, flow.C @ flow.B)
+
+
 def in_balanced_units(system: StateSpace) -> StateSpace:
     """The same system, with its states rescaled by powers of two."""
     A, B, C = system.A, system.B, system.C
@@ -130,24 +173,29 @@ def response_at(
     system: StateSpace, angles: Float[Array, " count"]
 ) -> Complex[Array, "count outputs inputs"]:
     """The response at z = exp(i·angles)."""
+    return _transfer_at(system, on_circle(angles))
+
+
+def _transfer_at(system: StateSpace, points: Complex[Array, " count"]) -> Array:
     A, B, C, D = system.A, system.B, system.C, system.D
     if system.order == 0:
-        return jnp.broadcast_to(D + 0j, (len(angles), *D.shape))
+        return jnp.broadcast_to(D + 0j, (len(points), *D.shape))
 
-    def at(angle: Array) -> Array:
-        shifted = on_circle(angle) * jnp.eye(system.order) - A
+    def at(point: Array) -> Array:
+        shifted = point * jnp.eye(system.order) - A
         if D.shape[0] < D.shape[1]:
             return lapack.solve(shifted.T, C.T + 0j).T @ B + D
         return C @ lapack.solve(shifted, B + 0j) + D
 
-    small = len(angles) * A.size <= 2**21
-    return jax.vmap(at)(angles) if small else jax.lax.map(at, angles)
+    small = len(points) * A.size <= 2**21
+    return jax.vmap(at)(points) if small else jax.lax.map(at, points)
 
 
 @compiled
 def _frequency_response(system: StateSpace, frequencies: Array, dt: Any) -> Array:
-    responses = response_at(system, dt * frequencies.ravel())
-    return responses.reshape(*frequencies.shape, *system.D.shape)
+    """`dt` is None in continuous time."""
+    points = 1j * frequencies.ravel() if dt is None else on_circle(dt * frequencies.ravel())
+    return _transfer_at(system, points).reshape(*frequencies.shape, *system.D.shape)
 
 
 @compiled

@@ -19,7 +19,7 @@ from .._problem.problem import Problem
 from .._systems.bilinear import from_image, image_of, poles_from_image, poles_in_image, rate_for
 from .._systems.connect import control_path, dual, shape_error
 from .._systems.plant import Image, Plant
-from .._systems.plant_image import continuous_controller, has_fixed_feedthrough, image_of_plant
+from .._systems.plant_image import has_fixed_feedthrough, image_of_plant
 from .._systems.statespace import StateSpace
 from .._tracing.control import Number
 from .._tracing.derivatives import constant
@@ -61,7 +61,8 @@ def stated_poles(poles: Complex[Array, " count"], rate: Number | None) -> Comple
 
 
 def stated_controller(controller: StateSpace, plant: Plant) -> StateSpace:
-    return controller if plant._image is None else continuous_controller(controller, plant._image)
+    image = plant._image
+    return controller if image is None else from_image(controller, image.rate, image.feedthrough)
 
 
 def feedthrough_of(youla: Youla, sections: Sections, H: Coefficients) -> Feedthrough | None:

@@ -11,9 +11,7 @@ from .._parameterization.youla import NominalLoop, controller_of
 from .._solvers.objective import ConvexProblem
 from .._solvers.solution import Solution
 from .._status import Status, first_failure
-from .._systems.bilinear import image_of
 from .._systems.connect import closed_by
-from .._systems.plant_image import continuous_controller
 from .._systems.rounding import h2_under_rounding, rounding_effect, rounding_of_zero
 from .._tracing.control import Flag, numbers, when
 from .._tracing.derivatives import constant
@@ -63,9 +61,6 @@ def _holds(wanted: Flag, claimed: Solution, nominal: NominalLoop, problem: Conve
 
     def agrees() -> Flag:
         plant, controller = youla.generalized_plant(), controller_of(youla, problem.sections, H)
-        if (image := youla.plant._image) is not None:
-            # It is the continuous matrices that the user gets.
-            controller = image_of(continuous_controller(controller, image), image.rate)
         exact, rounded = h2_under_rounding(plant, controller)
         norm, noise = claimed.h2_norm, claimed.rounding + rounding_of_zero(plant)
         # Running a controller rounds it at every step, so it must not depend on its last digit.

@@ -7,6 +7,9 @@ tried in the order of `SETTINGS`, each stopping earlier than the last, and there
     accept the candidate that stops earliest, among those within tol/2 of the least cost
 
 Each cost is measured on the rounded loop, and includes what rounding may add to it.
+
+In continuous time, each step earlier also slows the controller. So once regulator and filter cannot
+both stop earlier, each tries that alone.
 """
 
 from typing import Any, NamedTuple
@@ -61,6 +64,8 @@ class Candidate(NamedTuple):
     # Its row of `SETTINGS`. With no back-offs, the iteration runs to its end.
     row: Count
     backoffs: Count
+    # The further ones that each side took alone.
+    alone: Int[Array, " sides"]
     lqg: Lqg
     design: LevelDesign
 
@@ -69,6 +74,9 @@ class Search(NamedTuple):
     # Of the next candidate. None is left once `row` is past the table.
     row: Count
     backoffs: Count
+    alone: Int[Array, " sides"]
+    # The side that is backing off alone, or −1.
+    side: Count
     best: Candidate
     least_cost: Number
     # Whether two candidates have had the same cost, which shows that the optimum is not zero.
@@ -97,16 +105,16 @@ class Search(NamedTuple):
         xp, end = numbers(), self.end
         # A side that rounding stops short of a multiple zero is safe already, so it starts later.
         backoffs = xp.maximum(self.backoffs - 1 - _SAFE_BACKOFFS * end.stops_short, 0)
-        earlier = xp.maximum(end.clear_steps - _BACKOFF * backoffs, 1)
+        earlier = xp.maximum(end.clear_steps - _BACKOFF * (backoffs + self.alone), 1)
         return xp.where(end.regular | (self.backoffs == 0), MAX_STEPS, earlier)
 
 
 def begin_search(plant: Plant) -> Search:
     none, lqg, no, zero = np.int_(0), no_lqg(plant), np.False_, zeros(sides(plant), int)
-    nothing = Candidate(none, none, lqg, no_design(plant, lqg))
+    nothing = Candidate(none, none, zero, lqg, no_design(plant, lqg))
     end = Convergence(zero > 0, zero > 0, zero > 0, zero, 0.0 * zero, zero > 0)
     cost, bound = nothing.design.cost, np.float64(np.nan)
-    return Search(none, none, nothing, cost, no, none, end, no, no, bound, none)
+    return Search(none, none, zero, none - 1, nothing, cost, no, none, end, no, no, bound, none)
 
 
 def judged(state: Search, new: Candidate, tol: Number) -> Search:
@@ -114,21 +122,24 @@ def judged(state: Search, new: Candidate, tol: Number) -> Search:
     xp, best, cost = numbers(), state.best, new.design.cost
     # An optimum of zero has no share to spend, so there the cost at a safe margin is the least.
     follows = (best.row == new.row) & (best.backoffs > 0) & (new.backoffs <= _SAFE_BACKOFFS)
+    follows &= state.side < 0
     vanishes = follows & ~state.has_settled & (cost < np.inf) & (cost > _STEEP * state.least_cost)
     low, high = xp.minimum(cost, state.least_cost), xp.maximum(cost, state.least_cost)
     has_settled = state.has_settled | (follows & (high < low * (1 + rough_agreement())))
     least = xp.where(vanishes, cost, xp.minimum(state.least_cost, cost))
     affordable, displaced = cost <= least * (1 + tol / 2), best.design.cost > least * (1 + tol / 2)
-    earlier = (new.backoffs > best.backoffs) | (new.row == best.row)
+    earlier = (new.backoffs > best.backoffs + best.alone.max()) | (new.row == best.row)
     best = select(affordable & (earlier | displaced), new, best)
     rejected = xp.where(affordable, 0, state.rejected + (cost < np.inf))
     return state._replace(best=best, least_cost=least, has_settled=has_settled, rejected=rejected)
 
 
-def advanced(state: Search, *, wants_bound: bool) -> Search:
+def advanced(state: Search, *, wants_bound: bool, by_sides: bool) -> Search:
     """With the next candidate: one more back-off, or else the first setting that may help."""
     xp, end, found = numbers(), state.end, state.least_cost < np.inf
-    can_stop_earlier = (~end.regular & (state.steps() > 1)).any() & (end.clear_steps > 0).all()
+    places, best = xp.arange(len(state.alone)), state.best
+    moving = ~end.regular & ((places == state.side) | (state.side < 0))
+    can_stop_earlier = (moving & (state.steps() > 1)).any() & (end.clear_steps > 0).all()
     backs_off = can_stop_earlier & (state.rejected < _PATIENCE) & (setting_at(state.row).b == 0)
     helps = SETTINGS.on_sensors & ~(found & state.regular)
     helps |= ~SETTINGS.is_discounted & ~found
@@ -136,9 +147,23 @@ def advanced(state: Search, *, wants_bound: bool) -> Search:
     helps |= (SETTINGS.b > 0) & found & ~state.has_bound() & wants_bound
     rows, zero = xp.arange(len(helps)), np.int_(0)
     row = xp.min(xp.where(helps & (rows > state.row), rows, len(rows)))
-    following = (state.row, state.backoffs + 1, state.rejected)
-    row, backoffs, rejected = select(backs_off, following, (row, zero, zero))
-    return state._replace(row=row, backoffs=backoffs, rejected=rejected)
+    following = (row, zero, 0 * state.alone, zero - 1, zero)
+    if by_sides and len(places) > 1:
+        side = state.side + 1
+        turns = (side < len(places)) & (best.row == state.row) & (best.backoffs > 0)
+        alone = (
+            state.row,
+            best.backoffs,
+            best.alone + (places == side),
+            side,
+            zero + _PATIENCE - 1,
+        )
+        following = select(turns & ~end.regular.any(), alone, following)
+    further = (state.backoffs + (state.side < 0), state.alone + (places == state.side))
+    following = select(backs_off, (state.row, *further, state.side, state.rejected), following)
+    return state._replace(
+        **dict(zip(("row", "backoffs", "alone", "side", "rejected"), following, strict=True))
+    )
 
 
 def setting_at(row: Count) -> Setting:

@@ -78,8 +78,8 @@ def synthesize(plant: Plant, weights: Weights, tol: Number, *, nominal: bool = F
             bound=xp.where(proves, bound, state.bound),
             bounding_row=xp.where(proves, state.row, state.bounding_row),
         )
-        state = judged(state, Candidate(state.row, state.backoffs, lqg, design), tol)
-        return advanced(state, wants_bound=not nominal)
+        state = judged(state, Candidate(state.row, state.backoffs, state.alone, lqg, design), tol)
+        return advanced(state, wants_bound=not nominal, by_sides=plant._image is not None)
 
     end = repeat(Search.is_unfinished, attempt, begin_search(plant))
     best = end.best

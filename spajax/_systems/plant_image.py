@@ -16,9 +16,9 @@ import jax.numpy as jnp
 from .._linalg.flows import cayley
 from .._tracing.control import Number
 from .._tracing.programs import compiled
-from .bilinear import for_continuous_h2, from_image, image_of
+from .bilinear import for_continuous_h2, state_feedthrough
 from .plant import Image, Plant, plant_of
-from .statespace import StateSpace, system_of, with_fields
+from .statespace import StateSpace, with_fields
 
 
 @compiled
@@ -32,16 +32,21 @@ def image_of_plant(plant: Plant, image: Image) -> Plant:
     return plant_of(A, 2 * R @ from_u, 2 * R @ from_w, *outputs, *sensors, image=image)
 
 
+def plant_from_image(plant: Plant) -> Plant:
+    """With time in units of 1/α. Rounding takes the place of the zeros in its feedthrough."""
+    P, (n, p) = plant, plant.B.shape
+    steps = jnp.hstack([P.A - jnp.eye(n), P.B, P.Bw])
+    A, direct = jnp.split(state_feedthrough(P.A, steps), [n], axis=1)
+    B, Bw = jnp.split(direct - A @ direct, [p], axis=1)
+    from_u, from_w = jnp.split(direct, [p], axis=1)
+    sensors = () if P.Cy is None else (P.Cy, P.Dyw - P.Cy @ from_w, P.Dyu - P.Cy @ from_u)
+    return plant_of(A, B, Bw, P.C, P.D - P.C @ from_u, P.Dzw - P.C @ from_w, *sensors)
+
+
 def at_higher_rate(plant: Plant, factor: Number) -> Plant:
-    """Another image of the same plant, which is fit for a lower bound alone."""
-    (m, q), P = plant.Dzw.shape, plant
-    B, C, D = jnp.hstack([P.Bw, P.B]), P.C, jnp.hstack([P.Dzw, P.D])
-    if P.Cy is not None:
-        C, D = jnp.vstack([C, P.Cy]), jnp.vstack([D, jnp.hstack([P.Dyw, P.Dyu])])
-    new = image_of(from_image(system_of(P.A, B, C, D), jnp.ones(())), factor)
-    outputs = {"C": new.C[:m], "D": new.D[:m, q:], "Dzw": new.D[:m, :q]}
-    sensors = {} if P.Cy is None else {"Cy": new.C[m:], "Dyw": new.D[m:, :q]}
-    return with_fields(P, A=new.A, B=new.B[:, q:], Bw=new.B[:, :q], **outputs, **sensors)
+    """Another image of the same plant, with the same unit of time."""
+    assert plant._image is not None
+    return image_of_plant(plant_from_image(plant), Image(factor, plant._image.feedthrough))
 
 
 def has_fixed_feedthrough(plant: Plant) -> bool:
@@ -59,7 +64,3 @@ def with_free_feedthrough(plant: Plant) -> Plant:
 def for_h2(loop: StateSpace, plant: Plant) -> StateSpace:
     """The system whose discrete H2 norm counts as that of one of the plant's loops."""
     return for_continuous_h2(loop) if has_fixed_feedthrough(plant) else loop
-
-
-def continuous_controller(controller: StateSpace, image: Image) -> StateSpace:
-    return from_image(controller, image.rate, image.feedthrough)

@@ -11,13 +11,14 @@ from jaxtyping import Array, Float
 from .._linalg import lapack
 from .._linalg.safe import or_one, safe_norm
 from .._linalg.tolerances import epsilon, rounding
-from .._tracing.control import Number, each, staged
+from .._tracing.control import Number, each, numbers, staged
 from .._tracing.programs import compiled
+from .bilinear import for_continuous_h2, from_image, h2_unit, own_image
 from .connect import closed_by
 from .norms import h2_of
 from .plant import Plant
-from .plant_image import for_h2
-from .statespace import StateSpace, system_of
+from .plant_image import for_h2, has_fixed_feedthrough, plant_from_image
+from .statespace import StateSpace, series, system_of
 
 
 @compiled
@@ -46,17 +47,43 @@ def rounding_effect(
 @staged
 def h2_under_rounding(plant: Plant, controller: StateSpace) -> Float[Array, " 2"]:
     """The loop's H2 norm as it stands, and after one more rounding of the controller."""
-    return each(lambda size: h2_of(_rounded_loop(plant, controller, size)), np.array([0.0, 1.0]))
+    if plant._image is None:
+        return each(
+            lambda size: h2_of(_rounded_loop(plant, controller, size)), np.array([0.0, 1.0])
+        )
+    loops = (for_h2(closed_by(plant, controller), plant), _continuous_loop(plant, controller))
+    return numbers().stack([h2_of(loop) for loop in loops])
 
 
 @compiled
 def _rounded_loop(plant: Plant, controller: StateSpace, roundings: Array) -> StateSpace:
     """Rounds A − I and not A, so that it tests large gains and leaves slow poles alone."""
+    return closed_by(plant, _rounded(controller, jnp.eye(controller.order), roundings))
+
+
+@compiled
+def _continuous_loop(plant: Plant, controller: StateSpace) -> StateSpace:
+    """Has the H2 norm of an image's loop, but is closed by the matrices that the user gets.
+
+    It takes an image at its own rate, since the plant's would lose the digits of fast poles.
+    """
+    assert plant._image is not None
+    controller = from_image(controller, 1.0, plant._image.feedthrough)
+    loop = closed_by(plant_from_image(plant), _rounded(controller, 0, 1))
+    if not has_fixed_feedthrough(plant):
+        # The discrete H2 norm is the continuous one after this lag.
+        lag = np.eye(len(loop.D))
+        loop = series(loop, system_of(-lag, lag, 2**0.5 * lag))
+    image, rate = own_image(loop)
+    image = for_continuous_h2(image)
+    return system_of(image.A, h2_unit(rate) * image.B, image.C)
+
+
+def _rounded(controller: StateSpace, kept: Array | int, roundings: Array | int) -> StateSpace:
     noise = np.random.default_rng(0)
 
     def error(matrix: Array) -> Array:
         return roundings * epsilon() * noise.normal(size=matrix.shape) * matrix
 
     A, B, C, D = controller.A, controller.B, controller.C, controller.D
-    A, B, C, D = A + error(A - jnp.eye(len(A))), B + error(B), C + error(C), D + error(D)
-    return for_h2(closed_by(plant, system_of(A, B, C, D)), plant)
+    return system_of(A + error(A - kept), B + error(B), C + error(C), D + error(D))

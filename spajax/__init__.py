@@ -5,6 +5,7 @@ from ._analysis.certificate import certify
 from ._analysis.evaluation import evaluate
 from ._analysis.margins import stability_margins
 from ._analysis.reduction import reduce_controller
+from ._analysis.sampling import sample
 from ._cache import cache_on_disk
 from ._design.design import design
 from ._design.response import Response
@@ -89,6 +90,7 @@ __all__ = [
     "plot_step",
     "read_plant",
     "reduce_controller",
+    "sample",
     "save",
     "solve_lyapunov",
     "solve_riccati",

@@ -170,10 +170,11 @@ class _Result(Protocol):
 Result = TypeVar("Result", bound=_Result)
 
 
-def raise_on_failure(result: Result) -> Result:
+def raise_on_failure(result: Result, failed: Array | None = None) -> Result:
+    """A traced result has `failed` unless it is a success, or this says otherwise."""
     if not is_concrete(result.status):
         messages = [status.message for status in Status]
-        failed = result.status != Status.SUCCESS
+        failed = result.status != Status.SUCCESS if failed is None else failed
         return eqx.branched_error_if(result, failed, result.status, messages)
     status = Status(int(result.status))
     if status != Status.SUCCESS:

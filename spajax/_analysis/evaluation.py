@@ -6,11 +6,12 @@ from .._design.arguments import as_arguments, as_plant, warn_of_float32
 from .._design.design import design_for
 from .._design.response import Response
 from .._design.result import Design
+from .._problem.problem import Problem
 from .._status import Status, raise_on_failure
 from .._systems.connect import as_controller
 from .._systems.plant import Plant
 from .._systems.realization import Matrices
-from .._systems.statespace import with_sample_time
+from .._systems.statespace import StateSpace, with_sample_time
 from .._tracing.known import is_concrete
 from .._tracing.settings import entry_point
 
@@ -51,9 +52,13 @@ def evaluate(
     warn_of_float32()
     if isinstance(controller, Response | Design):
         controller = controller.controller
-    gain = with_sample_time(as_controller(controller, "controller", as_plant(plant)), plant.dt)
     cost = {"h2": h2, "hinf": hinf, "target": target, "weight": weight, "costs": costs}
-    arguments = as_arguments(plant, [], gain=gain, specs=specs, **cost)
+    return _evaluated(plant, controller, specs=specs, **cost)
+
+
+def _evaluated(plant: Plant, controller: Any, **problem: Any) -> Design:
+    gain = with_sample_time(as_controller(controller, "controller", as_plant(plant)), plant.dt)
+    arguments = as_arguments(plant, [], gain=gain, **problem)
     result = design_for(arguments._replace(throw=False))
     is_bad = is_concrete(result.status) and int(result.status) in _BAD_ARGUMENTS
     return raise_on_failure(result) if is_bad else result
@@ -61,8 +66,15 @@ def evaluate(
 
 def remeasure(design: Design, controller: Matrices) -> Design:
     """What another controller achieves on the problem of `design`."""
-    terms, weight = design._terms, with_sample_time(design._stated.weight, design._dt)
+    weight = with_sample_time(design._stated.weight, design._dt)
+    problem = Problem(design.plant, design.target, weight, design._terms)
+    return measured_on(problem, controller.system(design._dt))
+
+
+def measured_on(problem: Problem, controller: StateSpace) -> Design:
+    """For a problem in the user's time. An H2 term that is infinite shows in the status."""
+    plant, target, weight, terms = problem
     cost: dict[str, Any] = {"costs": terms.costs}
     if not terms.are_separate:
-        cost = terms.weights()._asdict() | {"target": design.target, "weight": weight}
-    return evaluate(design.plant, controller.system(design._dt), specs=design.specs, **cost)
+        cost = terms.weights()._asdict() | {"target": target, "weight": weight}
+    return _evaluated(plant, controller, specs=terms.specs, needs_h2=False, **cost)

@@ -1,6 +1,7 @@
 """Lowers a controller's order, and measures the loop again."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from .._design.diagnosis import misses
 from .._design.result import Design, as_design
 from .._status import DesignError, Status
 from .._systems.arguments import as_count, as_scalar
-from .._systems.realization import Matrices, balanced
+from .._systems.realization import Balanced, Matrices, balanced
 from .._tracing.known import is_concrete
 from .._tracing.settings import entry_point
 from .evaluation import remeasure
@@ -47,16 +48,15 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
         raise ValueError(f"max_loss is {max_loss}. Pass a fraction of the cost, such as 0.01.")
     ceiling = _price(design) * (1 + float(loss) + 1e-9)
     realization = balanced(design.controller)
-    full, match_dc = len(realization.matrices.A), bool(design._context().constraints)
-
-    def measure(order: int, padded: int) -> Design:
-        A, B, C, D = realization.truncated(order, match_dc=match_dc)
-        extra, none = (0, padded - len(A)), (0, 0)
-        A, B, C = np.pad(A, extra), np.pad(B, (extra, none)), np.pad(C, (none, extra))
-        return _with_controller(design, Matrices(A, B, C, D))
+    full, idle = len(realization.matrices.A), 0 if design._rate is None else -float(design._rate)
 
     def acceptable(candidate: Design) -> bool:
         return bool(candidate.success) and _price(candidate) <= ceiling
+
+    def measure(order: int, padded: int) -> Design:
+        shorter = (method(realization, order) for method in _methods(design))
+        results = [_with_controller(design, _padded(own, padded, idle)) for own in shorter]
+        return min(results, key=lambda own: (not acceptable(own), _price(own)))
 
     def finished(reduced: Design) -> Design:
         robustness = None if design.robustness is None else robustness_of(reduced)
@@ -72,8 +72,8 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
         return design if reduced is None else finished(reduced)
     if as_count(order, "order") < realization.unstable:
         raise ValueError(
-            f"order is {order}, but the controller has {realization.unstable} modes on or outside "
-            "the unit circle, which must stay. Raise order."
+            f"order is {order}, but the controller has {realization.unstable} modes that are "
+            "not clearly stable, which must stay. Raise order."
         )
     reduced = measure(min(order, full), min(order, full))
     if acceptable(reduced):
@@ -91,6 +91,22 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
     status = Status.SPECIFICATIONS_NOT_MET if np.isfinite(reduced.cost) else Status.UNSTABLE_GAIN
     message = f"order {order} is too low: that controller {cause}. Raise order, or leave it out."
     raise DesignError(message, status, reduced)
+
+
+def _methods(design: Design) -> list[Callable[[Balanced, int], Matrices]]:
+    """A continuous controller's fast modes are best residualized, but an H2 term may forbid the
+    feedthrough that this adds."""
+    keeps_dc = bool(design._context().constraints)
+    if design._dt:
+        return [Balanced.residualized if keeps_dc else Balanced.truncated]
+    return [Balanced.truncated_at_dc if keeps_dc else Balanced.truncated, Balanced.residualized]
+
+
+def _padded(controller: Matrices, order: int, pole: float) -> Matrices:
+    A, B, C, D = controller
+    extra, none = (0, order - len(A)), (0, 0)
+    idle = pole * np.diag(np.arange(order) >= len(A))
+    return Matrices(np.pad(A, extra) + idle, np.pad(B, (extra, none)), np.pad(C, (none, extra)), D)
 
 
 def _with_controller(design: Design, controller: Matrices) -> Design:

@@ -1,7 +1,7 @@
 """Where continuous time enters a design: as the discrete problem of its bilinear image.
 
-The map is exact (`_systems/plant_image.py`). Its rate α follows from the problem's own modes, so the
-image is the same in any unit of time.
+The map is exact (`_systems/plant_image.py`). Its rate α follows from the problem's own modes, so
+the image is the same in any unit of time.
 """
 
 from typing import NamedTuple

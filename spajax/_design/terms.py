@@ -43,10 +43,10 @@ def _as_specs(specs: Any, plant: Plant) -> tuple[Term, ...]:
             raise TypeError(
                 f"specs holds a {type(spec).__name__}. Pass specifications such as spajax.DCGain."
             )
-        if not plant.dt and spec._horizon(1.0):
+        if not plant.dt and spec._is_in_time:
             raise ValueError(
-                f"specs: {spec._label()} limits samples in time, and plant is continuous. Design for "
-                "the sampled plant, from spajax.zoh, or use H2 and H-infinity limits."
+                f"specs: {spec._label()} reads samples in time, and plant is continuous. Sample "
+                "the plant first, with spajax.zoh, or use H2 and H-infinity terms."
             )
         spec._check(plant)
     return _listed(specs)

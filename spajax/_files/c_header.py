@@ -100,6 +100,10 @@ def export_c(
         True
     """
     design = as_design(design)
+    if not design._dt:
+        raise ValueError(
+            "design is continuous, and C code runs in samples. Export spajax.sample(design, dt)."
+        )
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,47}", name):
         raise ValueError(
             f"name is {name!r}, which is not a C identifier. Use at most 48 ASCII letters, digits "

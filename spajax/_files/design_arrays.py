@@ -1,16 +1,19 @@
 """A `Design` as named arrays, and back."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from .._design.continuous import Continuous
 from .._design.result import Design, Guarantee, Robustness, Stats
 from .._parameterization.output_feedback import OutputFeedback
 from .._parameterization.state_feedback import StateFeedback
+from .._parameterization.youla import Youla
 from .._solvers.learning import PoleHistory
 from .._status import Status
-from .._systems.arguments import as_sample_time
-from .._systems.plant import Plant
+from .._systems.arguments import as_time_base
+from .._systems.plant import Image, Plant
 from .._systems.statespace import unchecked
 from .records import (
     POLE_SET,
@@ -30,6 +33,7 @@ _PLANT = (*SYSTEM, "Bw", "Dzw", "Cy", "Dyw", "Dyu")
 _RESULTS = ("cost", "h2_norm", "lower_bound", "margins", "status")
 # Private fields that may be None. They are saved without their underscores.
 _OPTIONAL = ("hinf_norm", "global_lower_bound", "bound_with_limits", "regularized", "prices")
+_FILTERS = ("target", "weight")
 _LOOP = ("gain", "observer", "whiten", "colour", "unstable")
 
 
@@ -46,9 +50,9 @@ def arrays_of_design(design: Design) -> dict[str, Any]:
     parts = [
         ("", design, _RESULTS),
         ("controller_", design.controller, SYSTEM),
-        ("plant_", loop.plant, _PLANT),
-        ("target_", loop.target, SYSTEM),
-        ("weight_", loop.weight, SYSTEM),
+        *_problem_parts("", design._stated),
+        *(() if design._continuous is None else _problem_parts("image_", loop)),
+        ("image_", loop.plant._image, ("rate", "feedthrough")),
         ("base_", loop.base, SYSTEM),
         ("loop_", loop, _LOOP),
         ("poles_", design._poles, POLE_SET),
@@ -59,6 +63,17 @@ def arrays_of_design(design: Design) -> dict[str, Any]:
     return arrays | named(parts) | arrays_of_terms(design._terms) | arrays_of_start(design)
 
 
+def _problem_parts(prefix: str, owner: Continuous | Youla) -> list[tuple[str, Any, Sequence[str]]]:
+    filters = [(f"{prefix}{name}_", getattr(owner, name), SYSTEM) for name in _FILTERS]
+    return [(f"{prefix}plant_", owner.plant, _PLANT), *filters]
+
+
+def _problem_of(prefix: str, arrays: dict[str, Any], image: Image | None) -> dict[str, Any]:
+    matrices = {name: optional(f"{prefix}plant_{name}", arrays) for name in _PLANT}
+    filters = {name: saved_system(f"{prefix}{name}_", arrays) for name in _FILTERS}
+    return filters | {"plant": unchecked(Plant, **matrices, dt=1.0, _image=image)}
+
+
 def design_of(arrays: dict[str, Any]) -> Design:
     design = _rebuild(arrays)
     _check_controller(design, arrays)
@@ -66,16 +81,18 @@ def design_of(arrays: dict[str, Any]) -> Design:
 
 
 def _rebuild(arrays: dict[str, Any]) -> Design:
-    dt = float(arrays["dt"])
+    dt = as_time_base(float(arrays["dt"]))
 
     def required(name: str) -> Any:
         return restored(arrays[name])
 
-    plant = unchecked(
-        Plant, **{name: optional("plant_" + name, arrays) for name in _PLANT}, dt=1.0, _image=None
-    )
-    parts = {name: saved_system(name + "_", arrays) for name in ("target", "weight", "base")}
-    parts |= {"plant": plant} | {name: optional("loop_" + name, arrays) for name in _LOOP}
+    parts, continuous = _problem_of("", arrays, None), None
+    if not dt:
+        image = Image(required("image_rate"), optional("image_feedthrough", arrays))
+        parts, continuous = _problem_of("image_", arrays, image), Continuous(**parts)
+    plant = parts["plant"]
+    parts |= {"base": saved_system("base_", arrays)}
+    parts |= {name: optional("loop_" + name, arrays) for name in _LOOP}
     Status(int(arrays["status"]))
     return Design(
         **{name: required(name) for name in _RESULTS},
@@ -86,12 +103,13 @@ def _rebuild(arrays: dict[str, Any]) -> Design:
         _youla=assembled(StateFeedback if plant.Cy is None else OutputFeedback, parts),
         _poles=pole_set_of(arrays),
         _terms=terms_of(arrays, dt),
-        _dt=as_sample_time(dt),
+        _dt=dt,
         _coefficients=required("coefficients"),
         robustness=record_of(Robustness, "", arrays),
         _guarantee=record_of(Guarantee, "guarantee_", arrays),
         _warm_start=warm_start_of(arrays),
         _lqg=lqg_of(arrays, plant),
+        _continuous=continuous,
     )
 
 
@@ -100,6 +118,8 @@ def _check_controller(design: Design, arrays: dict[str, Any]) -> None:
     for name in SYSTEM if np.isfinite(design.cost) else ():
         rebuilt, saved = np.asarray(getattr(controller, name)), arrays["controller_" + name]
         allowed = max(np.finfo(rebuilt.dtype).eps, np.finfo(saved.dtype).eps) ** 0.33
+        # A continuous one comes from an inverse, which fast poles make ill-conditioned.
+        allowed **= 1 if design._dt else 0.5
         size = 1 + np.abs(saved).max(initial=0)
         if rebuilt.shape != saved.shape or np.abs(rebuilt - saved).max(initial=0) > allowed * size:
             raise ValueError(f"controller_{name} does not follow from the coefficients")

@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
+from .._linalg import lapack
+from .._linalg.flows import cayley
 from .._linalg.modes import classify_modes
 from .._linalg.tolerances import double_mode_scatter
 from .._systems.arguments import as_array, as_count, as_scalar, on_device, on_host
+from .._systems.bilinear import poles_from_image, rate_for
 from .._systems.convert import as_system
 from .._systems.plant import Plant
 from .._tracing.known import at_once, is_concrete
@@ -34,7 +37,7 @@ def as_poles(value: Any, *, finite: bool = True) -> Complex[Array, " count"]:
 
 
 @entry_point
-def spiral(count: int, radius: Any = 1.0) -> Complex[Array, " count"]:
+def spiral(count: int, radius: Any = 1.0, *, bandwidth: Any = None) -> Complex[Array, " count"]:
     """The paper's Archimedes spiral: poles spread evenly over the disc of this radius.
 
     2m poles are radius·√(k/(m+1))·exp(±2i√(πk)) for k = 1…m. An odd count adds one at zero.
@@ -42,6 +45,8 @@ def spiral(count: int, radius: Any = 1.0) -> Complex[Array, " count"]:
     Args:
         count: The number of poles.
         radius: That of the disc, above 0 and at most 1.
+        bandwidth: For a continuous plant, a frequency near the loop's. Each pole p becomes
+            bandwidth·(p − 1)/(p + 1), so about half are slower than that, and half faster.
 
     Returns:
         The poles, closed under conjugation.
@@ -57,7 +62,15 @@ def spiral(count: int, radius: Any = 1.0) -> Complex[Array, " count"]:
     k = np.arange(1, pairs + 1)
     upper = np.sqrt(k / (pairs + 1)) * np.exp(2j * np.sqrt(np.pi * k))
     poles = np.concatenate([upper, upper.conj(), np.zeros(odd)])
-    return as_array(poles * (float(radius) if is_concrete(radius) else radius), "poles", complex)
+    poles = as_array(poles * (float(radius) if is_concrete(radius) else radius), "poles", complex)
+    if bandwidth is None:
+        return poles
+    bandwidth = as_scalar(bandwidth, "bandwidth")
+    if is_concrete(bandwidth) and float(bandwidth) <= 0:
+        raise ValueError(
+            f"bandwidth is {bandwidth}. Pass a frequency above 0, in radians per unit of time."
+        )
+    return poles_from_image(poles, bandwidth)
 
 
 @entry_point
@@ -79,8 +92,14 @@ def paper_poles(plant: Plant, count: int, target: Any = None) -> Complex[Array, 
     if not is_concrete((plant.A, target)):
         raise TypeError("plant or target is traced. Call paper_poles outside jit, vmap and grad.")
     matrices = [plant.A] if target is None else [plant.A, as_system(target, "target", plant.dt).A]
+    matrices, rate = [A for A in matrices if A.size], None
+    if not plant.dt:
+        with at_once():
+            modes = jnp.concatenate([lapack.eigvals(A) for A in matrices])
+            rate = rate_for(modes, modes)
+            matrices = [cayley(A / rate)[0] for A in matrices]
     known: list[complex] = []
-    for A in (A for A in matrices if A.size):
+    for A in matrices:
         with at_once():
             modes, unstable = jax.device_get(classify_modes(A))
         near = double_mode_scatter()
@@ -92,7 +111,8 @@ def paper_poles(plant: Plant, count: int, target: Any = None) -> Complex[Array, 
             f"count is {count}, but plant and target have {len(known)} distinct stable poles. "
             f"Ask for at least {len(known)}, or use spajax.spiral."
         )
-    return as_poles(np.concatenate([known, spiral(count - len(known))]))
+    poles = as_poles(np.concatenate([known, spiral(count - len(known))]))
+    return poles if rate is None else poles_from_image(poles, rate)
 
 
 @entry_point

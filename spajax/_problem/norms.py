@@ -13,6 +13,7 @@ from .._systems.arguments import as_scalar, on_host
 from .._systems.bilinear import h2_unit, image_of
 from .._systems.connect import disturbance_path, shape_error, subplant
 from .._systems.convert import as_system, is_system, lacks_sample_time
+from .._systems.discretize import sampled_filters
 from .._systems.norms import h2_of, hinf_of
 from .._systems.plant import Plant, plant_of
 from .._systems.plant_image import for_h2
@@ -58,6 +59,10 @@ class Norm(Term):
     def _in_image(self, rate: Number) -> Term:
         images = {name: (own := getattr(self, name)) and image_of(own, rate) for name in FILTERS}
         return with_fields(self, _adopting_dt=(), **images)
+
+    def _sampled(self, dt: float) -> Term:
+        weight, target = sampled_filters(self.weight, self.target, dt)
+        return with_fields(self, weight=weight, target=target, _adopting_dt=())
 
     def _unit(self, rate: Number) -> Number:
         return 1.0 if self._is_hinf else h2_unit(rate)
@@ -171,6 +176,11 @@ class NormBound(Norm):
 
     def _in_image(self, rate: Number) -> Term:
         return with_fields(super()._in_image(rate), bound=on_host(self.bound) / self._unit(rate))
+
+    def _sampled(self, dt: float) -> Term:
+        """A unit pulse has the area dt, so a sampled H2 norm is about √dt times the continuous."""
+        factor = 1.0 if self._is_hinf else dt**0.5
+        return with_fields(super()._sampled(dt), bound=on_host(self.bound) * factor)
 
     def _valid(self) -> Bool[Array, ""]:
         return super()._valid() & (self.bound > 0)

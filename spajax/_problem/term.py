@@ -81,6 +81,8 @@ class Term(eqx.Module):
     _role: eqx.AbstractVar[Role]
     # The argument of `design` that takes it, for messages.
     _argument: ClassVar[str] = "specs"
+    # Whether it reads the samples of a time response, which a continuous plant lacks.
+    _is_in_time: ClassVar[bool] = False
 
     def _function(self, loop: ClosedLoop) -> ConvexFunction:
         raise NotImplementedError(f"{type(self).__name__} is a cost or a limit with no _function.")
@@ -118,6 +120,10 @@ class Term(eqx.Module):
 
     def _in_image(self, rate: Number) -> "Term":
         """The same demand on the bilinear image of a continuous plant."""
+        return self
+
+    def _sampled(self, dt: float) -> "Term":
+        """The like demand on a continuous plant whose inputs are held for `dt`."""
         return self
 
     def _unit(self, rate: Number) -> Number:

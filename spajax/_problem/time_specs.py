@@ -1,7 +1,7 @@
 """Specifications on the impulse and step responses of the closed loop."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -35,6 +35,7 @@ class ImpulseBounds(Term):
     lower: Float[Array, "..."] | None
     upper: Float[Array, "..."] | None
     _role = Role.LIMIT
+    _is_in_time: ClassVar[bool] = True
 
     def __init__(
         self, lower: Any = None, upper: Any = None, *, outputs: Any = None, inputs: Any = None
@@ -160,6 +161,7 @@ class PeakToPeak(Term):
 
     bound: Float[Array, "..."]
     _role = Role.LIMIT
+    _is_in_time: ClassVar[bool] = True
 
     def __init__(self, bound: Any, *, outputs: Any = None, inputs: Any = None) -> None:
         self.bound = as_size(bound, "bound")
@@ -191,6 +193,7 @@ class StepMatching(Term):
     # Whether the model came with no sample time, and so takes the plant's.
     _adopts_dt: bool = eqx.field(static=True)
     _role = Role.COST
+    _is_in_time: ClassVar[bool] = True
 
     def __init__(
         self, model: Any, weight: Any = 1.0, *, outputs: Any = None, inputs: Any = None

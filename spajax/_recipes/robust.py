@@ -91,6 +91,11 @@ def design_robust(
     warn_of_float32()
     if as_plant(plant).Cy is not None:
         raise ValueError("plant has Cy, but design_robust is for state feedback. Leave Cy out.")
+    if not plant.dt:
+        raise ValueError(
+            "plant is continuous, but design_robust bounds errors in a sampled A and B. Sample it "
+            "first, with spajax.zoh."
+        )
     named = (("error_A", error_A), ("error_B", error_B))
     errors = tuple(as_scalar(as_size(error, name), name) for name, error in named)
     arguments = as_arguments(plant, poles, hinf=1.0, tol=_TOL, throw=throw)

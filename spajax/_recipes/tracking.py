@@ -71,6 +71,11 @@ def design_tracking(
     """
     G, factored = without_delay(G)
     G = as_system(G, "G")
+    if not G.dt:
+        raise ValueError(
+            "G is continuous, but design_tracking limits samples in time. Sample it first, with "
+            "spajax.zoh(G, dt)."
+        )
     if not is_concrete((G, step, max_input, overshoot, settling_time, band)):
         raise TypeError("design_tracking needs known values. Under jit, use design with specs.")
     warn_of_float32()

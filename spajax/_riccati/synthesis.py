@@ -123,7 +123,7 @@ def _rate_factor(b: Array) -> Array:
 def _measured(
     plant: Plant, lqg: Lqg, weights: Weights, tol: Number, usable: Flag, b: Number
 ) -> tuple[LevelDesign, Number]:
-    """A design, whose cost is infinite if the zeros were moved by `b`, and a bound on the optimum."""
+    """A design, whose cost is infinite if `b` moved the zeros, and a bound on the optimum."""
     (penalized, least_h2, floor), nothing = _penalized(plant, lqg, b), no_design(plant, lqg)
     problem, zero, designing = LevelProblem(plant, penalized, lqg, weights), np.float64(0), b == 0
 

@@ -17,7 +17,7 @@ from .._linalg.safe import or_one
 from .._tracing.control import Number
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
-from .arguments import on_host
+from .arguments import on_device, on_host
 from .statespace import StateSpace, system_of
 
 # Slower poles count as this share of the fastest. Rounding scatters a few integrators by less.
@@ -52,7 +52,7 @@ def image_of(system: StateSpace, rate: Number) -> StateSpace:
 
 @compiled
 def from_image(image: StateSpace, rate: Number, feedthrough: Array | None = None) -> StateSpace:
-    """Undoes `image_of`. A `feedthrough` that is known keeps its zeros, which rounding would not."""
+    """Undoes `image_of`. A known `feedthrough` keeps its zeros, which rounding would not."""
     if not image.order:
         return image if feedthrough is None else system_of(image.A, image.B, image.C, feedthrough)
     identity = jnp.eye(image.order)
@@ -67,9 +67,10 @@ def poles_in_image(poles: Complex[Array, "*shape"], rate: Number) -> Complex[Arr
     return (rate + poles) / (rate - poles)
 
 
-@compiled
 def poles_from_image(poles: Complex[Array, "*shape"], rate: Number) -> Complex[Array, "*shape"]:
-    return rate * (poles - 1) / (poles + 1)
+    """Known poles stay known under jit."""
+    own = on_host(poles)
+    return on_device((own - 1) / (own + 1) * on_host(rate))
 
 
 @compiled

@@ -68,6 +68,13 @@ def tustin(system: Any, dt: float, prewarp: Any = None) -> StateSpace:
     return by_tustin(as_continuous(system, "system"), "system", dt, frequency)
 
 
+def sampled_filters(
+    weight: StateSpace | None, target: StateSpace | None, dt: float
+) -> tuple[StateSpace | None, StateSpace | None]:
+    """A weight keeps its gains, and a target takes the same held input as the plant."""
+    return weight and by_tustin(weight, "weight", dt), target and by_hold(target, dt)
+
+
 def by_tustin(flow: StateSpace, name: str, dt: float, prewarp: Number | None = None) -> StateSpace:
     prewarp = np.float64(0) if prewarp is None else prewarp
     if not flow.order:

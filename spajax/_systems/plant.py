@@ -28,8 +28,8 @@ class Image(eqx.Module):
 class Plant(eqx.Module):
     """x⁺ = Ax + Bu + Bw w, z = Cx + Du + Dzw w, and with `Cy`, y = Cy x + Dyu u + Dyw w.
 
-    By default w acts on every state, z stacks x on u, and the controller sees the state. With `dt=0`,
-    time is continuous and x⁺ is the derivative.
+    By default w acts on every state, z stacks x on u, and the controller sees the state. With
+    `dt=0`, time is continuous and x⁺ is the derivative.
 
     Example:
         >>> spajax.Plant([[1, 0.1], [0, 1]], [0.005, 0.1], dt=0.1).C.shape

@@ -13,7 +13,8 @@ from jaxtyping import Array
 
 from .._linalg.factors import gramian_factor
 from .arguments import on_device
-from .statespace import StateSpace
+from .bilinear import from_image, own_image
+from .statespace import StateSpace, in_samples
 
 _ROUNDING = float(np.finfo(float).eps)
 
@@ -73,22 +74,47 @@ class Balanced(NamedTuple):
 
     matrices: Matrices
     unstable: int
+    # The z or s of a constant signal.
+    dc: float = 1.0
 
-    def truncated(self, order: int, *, match_dc: bool = False) -> Matrices:
-        """With `match_dc`, the dropped states settle at once instead of staying at zero."""
+    def truncated(self, order: int) -> Matrices:
+        """The dropped states stay at zero, which keeps the feedthrough."""
+        kept = np.eye(len(self.matrices.A))[:order]
+        return self.matrices.project(kept, kept.T)
+
+    def residualized(self, order: int) -> Matrices:
+        """The dropped states settle at once, which keeps the DC gain."""
         A, B, C, D = self.matrices
         k = min(order, len(A))
+        dropped = self.dc * np.eye(len(A) - k) - A[k:, k:]
+        settled = np.linalg.solve(dropped, np.hstack([A[k:, :k], B[k:]]))
         whole = np.block([[A[:k, :k], B[:k]], [C[:, :k], D]])
-        if match_dc:
-            settled = np.linalg.solve(np.eye(len(A) - k) - A[k:, k:], np.hstack([A[k:, :k], B[k:]]))
-            whole = whole + np.vstack([A[:k, k:], C[:, k:]]) @ settled
+        whole = whole + np.vstack([A[:k, k:], C[:, k:]]) @ settled
         return Matrices(whole[:k, :k], whole[:k, k:], whole[k:, :k], whole[k:, k:])
+
+    def truncated_at_dc(self, order: int) -> Matrices:
+        """Keeps both, by the least change to the C of the stable states that does."""
+        short, k = self.truncated(order), self.unstable
+
+        def settled(own: Matrices) -> np.ndarray:
+            return np.linalg.solve(self.dc * np.eye(len(own.A) - k) - own.A[k:, k:], own.B[k:])
+
+        missing = self.matrices.C[:, k:] @ settled(self.matrices) - short.C[:, k:] @ settled(short)
+        return short._replace(
+            C=short.C + np.pad(missing @ np.linalg.pinv(settled(short)), ((0, 0), (k, 0)))
+        )
 
 
 def balanced(system: StateSpace) -> Balanced:
     """Balances the stable part, less any states that only rounding reaches or sees."""
     if system.order == 0:
         return Balanced(matrices_of(system), 0)
+    if not system.dt:
+        # The bilinear map keeps both Gramians.
+        image, rate = own_image(in_samples(system))
+        own = balanced(image)
+        flow = from_image(own.matrices.system(1.0), rate, system.D)
+        return Balanced(matrices_of(flow), own.unstable, 0.0)
     whole = equilibrated(matrices_of(system))
     # The margin takes in an integrator that rounding has moved inside the circle.
     margin = 1 - 8 * float(np.finfo(system.A.dtype).eps) ** 0.5

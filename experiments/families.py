@@ -1,4 +1,7 @@
-"""Seeded families of problems that are hard on the numerics. Each has one shape."""
+"""Seeded families of problems that are hard on the numerics. Each has one shape.
+
+Those that take `sampled` are continuous without it, and are otherwise the same plants.
+"""
 
 from typing import Any
 
@@ -17,6 +20,8 @@ def _log_uniform(rng: np.random.Generator, low: float, high: float, size: Any = 
 
 
 def _sampled(system: Any, dt: float, method: str) -> System:
+    if not dt:
+        return System(*arrays(system))
     return System(*scipy.signal.cont2discrete(tuple(arrays(system)), dt, method)[:4])
 
 
@@ -43,6 +48,7 @@ def mixed_sensitivity(G: Any, W1: Any, W2: np.ndarray, W3: Any, dt: float) -> sp
         Dzw=np.pad(W1.D, ((0, 2 * p), (0, 0))),
         Cy=np.pad(-G.C, ((0, 0), (0, n1 + n3))),
         Dyw=np.eye(p),
+        dt=1 if dt else 0,
     )
 
 
@@ -55,7 +61,7 @@ def _output_weight(rng: np.random.Generator) -> Any:
     return control.ss(control.tf([1, corner / 2], [0.01, corner]))
 
 
-def single_loop(seed: int) -> spajax.Plant:
+def single_loop(seed: int, sampled: bool = True) -> spajax.Plant:
     """S/KS/T on a stable, unstable, non-minimum-phase or integrating plant of order 3."""
     rng, s = np.random.default_rng(seed), control.tf("s")
     corner, frequency = _log_uniform(rng, 0.03, 0.5), _log_uniform(rng, 1, 10)
@@ -75,10 +81,10 @@ def single_loop(seed: int) -> spajax.Plant:
         roll_off = control.ss(control.tf([0.02, 1], [0.03, 1]))
         W1 = roll_off * _error_weight(peak, bandwidth, _log_uniform(rng, 1e-7, 1e-3))
     W3 = _output_weight(rng)
-    return mixed_sensitivity(G, W1, _log_uniform(rng, 0.01, 1, (1, 1)), W3, dt)
+    return mixed_sensitivity(G, W1, _log_uniform(rng, 0.01, 1, (1, 1)), W3, dt * sampled)
 
 
-def two_loops(seed: int) -> spajax.Plant:
+def two_loops(seed: int, sampled: bool = True) -> spajax.Plant:
     """S/KS/T on a random plant with four states, which is unstable for odd seeds."""
     rng = np.random.default_rng(seed)
     A = rng.normal(size=(4, 4))
@@ -89,7 +95,7 @@ def two_loops(seed: int) -> spajax.Plant:
     ]
     outputs = [_output_weight(rng) for _ in range(2)]
     W2 = np.diag(_log_uniform(rng, 0.01, 1, 2))
-    return mixed_sensitivity(G, control.append(*errors), W2, control.append(*outputs), dt)
+    return mixed_sensitivity(G, control.append(*errors), W2, control.append(*outputs), dt * sampled)
 
 
 SINGULARITIES = (
@@ -104,7 +110,7 @@ SINGULARITIES = (
 )
 
 
-def singular(seed: int) -> spajax.Plant:
+def singular(seed: int, sampled: bool = True) -> spajax.Plant:
     """Four states, two inputs and two sensors, with each of SINGULARITIES in turn."""
     rng, kind = np.random.default_rng(seed), SINGULARITIES[seed % len(SINGULARITIES)]
     A, B, Bw, C, Cy = (rng.normal(size=shape) for shape in ((4, 4), (4, 2), (4, 3), (3, 4), (2, 4)))
@@ -125,15 +131,16 @@ def singular(seed: int) -> spajax.Plant:
         B[:, 1], D[:, 1], Cy[1], Dyw[1] = 2 * B[:, 0], 2 * D[:, 0], -Cy[0], -Dyw[0]
     direct = np.block([[np.zeros((3, 3)), D], [Dyw, np.zeros((2, 2))]])
     whole = System(A, np.hstack([Bw, B]), np.vstack([C, Cy]), direct)
-    sampled = _sampled(whole, dt, "bilinear" if kind == "Tustin" else "zoh")
-    return spajax.Plant.from_system(spajax.StateSpace(*sampled), nmeas=2, ncon=2)
+    whole = _sampled(whole, dt * sampled, "bilinear" if kind == "Tustin" else "zoh")
+    return spajax.Plant.from_system(spajax.StateSpace(*whole, dt=int(sampled)), nmeas=2, ncon=2)
 
 
-def well_scaled(seed: int) -> spajax.Plant:
+def well_scaled(seed: int, sampled: bool = True) -> spajax.Plant:
     """A regular plant with the shape of `singular`, which is unstable for most seeds."""
     rng = np.random.default_rng(seed)
-    A = scipy.linalg.expm(_log_uniform(rng, 0.01, 0.5) * rng.normal(size=(4, 4)))
-    whole = spajax.StateSpace(A, *(rng.normal(size=shape) for shape in ((4, 5), (5, 4), (5, 5))))
+    A = _log_uniform(rng, 0.01, 0.5) * rng.normal(size=(4, 4))
+    B, C, D = (rng.normal(size=shape) for shape in ((4, 5), (5, 4), (5, 5)))
+    whole = spajax.StateSpace(scipy.linalg.expm(A) if sampled else A, B, C, D, dt=int(sampled))
     return spajax.Plant.from_system(whole, nmeas=2, ncon=2)
 
 
@@ -148,7 +155,19 @@ def rescaled(plant: spajax.Plant, seed: int) -> spajax.Plant:
         y = np.diag(_log_uniform(rng, 1e-6, 1e6, len(Cy)))
         sensors = {"Cy": y @ Cy @ x, "Dyw": y @ Dyw, "Dyu": y @ Dyu @ u}
     return spajax.Plant(
-        back @ A @ x, back @ B @ u, back @ Bw, C @ x, D @ u, Dzw=plant.Dzw, **sensors
+        back @ A @ x, back @ B @ u, back @ Bw, C @ x, D @ u, Dzw=plant.Dzw, **sensors, dt=plant.dt
+    )
+
+
+def changed(plant: spajax.Plant, **matrices: Any) -> spajax.Plant:
+    names = ("A", "B", "Bw", "C", "D", "Dzw", "Cy", "Dyw", "Dyu", "dt")
+    return spajax.Plant(**{name: getattr(plant, name) for name in names} | matrices)
+
+
+def faster(plant: spajax.Plant, factor: float) -> spajax.Plant:
+    """A continuous plant in another unit of time. Its H2 norms are √factor times as large."""
+    return changed(
+        plant, **{name: factor * np.asarray(getattr(plant, name)) for name in ("A", "B", "Bw")}
     )
 
 

@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 
 import spajax
 
-from . import families, witnesses
+from . import continuous_witnesses, families, witnesses
 
 # The measure and the design round a loop differently, which a mode at 1 − 1e-11 magnifies.
 AGREEMENT = 1e-4
@@ -61,6 +62,44 @@ def rescaled(seed: int, cost: str) -> Verdict:
     return automatic(families.rescaled(plant, seed), cost, plant)
 
 
+def continuous(
+    plant: spajax.Plant, seed: int, cost: str, same: spajax.Plant | None = None
+) -> Verdict:
+    """In a unit of time from 1e-6 to 1e6. The witnesses get the plant in its own unit.
+
+    An H2 cost gets the plant without its Dzw, which would make that infinite.
+    """
+    (h2, hinf), speed = COSTS[cost], 10.0 ** (seed % 13 - 6)
+    plant, same = (families.changed(own, Dzw=None) if h2 else own for own in (plant, same or plant))
+    plant = families.faster(plant, speed)
+    design = spajax.design(plant, h2=h2 / speed**0.5, hinf=hinf, throw=False)
+    if not design.success:
+        return Verdict(design, np.inf, np.inf, 0, np.nan)
+    A, B, C, D = witnesses.closed(plant, design.controller)
+    loop = witnesses.System(A / speed, B / speed, C, D)
+    attained = continuous_witnesses.attained(same, h2, hinf, float(design.hinf_norm) if hinf else 0)
+    measured, bound = (
+        continuous_witnesses.cost(loop, h2, hinf),
+        spajax.certify(design).global_lower_bound,
+    )
+    return Verdict(design, measured, attained, float(bound), continuous_witnesses.margin(loop))
+
+
+def continuous_family(family: Callable[..., spajax.Plant], seed: int, cost: str) -> Verdict:
+    return continuous(family(seed, sampled=False), seed, cost)
+
+
+def continuous_rescaled(seed: int, cost: str) -> Verdict:
+    plant = families.well_scaled(seed, sampled=False)
+    return continuous(families.rescaled(plant, seed), seed, cost, plant)
+
+
+def continuous_state_feedback(seed: int, cost: str) -> Verdict:
+    """Singular for odd seeds."""
+    plant = families.singular(seed // 2, False) if seed % 2 else families.well_scaled(seed, False)
+    return continuous(families.changed(plant, Cy=None, Dyw=None, Dyu=None), seed, cost)
+
+
 def matching(seed: int | None, count: int) -> Verdict:
     """The witness is a design to a finer tolerance, measured from outside."""
     plant, target = families.turbine(seed)
@@ -85,6 +124,11 @@ CHECKS: dict[str, Callable[[int], Verdict]] = {
     **_each_cost("singular", lambda seed, cost: automatic(families.singular(seed), cost)),
     **_each_cost("rescaled", rescaled),
     "matching": lambda seed: matching(seed, 10 + 10 * (seed % 10)),
+    **_each_cost("continuous single loop", partial(continuous_family, families.single_loop)),
+    **_each_cost("continuous two loops", partial(continuous_family, families.two_loops)),
+    **_each_cost("continuous singular", partial(continuous_family, families.singular)),
+    **_each_cost("continuous rescaled", continuous_rescaled),
+    **_each_cost("continuous state feedback", continuous_state_feedback),
 }
 
 

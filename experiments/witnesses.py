@@ -97,7 +97,7 @@ def cost(system: System, h2: float, hinf: float) -> float:
     return (h2 and h2 * h2_norm(system)) + (hinf and hinf * hinf_norm(system))
 
 
-def _regularized(plant: spajax.Plant, amount: float) -> System:
+def regularized(plant: spajax.Plant, amount: float) -> System:
     """From (w, u) to (z, y), with a little weight and noise on every input and sensor."""
     A, B, Bw, C, D, Dzw, Cy, Dyw = arrays(plant, "A B Bw C D Dzw Cy Dyw")
     p, r = B.shape[1], len(Cy)
@@ -155,7 +155,7 @@ def attained(plant: spajax.Plant, h2: float, hinf: float, near: float) -> float:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         for amount in (0, 1e-5, 1e-3):
-            whole = _regularized(plant, amount)
+            whole = regularized(plant, amount)
             controllers = list(_lqg(whole, r, p))
             for share in (0.5, 0.9, 0.99, 0.999, 1.001, 1.01, 1.2) if hinf else ():
                 controllers += _slicot(whole, r, p, share * near)

@@ -42,6 +42,13 @@ SAMPLE = [
 COSTS["separate"] = {"costs": [spajax.H2Cost(outputs=[0, 2]), spajax.HinfCost(outputs=1, inputs=0)]}
 SAMPLE.append(("state", "free", "automatic", "separate"))
 CASES += [SAMPLE[-1], ("output", "inequalities", "learned", "separate")]
+# Continuous time changes what comes before the solve and after it.
+SENSING["continuous"] = SENSING["output"] | {"dt": 0}
+POLES["continuous"] = {"poles": [-1.0] * 4, "learn_poles": True}
+CASES += [
+    ("continuous", "free", "automatic", "mixed"),
+    ("continuous", "equality", "continuous", "separate"),
+]
 
 
 @pytest.mark.parametrize(

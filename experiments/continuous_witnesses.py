@@ -1,0 +1,103 @@
+"""SLICOT's continuous controllers, and a measure of any continuous loop that uses no bilinear map."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+import slycot
+
+import spajax
+
+from .families import changed
+from .peers import System, arrays
+from .witnesses import closed, regularized
+
+# Each gains about as many digits as the stiffness of the loop leaves.
+_REFINEMENTS = 4
+
+
+def margin(system: System) -> float:
+    """The least distance of a pole from the imaginary axis; negative if one is past it."""
+    return float(-np.linalg.eigvals(system.A).real.max())
+
+
+def _balanced(system: System) -> System:
+    A, (scale, _) = scipy.linalg.matrix_balance(system.A, permute=False, separate=True)
+    return System(A, system.B / scale[:, None], system.C * scale, system.D)
+
+
+def h2_norm(system: System) -> float:
+    """The Gramian is refined on residuals of higher precision, since fast poles make it stiff."""
+    A, B, C, D = (np.asarray(matrix, np.longdouble) for matrix in _balanced(system))
+    gramian = 0 * A
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for _ in range(_REFINEMENTS):
+            residual = (A.T @ gramian + gramian @ A + C.T @ C).astype(float)
+            gramian += scipy.linalg.solve_continuous_lyapunov(A.T.astype(float), -residual)
+    norm = float(np.sqrt(np.trace(B.T @ gramian @ B)))
+    return norm if np.abs(D).max() <= 1e-12 * (1 + norm) else np.inf
+
+
+def hinf_norm(system: System) -> float:
+    """On a grid that is fine beside every pole, with a local search around its highest points."""
+    A, B, C, D = _balanced(system)
+
+    def gains(frequencies: Any) -> np.ndarray:
+        shifted = 1j * np.atleast_1d(frequencies)[:, None, None] * np.eye(len(A)) - A
+        return np.linalg.norm(C @ np.linalg.solve(shifted, B[None] + 0j) + D, 2, axis=(1, 2))
+
+    poles = np.linalg.eigvals(A)
+    beside = poles.imag[poles.imag > 0, None] + np.outer(
+        poles.real[poles.imag > 0], [-3, -1, 0, 1, 3]
+    )
+    wide = np.geomspace(np.abs(poles).min() / 1e3, np.abs(poles).max() * 1e4, 1000)
+    grid = np.unique(np.concatenate([[0], wide, np.abs(beside).ravel()]))
+    sampled = gains(grid)
+    peaks = 1 + np.flatnonzero(sampled[1:-1] > np.maximum(sampled[:-2], sampled[2:]))
+    best = sampled.max()
+    for k in peaks[np.argsort(-sampled[peaks])][: 4 + len(A) // 2]:
+        low, high = grid[k - 1], grid[k + 1]
+        found = scipy.optimize.minimize_scalar(
+            lambda t, low=low, high=high: -gains(low + t * (high - low))[0], bounds=(0, 1)
+        )
+        best = max(best, -found.fun)
+    return float(best)
+
+
+def cost(system: System, h2: float, hinf: float) -> float:
+    if not np.isfinite(system.A).all() or margin(system) <= 0:
+        return np.inf
+    return (h2 and h2 * h2_norm(system)) + (hinf and hinf * hinf_norm(system))
+
+
+def _controllers(whole: System, r: int, p: int, levels: list[float]) -> Iterator[System]:
+    sizes = (len(whole.A), whole.B.shape[1], len(whole.C), p, r)
+    with contextlib.suppress(slycot.exceptions.SlycotError):
+        yield System(*slycot.sb10hd(*sizes, *whole)[:4])
+    for level in levels:
+        with contextlib.suppress(slycot.exceptions.SlycotError):
+            yield System(*slycot.sb10ad(*sizes, level, *whole, job=4)[1:5])
+
+
+def attained(plant: spajax.Plant, h2: float, hinf: float, near: float) -> float:
+    """The least cost among controllers for slightly regularized plants; infinite if none.
+
+    SLICOT is asked for H∞ levels on both sides of `near`. For state feedback it sees every state.
+    """
+    plant = changed(plant, Cy=np.eye(len(plant.A)) if plant.Cy is None else plant.Cy, Dyu=None)
+    levels = [share * near for share in (0.5, 0.9, 0.99, 0.999, 1.001, 1.01, 1.2) if hinf]
+    r, p = arrays(plant, "Dyu")[0].shape
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        controllers = [
+            controller
+            for amount in (0, 1e-5, 1e-4, 1e-3, 1e-2)
+            for controller in _controllers(regularized(plant, amount), r, p, levels)
+        ]
+        costs = [cost(closed(plant, controller), h2, hinf) for controller in controllers]
+    return min((own for own in costs if not np.isnan(own)), default=np.inf)

@@ -55,6 +55,7 @@ benchmark: $(READY)
 	$(BIN)/python -m experiments.benchmark
 	$(BIN)/python -m experiments.benchmark_transformed
 	$(BIN)/python -m experiments.multiobjective
+	$(BIN)/python -m experiments.benchmark_continuous
 	$(BIN)/python -m experiments.compilation
 	$(BIN)/python -m experiments.benchmark_networks
 

@@ -1,4 +1,4 @@
-"""SLICOT's continuous controllers, and a measure of any continuous loop that uses no bilinear map."""
+"""SLICOT's continuous controllers, and a measure of continuous loops with no bilinear map."""
 
 import contextlib
 import warnings

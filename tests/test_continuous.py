@@ -97,7 +97,7 @@ def test_a_feedthrough_that_the_controller_can_cancel_is_cancelled():
 
 
 def test_given_poles_span_the_papers_class():
-    """The optimum over Φu = Σ H/(s − p), by least squares on a stable plant's frequency response."""
+    """The optimum over Φu = Σ H/(s − p), by least squares on a stable plant's responses."""
     plant = plant_for(0, A=random_matrices(0)["A"] - np.eye(3))
     A, B, Bw, C, D = arrays(plant, "A B Bw C D")
     poles, (nodes, weights) = np.array([-0.3, -1, -2, -6]), np.polynomial.legendre.leggauss(400)

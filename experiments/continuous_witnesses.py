@@ -16,8 +16,8 @@ from .families import changed
 from .peers import System, arrays
 from .witnesses import closed, regularized
 
-# Each gains about as many digits as the stiffness of the loop leaves.
-_REFINEMENTS = 4
+# Fast poles make a loop stiff, so its equations are refined on residuals of higher precision.
+_REFINEMENTS = 3
 
 
 def margin(system: System) -> float:
@@ -31,7 +31,6 @@ def _balanced(system: System) -> System:
 
 
 def h2_norm(system: System) -> float:
-    """The Gramian is refined on residuals of higher precision, since fast poles make it stiff."""
     A, B, C, D = (np.asarray(matrix, np.longdouble) for matrix in _balanced(system))
     gramian = 0 * A
     with warnings.catch_warnings():
@@ -49,13 +48,16 @@ def hinf_norm(system: System) -> float:
 
     def gains(frequencies: Any) -> np.ndarray:
         shifted = 1j * np.atleast_1d(frequencies)[:, None, None] * np.eye(len(A)) - A
-        return np.linalg.norm(C @ np.linalg.solve(shifted, B[None] + 0j) + D, 2, axis=(1, 2))
+        inverse, states = np.linalg.inv(shifted), np.zeros((len(shifted), *B.shape), np.clongdouble)
+        for _ in range(_REFINEMENTS):
+            states += inverse @ (B - shifted @ states)
+        return np.linalg.norm((C @ states + D).astype(complex), 2, axis=(1, 2))
 
     poles = np.linalg.eigvals(A)
     beside = poles.imag[poles.imag > 0, None] + np.outer(
         poles.real[poles.imag > 0], [-3, -1, 0, 1, 3]
     )
-    wide = np.geomspace(np.abs(poles).min() / 1e3, np.abs(poles).max() * 1e4, 1000)
+    wide = np.geomspace(np.abs(poles).min() / 1e3, np.abs(poles).max() * 1e4, 500)
     grid = np.unique(np.concatenate([[0], wide, np.abs(beside).ravel()]))
     sampled = gains(grid)
     peaks = 1 + np.flatnonzero(sampled[1:-1] > np.maximum(sampled[:-2], sampled[2:]))
@@ -75,7 +77,19 @@ def cost(system: System, h2: float, hinf: float) -> float:
     return (h2 and h2 * h2_norm(system)) + (hinf and hinf * hinf_norm(system))
 
 
+def _in_even_units(whole: System) -> System:
+    """SLICOT's tests of rank depend on the units of the states."""
+    A, B, C, D = whole
+    sizes = np.block(
+        [[np.abs(A), np.abs(B).max(axis=1, keepdims=True)], [np.abs(C).max(axis=0), 0]]
+    )
+    scale = scipy.linalg.matrix_balance(sizes, permute=False, separate=True)[1][0]
+    scale = scale[:-1] / scale[-1]
+    return System(A * scale / scale[:, None], B / scale[:, None], C * scale, D)
+
+
 def _controllers(whole: System, r: int, p: int, levels: list[float]) -> Iterator[System]:
+    whole = _in_even_units(whole)
     sizes = (len(whole.A), whole.B.shape[1], len(whole.C), p, r)
     with contextlib.suppress(slycot.exceptions.SlycotError):
         yield System(*slycot.sb10hd(*sizes, *whole)[:4])

@@ -115,7 +115,7 @@ def test_given_poles_span_the_papers_class():
 
 
 def test_a_response_keeps_its_promises():
-    plant = plant_for(1)
+    plant = plant_for(1, A=30 * (random_matrices(1)["A"] - np.eye(3)))
     response = spajax.Response.from_plant(plant, POLES)
     moved = jax.tree.map(lambda leaf: leaf + 0.1, spajax.design(plant, POLES).response)
     added = spajax.h2_norm(moved.error) ** 2 - spajax.h2_norm(response.error) ** 2
@@ -154,7 +154,7 @@ def test_sampling_measures_the_sampled_loop(tmp_path):
     assert digital.cost == pytest.approx(
         trust.witnesses.h2_norm(closed(plant, controller)), rel=1e-8
     )
-    assert digital.cost == pytest.approx(1e-3**0.5 * design.cost, rel=0.05)
+    assert digital.cost == pytest.approx(1e-3**0.5 * float(design.cost), rel=0.05)
     spajax.export_c(digital, tmp_path / "k.h")
     with pytest.raises(spajax.DesignError, match="unstable. It is stable at dt=") as failure:
         spajax.sample(design, 20)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from .._tracing.control import Count, Flag, Number, any_member, repeat
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
+from .precise import Precise, precise, precise_product
 from .safe import power_of_two
 from .tolerances import epsilon, underflow
 
@@ -23,46 +24,9 @@ T = TypeVar("T")
 MAX_DOUBLINGS = 60
 
 
-# A matrix as the sum of two, which holds nearly twice the digits. Squaring compounds its rounding
-# errors. In plain arithmetic they make a loop with large gains, or a repeated slow mode, seem
-# unstable. The powers of a triple pole near −1 grow to 1e9 before they decay, and need all these.
-Power = Float[Array, "2 n n"]
-_IS_HIGH = np.array([True, False])[:, None, None]
-# Ozaki's splitting cuts each entry into its leading bits, the next, and the rest. A product of two
-# short parts has no rounding. Each of six products takes the parts between these cuts.
-_ROW_PARTS = np.array([(0, 1), (0, 1), (1, 2), (1, 2), (0, 2), (2, 3)])
-_COLUMN_PARTS = np.array([(0, 1), (1, 2), (0, 1), (1, 2), (2, 3), (0, 3)])
-
-
-def _squared(power: Power) -> Power:
-    terms = _parts(power, _ROW_PARTS, axis=1) @ _parts(power, _COLUMN_PARTS, axis=0)
-    exact, error = _sum(terms[0], terms[1] + terms[2])
-    high, low = _sum(exact, error + terms[3] + (terms[4] + terms[5]))
-    return jnp.where(_IS_HIGH, high[None], low[None])
-
-
-def _sum(coarse: Array, fine: Array) -> tuple[Array, Array]:
-    """With its rounding error, if the last digit of `coarse` is no smaller than that of `fine`."""
-    total = coarse + fine
-    return total, coarse - total + fine
-
-
-def _parts(power: Power, cuts: np.ndarray, axis: int) -> Float[Array, "parts n n"]:
-    """The bits are counted from the largest entry along `axis`."""
-    high, low, kind = power[:1], power[1:], jnp.finfo(power.dtype)
-    bits = (kind.nmant - high.shape[1].bit_length()) // 2
-    largest = jnp.max(jnp.abs(high), axis=axis + 1, keepdims=True, initial=underflow() ** 2)
-    # Keeping one bit leaves a power of two.
-    top = jax.lax.reduce_precision(largest, kind.nexp, 0)
-    # Adding one of these and taking it away again rounds off all that lies past that cut.
-    shifts = 1.5 * 2.0**kind.nmant * np.array([8, 2.0 ** (1 - bits), 2.0 ** (1 - 2 * bits), 0])
-    before, through = ((high + top * own) - top * own for own in shifts[cuts.T, None, None])
-    return through - before + low * (cuts[:, 1:, None] == 3)
-
-
 class _Squaring(NamedTuple):
     doublings: Count
-    powers: tuple[Power, ...]
+    powers: tuple[Precise, ...]
     total: Any
     # The number of terms at which the powers were first negligible.
     terms: Number
@@ -81,14 +45,16 @@ def square_until_decayed(
 
     def double(state: _Squaring) -> _Squaring:
         total = extend(state.total, *(power[0] for power in state.powers))
-        powers = tuple(map(_squared, state.powers))
+        # Squaring compounds its rounding errors. In plain arithmetic they make a loop with large
+        # gains, or a repeated slow mode, seem unstable: a triple pole near −1 grows to 1e9 first.
+        powers = tuple(precise_product(power, power) for power in state.powers)
         sizes = [jnp.sum(jnp.abs(power)) for power in powers]
         doublings, remainder = state.doublings + 1, sizes[0] * sizes[-1]
         terms = jnp.where(remainder <= underflow(), power_of_two(doublings), jnp.inf)
         unfinished = (doublings < limit) & (remainder > underflow())
         return _Squaring(doublings, powers, total, jnp.minimum(terms, state.terms), unfinished)
 
-    powers = tuple(jnp.where(_IS_HIGH, factor[None], 0) for factor in factors)
+    powers = tuple(map(precise, factors))
     first = _Squaring(np.int_(0), powers, total, np.float64(np.inf), np.True_)
     # Powers that have decayed add nothing, so a batch need not hold its members back.
     end = repeat(lambda state: any_member(state.unfinished), double, first)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Complex, Float
 
 from .._linalg import lapack
 from .._linalg.flows import cayley
+from .._linalg.precise import precise, precise_product
 from .._linalg.safe import or_one
 from .._tracing.control import Number
 from .._tracing.derivatives import constant
@@ -55,11 +56,28 @@ def from_image(image: StateSpace, rate: Number, feedthrough: Array | None = None
     """Undoes `image_of`. A known `feedthrough` keeps its zeros, which rounding would not."""
     if not image.order:
         return image if feedthrough is None else system_of(image.A, image.B, image.C, feedthrough)
-    identity = jnp.eye(image.order)
-    inverse, root = lapack.inverse(identity + image.A), jnp.sqrt(2 * rate)
-    B = inverse @ image.B
-    D = image.D - image.C @ B if feedthrough is None else feedthrough
-    return system_of(rate * inverse @ (image.A - identity), root * B, root * image.C @ inverse, D)
+    n, identity, root = image.order, jnp.eye(image.order), jnp.sqrt(2 * rate)
+    # The rows of (I + A)⁻¹ and of C times that, and both times B.
+    wanted = jnp.vstack([identity, image.C])
+    inverse = lapack.inverse(identity + image.A)
+    rows = wanted @ inverse
+    columns = rows @ image.B
+    correction, exact = _refined(*constant((image, wanted, inverse, rows)))
+    columns = exact + (columns - constant(columns))
+    A, C = identity - 2 * rows[:n] - 2 * correction[:n], rows[n:] + correction[n:]
+    D = image.D - columns[n:] if feedthrough is None else feedthrough
+    return system_of(rate * A, root * columns[:n], root * C, D)
+
+
+def _refined(image: StateSpace, wanted: Array, inverse: Array, rows: Array) -> tuple[Array, Array]:
+    """What `rows` lacks, and their exact product with B.
+
+    Fast poles make some entries huge, and those entries' rounding would move the slow poles.
+    """
+    n = image.order
+    high, low = precise_product(precise(rows), precise(jnp.hstack([image.A, image.B])))
+    correction = (wanted - (rows + high[:, :n]) - low[:, :n]) @ inverse
+    return correction, high[:, n:] + (low[:, n:] + correction @ image.B)
 
 
 @compiled

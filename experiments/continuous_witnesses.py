@@ -18,6 +18,7 @@ from .witnesses import closed, regularized
 
 # Fast poles make a loop stiff, so its equations are refined on residuals of higher precision.
 _REFINEMENTS = 3
+_LITTLE = 1e-6
 
 
 def margin(system: System) -> float:
@@ -89,7 +90,9 @@ def _in_even_units(whole: System) -> System:
 
 
 def _controllers(whole: System, r: int, p: int, levels: list[float]) -> Iterator[System]:
-    whole = _in_even_units(whole)
+    """SLICOT refuses a Riccati solution that is singular, so every state gets a little weight."""
+    (A, B, C, D), little = _in_even_units(whole), _LITTLE * np.eye(len(whole.A))
+    whole = System(A, np.hstack([little, B]), np.vstack([little, C]), np.pad(D, (len(A), 0)))
     sizes = (len(whole.A), whole.B.shape[1], len(whole.C), p, r)
     with contextlib.suppress(slycot.exceptions.SlycotError):
         yield System(*slycot.sb10hd(*sizes, *whole)[:4])

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from .._linalg import lapack
 from .._linalg.factors import triangular_factor
 from .._linalg.safe import safe_norm
+from .._linalg.scaling import balancing_units
 from .._linalg.stein import solve_symmetric_stein
 from .._systems.bilinear import state_feedthrough
 from .._systems.connect import dual, gain_at_infinity, sensors
@@ -23,6 +24,10 @@ from .._tracing.derivatives import Solved, constant, with_derivative, with_impli
 from .game import Level, fixed_feedthrough
 from .lqg import Lqg
 from .regulator import Regulator
+
+# Past this, γ is within about 1% of a level at which w wins in one step. Short of it the plant's
+# own states serve better, since they keep the digits of slow modes.
+_WIDE_SPREAD = 10.0
 
 
 class Central(NamedTuple):
@@ -142,7 +147,12 @@ def _saddle(
         closed, fixed = (P.A + P.B @ gain + P.Bw @ laws.worst for P in (plant, held.plant))
         z = jnp.vstack([plant.C + plant.D @ gain + plant.Dzw @ laws.worst, factor @ closed])
         w = laws.worst / jnp.where(inverse_gamma > 0, inverse_gamma, 1)
-        return solve_symmetric_stein(fixed, z.T @ z - w.T @ w + closed.T @ change @ closed)
+        T, undo = _principal_axes(*constant((held, laws)))
+        z, w, closed = z @ T, w @ T, closed @ T
+        moved = solve_symmetric_stein(
+            undo @ fixed @ T, z.T @ z - w.T @ w + closed.T @ change @ closed
+        )
+        return undo.T @ moved @ undo
 
     def moving_laws(game: _Game, _: None) -> _Saddle:
         change = with_implicit_derivative(jnp.zeros(game.factor.shape), cost_change, game)
@@ -151,6 +161,21 @@ def _saddle(
     game = _Game(plant, inverse_gamma, regulator, factor)
     laws = _laws(constant(game), None, sees_w)
     return with_derivative(laws, moving_laws, game, again=moving_laws)
+
+
+def _principal_axes(game: _Game, laws: _Saddle) -> tuple[Array, Array]:
+    """States x = T·x̃ for the equation of X's derivative, and T⁻¹.
+
+    Near the optimal γ, X and the worst w may grow without bound in one direction. Unless that is a
+    state of its own, its rounding swamps the others.
+    """
+    P, identity = game.plant, jnp.eye(len(game.factor))
+    if not P.Bw.size:
+        return identity, identity
+    units = balancing_units(P.A - identity, jnp.hstack([P.B, P.Bw]), P.C)
+    Vt = lapack.svd(units.outputs(game.factor))[2]
+    Vt = jnp.where(safe_norm(laws.spread) > _WIDE_SPREAD, Vt, identity)
+    return units.inverse().inputs(Vt.T), units.inverse().outputs(Vt)
 
 
 def _laws(game: _Game, change: Array | None, sees_w: bool) -> _Saddle:

@@ -31,6 +31,7 @@ from ._problem.time_specs import (
     StepBounds,
     StepMatching,
 )
+from ._recipes.loop_shaping import design_loop_shaping
 from ._recipes.robust import design_robust
 from ._recipes.tracking import design_tracking
 from ._solvers.learning import Learning
@@ -72,6 +73,7 @@ __all__ = [
     "covering_radius",
     "design",
     "design_local",
+    "design_loop_shaping",
     "design_robust",
     "design_tracking",
     "evaluate",

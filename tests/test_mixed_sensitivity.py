@@ -2,6 +2,7 @@ import control
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.signal
 from numpy.testing import assert_allclose
 from support import as_control, assert_fit_for_a_gpu, at, random_matrices
@@ -90,18 +91,117 @@ def test_several_loops():
 @pytest.mark.parametrize(
     ("arguments", "dt", "message"),
     [
-        ((G, W1), None, "G is continuous. Pass dt"),
+        ((G, held(W1)), None, "W1 is sampled with dt=0.05, but the plant is continuous"),
+        ((held(G), W1), 0, "G is sampled with dt=0.05, but dt is 0"),
         ((G,), DT, "all None"),
         ((held(G), W1), 0.1, "G has sample time"),
         ((G, held(W1)), 0.1, "W1 has sample time"),
         ((G, W1, np.eye(2)), DT, "W2 has 2 inputs.*each input of G"),
-        ((G, W1, 1, S + 1), DT, "W3 has no state-space form"),
+        ((G, S + 1), DT, "W1 has no state-space form"),
+        ((G, W1, 1, S**3), None, "W3·G is improper in row 0"),
+        ((G + 1e-6, W1, 1, S), DT, "W3·G is improper"),
+        ((held(G), W1, 1, S), None, "W3 is improper and continuous, but G is discrete"),
         ((G, np.nan), DT, "W1 holds NaN"),
     ],
 )
 def test_bad_problems(arguments, dt, message):
     with pytest.raises(ValueError, match=message):
         spajax.Plant.mixed_sensitivity(*arguments, dt=dt)
+
+
+@pytest.mark.parametrize(
+    ("process", "options", "message"),
+    [
+        (G, {"delay": 2}, "loop is continuous. Pass dt"),
+        (G, {"delay": -1, "dt": DT}, "delay is -1"),
+        (G, {"delay": [1, 2], "dt": DT}, "delay has shape"),
+        (G, {"Wd": np.eye(2)}, "Wd has 2 outputs.*each input of G"),
+        (control.tf(1, [1, 0.5], DT), {"delay": 0.5}, "pole at z = -0.5.*continuous G with dt"),
+        (held(1 / (1e-3 * S + 1)), {"delay": 0.5}, "do not tell what happens between"),
+    ],
+)
+def test_bad_options(process, options, message):
+    with pytest.raises(ValueError, match=message):
+        spajax.Plant.mixed_sensitivity(process, W1, **options)
+
+
+@pytest.mark.parametrize("dt", [None, DT])
+def test_a_disturbance_at_the_input(dt):
+    process, Wd = G + 0.5, 1 / (S + 4) + 0.2
+    plant = spajax.Plant.mixed_sensitivity(process, W1, 0.3, W3, Wd=Wd, dt=dt)
+    g = (held(process) if dt else process)(Z)
+    w1, w3, wd = ((bilinear(own) if dt else own)(Z) for own in (W1, W3, Wd))
+    y = np.array([0, g * wd, g])
+    e = np.eye(3)[0] - y
+    assert plant.dt == (dt or 0) and len(plant.A) == 5
+    assert_allclose(response(plant), [w1 * e, [0, 0, 0.3], w3 * y, e], atol=1e-11)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_an_improper_weight_adds_only_its_poles(unit):
+    s = unit * S
+    process, weight = 2 / s / (0.3 * s + 1), (s + 1) * (s**2 + s + 4) / (s + 50)
+    zeros, poles = weight.zeros(), weight.poles()
+    in_scipy = scipy.signal.ZerosPolesGain(zeros, poles, unit**2)
+    for own in (weight, [weight], in_scipy):
+        plant = spajax.Plant.mixed_sensitivity(process, W3=own)
+        assert len(plant.A) == 3
+        assert_allclose(response(plant, Z / unit)[0, 1], (weight * process)(Z / unit), 1e-9)
+    sampled = spajax.Plant.mixed_sensitivity(process, W3=weight, dt=DT * unit)
+    product = 2 / S / (0.3 * S + 1) * (S + 1) * (S**2 + S + 4) / (S + 50)
+    assert_allclose(response(sampled)[0, 1], held(product)(Z), 1e-9)
+
+
+def test_a_fast_pole_in_an_improper_weight_costs_no_accuracy():
+    weight = S**3 / (1e-5 * S + 1)
+    plant = spajax.Plant.mixed_sensitivity(G, W3=weight)
+    assert_allclose(response(plant)[0, 1], (weight * G)(Z), 1e-9)
+
+
+def test_improper_weights_on_several_outputs():
+    process = control.combine_tf([[G], [G + 1 / (S + 2) ** 3]])
+    # Only the difference of the outputs falls fast enough for the last row.
+    full = control.combine_tf([[S**2 / (S + 5), 1 / (S + 5)], [S**3, -(S**3)]])
+    lagged = control.combine_tf([[S, 0], [S**4 / (S + 5), -(S**4) / (S + 5)]])
+    shared = control.combine_tf([[k * S**3 / (S + 9) for k in row] for row in ((1, 2), (3, 4))])
+    for weight, value, states in (
+        (S**2, Z**2 * np.eye(2), 5),
+        ([S, W3], np.diag([Z, W3(Z)]), 6),
+        (full, full(Z), 6),
+        (lagged, lagged(Z), 6),
+        (shared, shared(Z), 7),
+    ):
+        plant = spajax.Plant.mixed_sensitivity(process, W3=weight)
+        assert len(plant.A) == states
+        assert_allclose(response(plant)[:2, 2:], value @ process(Z), 1e-8)
+    assert not spajax.Plant.mixed_sensitivity(process, W3=[S, W3]).D.any()
+    with pytest.raises(ValueError, match="improper in row 1"):
+        spajax.Plant.mixed_sensitivity(process, W3=[S, S**3])
+
+
+@pytest.mark.parametrize("delay", [0.3, 2.5, 0.15 / DT])
+def test_dead_time_is_exact_under_the_hold(delay):
+    process = G + 0.5
+    times = DT * (np.arange(12) - round(delay, 9))
+    A, B, C, D = control.ssdata(process)
+    steps = [C @ np.linalg.solve(A, scipy.linalg.expm(A * t) - np.eye(2)) @ B + D for t in times]
+    for own in (process, held(process)):
+        P = spajax.Plant.mixed_sensitivity(own, 1, delay=delay, dt=DT)
+        assert len(P.A) == 2 + np.ceil(round(delay, 9))
+        y = -scipy.signal.dstep((P.A, P.B, P.Cy, P.Dyu, DT), n=12)[1][0]
+        assert_allclose(y.ravel(), np.ravel(steps) * (times >= 0), atol=1e-12)
+
+
+def test_an_improper_weight_and_a_delay_are_differentiable_in_the_process():
+    def entries(pole):
+        P = spajax.Plant.mixed_sensitivity((-pole, 1, 2), W3=S / 3, delay=0.25, dt=DT)
+        return P.B[0, 0], P.C[0, 0]
+
+    slopes = jax.jit(jax.jacfwd(entries))
+    late = 0.75 * DT
+    expected = (late * np.exp(-2 * late) - (1 - np.exp(-2 * late)) / 2) / 2
+    assert_allclose(slopes(2.0), [expected, -2 / 3], 1e-9)
+    assert_fit_for_a_gpu(slopes.trace(2.0))
 
 
 def weighted_loop(design):
@@ -188,5 +288,5 @@ def test_an_open_time_base_takes_the_known_sample_time():
         lambda: spajax.h2_norm(lag),
         lambda: spajax.close_loop(plant, scipy.signal.lti(1, [1, 1])),
     ):
-        with pytest.raises(ValueError, match="not a discrete-time system"):
+        with pytest.raises(ValueError, match="dt=None|is continuous"):
             refused()

@@ -84,7 +84,7 @@ def test_limits_out_of_reach(monkeypatch):
 @pytest.mark.parametrize(
     ("G", "options", "message"),
     [
-        (control.tf(1, [1, 1]), {}, "G is not a discrete-time system"),
+        (control.tf(1, [1, 1]), {}, "G is continuous.* Sample it"),
         (spajax.StateSpace(0.5, [1, 1], 1), {}, "single loop"),
         (control.tf([1, -1], [1, -0.5, 0], 1), {}, "zero at z = 1"),
         (spajax.StateSpace(np.diag([0.5, 2]), [1, 1], [1, 0]), {}, "not detectable.* 2"),
@@ -95,6 +95,8 @@ def test_limits_out_of_reach(monkeypatch):
         (sampled([3], [1, 2, 0]), {"delay": 201}, "delay is 201"),
         (sampled([3], [1, 2, 0]), {"delay": 30, "max_order": 6}, "max_order is 6.* from 32"),
         (sampled([3], [1, 2, 0]), {"delay": 30, "settling_time": 2}, "dead time of 3 is over"),
+        (sampled([3], [1, 2, 0]), {"delay": 2.5, "settling_time": 0.24}, "time of 0.25 is over"),
+        (control.tf(1, [1, 0.5], 1), {"delay": 2.5}, "pole at z = -0.5.*continuous G with dt"),
         (control.tf(1, np.eye(1, 203)[0], 1), {}, "201 samples of dead time"),
     ],
 )
@@ -141,6 +143,28 @@ def test_dead_time_is_found_in_any_form(G, samples):
         assert_allclose(at(process.whole(), z), G(z) / z**samples, 1e-8)
 
 
+def held_late(flow, delay):
+    """The modified z-transform, from a hold of 100 short steps in each sample."""
+    A, B, C, D = control.ssdata(control.c2d(control.ss(flow), 1e-3))
+    powers = [np.linalg.matrix_power(A, k) for k in range(101)]
+    ahead = round(-delay % 1 * 100)
+    direct = D + C @ sum(powers[:ahead]) @ B
+    early = control.ss(powers[100], sum(powers[:100]) @ B, C @ powers[ahead], direct, 0.1)
+    return early * register(int(np.ceil(delay)))
+
+
+@pytest.mark.parametrize("delay", [0.01, 2.5, 7.99])
+@pytest.mark.parametrize(
+    "flow", [control.tf(3, [1, 2, 0]), control.tf([1, 2, 9], [1, -1, 30])], ids=["motor", "direct"]
+)
+def test_a_fraction_of_a_sample_is_exact(flow, delay):
+    G, z = spajax.zoh(flow, 0.1), np.exp(0.7j)
+    for known in (None, as_system(flow, "G")):
+        process = _as_delayed(G, delay, known)
+        assert (len(process.core.A), process.samples) == (2, np.ceil(delay))
+        assert_allclose(at(process.whole(), z), held_late(flow, delay)(z), 1e-9)
+
+
 def check_with_dead_time(G, design, overshoot, settling_time):
     _, to_output, _ = loop_of(G, design)
     y = control.step_response(to_output, 0.1 * np.arange(3000)).outputs
@@ -156,6 +180,16 @@ def test_dead_time_as_an_argument_with_integral_action():
     design = spajax.design_tracking(G, delay=26, integral_action=True, max_order=31, **limits)
     check_with_dead_time(control.ss(G) * register(26), design, **limits)
     assert design.controller.order == 31 and np.abs(design.controller.poles - 1).min() < 1e-8
+
+
+@pytest.mark.slow
+@pytest.mark.sweep
+@pytest.mark.parametrize("delay", [2.01, 2.5, 2.99])
+def test_tracking_with_a_fraction_of_a_sample(delay):
+    flow, limits = control.tf(3, [1, 2, 0]), {"overshoot": 0.1, "settling_time": 3}
+    for G, dt in ((spajax.zoh(flow, 0.1), None), (flow, 0.1)):
+        design = spajax.design_tracking(G, delay=delay, dt=dt, **limits)
+        check_with_dead_time(held_late(flow, delay), design, **limits)
 
 
 @pytest.mark.slow

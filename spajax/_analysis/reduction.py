@@ -10,12 +10,14 @@ from .._design.diagnosis import misses
 from .._design.result import Design, as_design
 from .._status import DesignError, Status
 from .._systems.arguments import as_count, as_scalar
-from .._systems.realization import Balanced, Matrices, balanced
+from .._systems.realization import Balanced, Matrices, balanced, matrices_of
+from .._systems.statespace import StateSpace, with_sample_time
 from .._tracing.known import is_concrete
 from .._tracing.settings import entry_point
 from .evaluation import remeasure
 from .guarantee import with_guarantee
 from .margins import robustness_of
+from .shaping import whole_controller, with_level
 
 
 @entry_point
@@ -26,7 +28,8 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
     The result is measured afresh: it is stable, meets the specifications, and costs at most
     1 + `max_loss` times as much, or `DesignError` is raised. Without `order`, it has the lowest
     order that does so, or is `design` itself if none does, and `max_loss` defaults to 0.01. For a
-    robust design, that limits the growth of its guarantee.
+    robust design, that limits the growth of its guarantee. A loop-shaping design keeps its
+    weights, and there it limits the growth of the level.
 
     Args:
         design: One design with a working controller.
@@ -47,7 +50,8 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
     if not is_concrete(loss) or loss < 0:
         raise ValueError(f"max_loss is {max_loss}. Pass a fraction of the cost, such as 0.01.")
     ceiling = _price(design) * (1 + float(loss) + 1e-9)
-    realization = balanced(design.controller)
+    reducible, in_weights = _reducible(design)
+    realization = balanced(reducible)
     full, idle = len(realization.matrices.A), 0 if design._rate is None else -float(design._rate)
 
     def acceptable(candidate: Design) -> bool:
@@ -70,12 +74,14 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
         fitting = (k for k in range(realization.unstable, full + 1) if acceptable(measure(k, full)))
         reduced = next(filter(acceptable, (measure(k, k) for k in fitting)), None)
         return design if reduced is None else finished(reduced)
-    if as_count(order, "order") < realization.unstable:
+    if as_count(order, "order") < (least := realization.unstable + in_weights):
+        kinds = "in its weights or not clearly stable" if in_weights else "not clearly stable"
         raise ValueError(
-            f"order is {order}, but the controller has {realization.unstable} modes that are "
-            "not clearly stable, which must stay. Raise order."
+            f"order is {order}, but the controller has {least} modes that are {kinds}, which must "
+            "stay. Raise order."
         )
-    reduced = measure(min(order, full), min(order, full))
+    kept = min(order - in_weights, full)
+    reduced = measure(kept, kept)
     if acceptable(reduced):
         return finished(reduced)
     if order >= design._order and design.success:
@@ -91,6 +97,13 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
     status = Status.SPECIFICATIONS_NOT_MET if np.isfinite(reduced.cost) else Status.UNSTABLE_GAIN
     message = f"order {order} is too low: that controller {cause}. Raise order, or leave it out."
     raise DesignError(message, status, reduced)
+
+
+def _reducible(design: Design) -> tuple[StateSpace, int]:
+    """The controller less its loop-shaping weights, and how many states those have."""
+    if (shaping := design._shaping) is None:
+        return design.controller, 0
+    return with_sample_time(shaping.K, design._dt), shaping.W1.order + shaping.W2.order
 
 
 def _methods(design: Design) -> list[Callable[[Balanced, int], Matrices]]:
@@ -110,9 +123,13 @@ def _padded(controller: Matrices, order: int, pole: float) -> Matrices:
 
 
 def _with_controller(design: Design, controller: Matrices) -> Design:
+    if design._shaping is not None:
+        shaping = design._shaping._replace(K=controller.system(1.0))
+        return with_level(remeasure(design, matrices_of(whole_controller(shaping))), shaping)
     result, known = remeasure(design, controller), design._guarantee
     return result if known is None else with_guarantee(result, known.error_A, known.error_B)
 
 
 def _price(design: Design) -> float:
-    return float(design.cost if design.guarantee is None else design.guarantee)
+    figures = (design.guarantee, design.level, design.cost)
+    return float(next(own for own in figures if own is not None))

@@ -20,6 +20,7 @@ from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
 from .._tracing.settings import entry_point
 from .evaluation import measured_on
+from .shaping import sampled_shaping, with_level
 
 # Any faster, and the loop's slow poles cannot be told from 1.
 _MAX_HALVINGS = 30
@@ -75,7 +76,9 @@ def _sampled(design: Design, dt: float) -> Design:
     weight, target = sampled_filters(design._stated.weight, design.target, dt)
     terms = Terms(*(tuple(term._sampled(dt) for term in part) for part in design._terms))
     problem = Problem(_held(design.plant, dt), target, weight, terms)
-    return measured_on(problem, _controller(design, design.controller, dt))
+    result = measured_on(problem, _controller(design, design.controller, dt))
+    shaping = design._shaping
+    return result if shaping is None else with_level(result, sampled_shaping(shaping, dt))
 
 
 def _held(plant: Plant, dt: float) -> Plant:

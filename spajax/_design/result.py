@@ -75,6 +75,16 @@ class Guarantee(NamedTuple):
     error_B: Float[Array, ""]
 
 
+class Shaping(NamedTuple):
+    """The factors of a controller W1·K·W2, with the level of K and the least that any has."""
+
+    W1: StateSpace
+    K: StateSpace
+    W2: StateSpace
+    level: Float[Array, ""]
+    least_level: Float[Array, ""]
+
+
 @with_entry_points
 class Design(eqx.Module, Finished):
     """A controller and what it achieves. A pytree, so it passes through jit, vmap and grad.
@@ -109,6 +119,7 @@ class Design(eqx.Module, Finished):
     _bound_with_limits: Float[Array, ""] | None = None
     # In continuous time, the parameterization and the poles are those of the bilinear image.
     _continuous: Continuous | None = None
+    _shaping: Shaping | None = None
 
     @property
     def success(self) -> Bool[Array, "*batch"]:
@@ -222,6 +233,16 @@ class Design(eqx.Module, Finished):
     def guarantee(self) -> Float[Array, ""] | None:
         """From `design_robust`: the most that any plant within its errors costs."""
         return None if self._guarantee is None else self._guarantee.cost
+
+    @property
+    def level(self) -> Float[Array, "*batch"] | None:
+        """From `design_loop_shaping`: 1 over the shaped loop's margin for coprime factor errors."""
+        return None if self._shaping is None else self._shaping.level
+
+    @property
+    def least_level(self) -> Float[Array, "*batch"] | None:
+        """From `design_loop_shaping`: the least `level` that any controller has."""
+        return None if self._shaping is None else self._shaping.least_level
 
     @property
     def response(self) -> Response:

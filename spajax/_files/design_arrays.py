@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._design.continuous import Continuous
-from .._design.result import Design, Guarantee, Robustness, Stats
+from .._design.result import Design, Guarantee, Robustness, Shaping, Stats
 from .._parameterization.output_feedback import OutputFeedback
 from .._parameterization.state_feedback import StateFeedback
 from .._parameterization.youla import Youla
@@ -14,7 +14,7 @@ from .._solvers.learning import PoleHistory
 from .._status import Status
 from .._systems.arguments import as_time_base
 from .._systems.plant import Image, Plant
-from .._systems.statespace import unchecked
+from .._systems.statespace import system_of, unchecked
 from .records import (
     POLE_SET,
     SYSTEM,
@@ -35,6 +35,7 @@ _RESULTS = ("cost", "h2_norm", "lower_bound", "margins", "status")
 _OPTIONAL = ("hinf_norm", "global_lower_bound", "bound_with_limits", "regularized", "prices")
 _FILTERS = ("target", "weight")
 _LOOP = ("gain", "observer", "whiten", "colour", "unstable")
+_FACTORS, _LEVELS = ("W1", "K", "W2"), ("level", "least_level")
 
 
 def arrays_of_design(design: Design) -> dict[str, Any]:
@@ -59,6 +60,8 @@ def arrays_of_design(design: Design) -> dict[str, Any]:
         ("learning_", design.stats.learning, PoleHistory._fields),
         ("", design.robustness, Robustness._fields),
         ("guarantee_", design._guarantee, Guarantee._fields),
+        ("", design, _LEVELS),
+        *((f"shaping_{name}_", getattr(design._shaping, name, None), SYSTEM) for name in _FACTORS),
     ]
     return arrays | named(parts) | arrays_of_terms(design._terms) | arrays_of_start(design)
 
@@ -110,7 +113,16 @@ def _rebuild(arrays: dict[str, Any]) -> Design:
         _warm_start=warm_start_of(arrays),
         _lqg=lqg_of(arrays, plant),
         _continuous=continuous,
+        _shaping=_shaping_of(arrays),
     )
+
+
+def _shaping_of(arrays: dict[str, Any]) -> Shaping | None:
+    if "level" not in arrays:
+        return None
+    factors = ([restored(arrays[f"shaping_{name}_{own}"]) for own in SYSTEM] for name in _FACTORS)
+    W1, K, W2 = (system_of(*matrices) for matrices in factors)
+    return Shaping(W1, K, W2, *(restored(arrays[name]) for name in _LEVELS))
 
 
 def _check_controller(design: Design, arrays: dict[str, Any]) -> None:

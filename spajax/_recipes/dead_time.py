@@ -72,6 +72,16 @@ def split_delay(G: Matrices) -> Delayed:
     return Delayed(core, samples) if fits else Delayed(G, 0)
 
 
+def one_sample_earlier(G: Matrices) -> Matrices:
+    """z·G, for a G whose last state is the previous input.
+
+    That makes a fraction of a sample a whole one. As a state, it would have a pole at zero that a
+    zero all but cancels when the fraction is small, and that no moderate observer could move.
+    """
+    A, B, C, _ = G
+    return Matrices(A[:-1, :-1], A[:-1] @ B, C[:, :-1], C @ B)
+
+
 def _impulse_response(system: Matrices, steps: int) -> np.ndarray:
     response, state = [system.D], system.B
     for _ in range(steps - 1):

@@ -1,6 +1,7 @@
 """One call for a single loop that follows steps."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -15,12 +16,14 @@ from .._linalg.modes import classify_modes
 from .._linalg.tolerances import accumulated_rounding, half_precision
 from .._status import DesignError, Status, raise_on_failure
 from .._systems.arguments import as_count, on_device
-from .._systems.convert import as_system, without_delay
+from .._systems.convert import without_delay
+from .._systems.delays import as_delays, with_delays
+from .._systems.loop_arguments import as_process
 from .._systems.realization import Matrices, equilibrated, matrices_of, reachable_blocks, zeros_of
 from .._systems.statespace import StateSpace
 from .._tracing.known import is_concrete
 from .._tracing.settings import entry_point
-from .dead_time import Delayed, split_delay
+from .dead_time import Delayed, one_sample_earlier, split_delay
 from .placement import place_poles
 from .step_limits import Limits, as_limits
 
@@ -33,7 +36,8 @@ _MAX_SPLIT_STATES = 1_000
 def design_tracking(
     G: Any,
     *,
-    delay: int = 0,
+    delay: float = 0,
+    dt: float | None = None,
     step: float = 1.0,
     max_input: float | None = None,
     overshoot: float | None = None,
@@ -49,8 +53,10 @@ def design_tracking(
     loop maps r to (y, u). This searches on the host, so it is not for use under jit.
 
     Args:
-        G: A discrete system with one input and one output. It may hold dead time.
-        delay: Further whole samples of dead time.
+        G: A system with one input and one output. A discrete one may hold dead time.
+        delay: Further dead time, in samples. For a fraction of one, a discrete G is taken as the
+            hold of a continuous system.
+        dt: The sample time with which to hold a continuous G.
         step: The size of the step, which matters for `max_input`.
         max_input: The limit on |u| during that step.
         overshoot: The limit on overshoot, as a fraction of the step.
@@ -70,20 +76,22 @@ def design_tracking(
         True
     """
     G, factored = without_delay(G)
-    G = as_system(G, "G")
-    if not G.dt:
+    given = as_process(G, dt)
+    if not given.dt:
         raise ValueError(
             "G is continuous, but design_tracking limits samples in time. Sample it first, with "
-            "spajax.zoh(G, dt)."
+            "spajax.zoh(G, dt), or pass dt."
         )
+    G = given.in_loop()
     if not is_concrete((G, step, max_input, overshoot, settling_time, band)):
         raise TypeError("design_tracking needs known values. Under jit, use design with specs.")
     warn_of_float32()
-    process = _as_delayed(G, factored + _as_samples(delay))
+    delay = as_delays(delay, 1, _MAX_DELAY).item()
+    process = _as_delayed(G, factored + delay, given.flow)
     limits = as_limits(step, max_input, overshoot, settling_time, band, integral_action)
     # A G that is small even with its delays as states gets its closest design, as any other does.
     if throw and (delay or len(process.core.A) + process.samples > _MAX_STATES):
-        _check_settling_time(limits, process.samples * G.dt)
+        _check_settling_time(limits, (process.samples + delay - math.ceil(delay)) * G.dt)
     if max_order is not None:
         least = len(process.core.A) + process.samples
         as_count(max_order, "max_order", least, 10 * _MAX_STATES + process.samples)
@@ -133,24 +141,22 @@ def _check_settling_time(limits: Limits, dead_time: float) -> None:
         )
 
 
-def _as_samples(delay: Any) -> int:
-    if isinstance(delay, float):
-        raise TypeError(f"delay is {delay}. Pass whole samples, as in round(dead_time / G.dt).")
-    return as_count(delay, "delay", 0, _MAX_DELAY)
+def _as_delayed(G: StateSpace, delay: float, flow: StateSpace | None = None) -> Delayed:
+    """G after so many samples, with all the dead time apart from the rest.
 
-
-def _as_delayed(G: StateSpace, samples: int) -> Delayed:
-    """G after so many samples, with all the dead time apart from the rest."""
+    `flow` is the continuous system of which G is the hold, if that was given.
+    """
     if G.D.shape != (1, 1):
         raise ValueError(
             f"G has shape {G.D.shape} (outputs, inputs), but design_tracking is for a single loop. "
             "Use design with specs."
         )
-    core = matrices_of(G)
-    if samples and core.D.any():
+    core, samples = matrices_of(G), math.ceil(delay)
+    fraction = delay % 1 if G.order else 0
+    if samples and core.D.any() and not fraction:
         # One sample of it gives a plain gain a state.
         core, samples = Delayed(core, 1).whole(), samples - 1
-    if 0 < G.order <= _MAX_SPLIT_STATES:
+    if flow is None and 0 < G.order <= _MAX_SPLIT_STATES:
         core, inside = split_delay(core)
         samples += inside
     if not 0 < len(core.A) <= _MAX_STATES or samples > _MAX_DELAY:
@@ -159,6 +165,9 @@ def _as_delayed(G: StateSpace, samples: int) -> Delayed:
             f"takes 1 to {_MAX_STATES} and up to {_MAX_DELAY}. Pass any dead time that was missed "
             "as delay, use a longer dt, or use design with specs."
         )
+    if fraction:
+        late = with_delays(core.system(G.dt), np.array([fraction]), flow)
+        core = one_sample_earlier(matrices_of(late))
     return Delayed(_minimal(core), samples)
 
 

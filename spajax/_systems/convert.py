@@ -66,6 +66,8 @@ def lacks_sample_time(system: Any) -> bool:
 
 def as_continuous(system: Any, name: str) -> StateSpace:
     """The matrices of a continuous system. The result's `dt` means nothing."""
+    if isinstance(system, StateSpace) and not system.dt:
+        return with_sample_time(system, 1.0)
     if isinstance(system, tuple | list):
         if len(system) not in (3, 4):
             raise ValueError(f"{name} has {len(system)} matrices. Pass (A, B, C) or (A, B, C, D).")

@@ -122,28 +122,40 @@ class Plant(eqx.Module):
 
     @staticmethod
     def mixed_sensitivity(
-        G: Any, W1: Any = None, W2: Any = None, W3: Any = None, *, dt: float | None = None
+        G: Any,
+        W1: Any = None,
+        W2: Any = None,
+        W3: Any = None,
+        *,
+        Wd: Any = None,
+        delay: Any = 0,
+        dt: float | None = None,
     ) -> "Plant":
-        """The plant whose closed loop stacks W1·S, W2·KS and W3·T, for S = (I + GK)⁻¹.
+        """The plant whose closed loop from r stacks W1·S, W2·KS and W3·T, for S = (I + GK)⁻¹.
 
-        w is the reference r, the controller takes e = r − Gu, and z = (W1·e, W2·u, W3·Gu).
+        w is the reference r, the controller takes e = r − y, and z = (W1·e, W2·u, W3·y) for y = Gu.
 
         Args:
-            G: The process. A continuous one is sampled with a hold.
+            G: The process. In a sampled loop, a continuous one is sampled with a hold.
             W1, W2, W3: Numbers, matrices or stable systems; None leaves that part out of z. One
                 with a single input and output weighs each channel, and a vector or a list of
-                systems is a diagonal. Continuous ones are sampled by `tustin`. A tuple
-                (A, B, C, D) is a continuous system, and derivatives reach its matrices.
-            dt: The sample time; by default that of G.
+                systems is a diagonal. In a sampled loop, continuous ones are sampled by `tustin`.
+                A tuple (A, B, C, D) is a continuous system, and derivatives reach its matrices.
+                W3 may be improper if W3·G is proper, and that product is then sampled as G is.
+            Wd: A weight on a disturbance d at the input: y = G·(u + Wd·d), and w = (r, d).
+            delay: Dead time at the inputs of a sampled loop, in samples, which need not be whole.
+                One number, or one for each input.
+            dt: The sample time, or 0 for continuous time; by default that of G.
 
         Returns:
-            A `Plant` with the states of G, W1, W2 and W3, in turn.
+            A `Plant` with the states of G, the delay, Wd, W1, W2 and W3, in turn. Those of an
+            improper W3 count among G's.
 
         Example:
             >>> spajax.Plant.mixed_sensitivity((-1, 1, 1), (-0.01, 1, 2, 0.5), 0.1, dt=0.1).C.shape
             (2, 2)
         """
-        matrices, dt = weighted_plant(G, W1, W2, W3, dt)
+        matrices, dt = weighted_plant(G, W1, W2, W3, Wd, delay, dt)
         return with_sample_time(plant_of(*matrices), dt)
 
 

@@ -47,6 +47,24 @@ class TransferMatrix(NamedTuple):
 
         return np.array([[limit(*entry) for entry in row] for row in self.entries])
 
+    def by_powers(self, count: int) -> "TransferMatrix":
+        """The proper [W₀ W₁ …], with `count` blocks, for which this is W₀ + W₁s + …"""
+        rows = [
+            [_share(*entry, power) for power in range(count) for entry in row]
+            for row in self.entries
+        ]
+        return self._replace(entries=rows)
+
+
+def _share(num: np.ndarray, den: np.ndarray, power: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each low term of the numerator has its own Wₖ. The last takes as many as keep it proper."""
+    # A factor s that cancels would come back as an integrator.
+    while num[-1] == 0 == den[-1] and num.any():
+        num, den = num[:-1], den[:-1]
+    excess, terms = max(len(num) - len(den), 0), num[: len(num) - power]
+    top = terms if power == excess else terms[-1:]
+    return (top, den) if power <= excess and top.any() else (np.zeros(1), np.ones(1))
+
 
 def _evaluated(num: np.ndarray, den: np.ndarray, points: np.ndarray) -> np.ndarray:
     top, bottom = np.polyval(num, points), np.polyval(den, points)

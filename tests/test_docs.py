@@ -56,7 +56,7 @@ def test_examples_run_and_their_designs_succeed(page, tmp_path, monkeypatch, cap
 
 FUNCTIONS = [name for name in spajax.__all__ if inspect.isfunction(getattr(spajax, name))]
 OTHERS = ["Network", "Plant", "Plant.mixed_sensitivity", "Response", "StateSpace"]
-SEARCHES = ("certify", "design_robust", "design_tracking")
+SEARCHES = ("certify", "design_loop_shaping", "design_robust", "design_tracking")
 
 
 @pytest.mark.parametrize(

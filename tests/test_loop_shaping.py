@@ -63,8 +63,11 @@ def test_the_textbook_example(design, tmp_path):
     spajax.save(design, tmp_path / "design.npz")
     loaded = spajax.load(tmp_path / "design.npz")
     assert (loaded.level, loaded.least_level) == (design.level, design.least_level)
-    assert "2.33877" in str(loaded)
     jax.tree.map(assert_allclose, loaded._shaping, design._shaping)
+
+
+def test_the_summary_has_the_least_level(design):
+    assert "the least is 2.33877" in str(design)
 
 
 @pytest.mark.parametrize(
@@ -113,6 +116,16 @@ def test_reduction_keeps_the_weights_and_the_level(design):
     assert reduced.least_level == design.least_level and reduced.level < 1.05 * design.level
     with pytest.raises(ValueError, match="1 modes that are in its weights"):
         spajax.reduce_controller(design, 0)
+
+
+@pytest.mark.slow
+def test_a_batch_under_jit(design):
+    def shaped(corner):
+        return spajax.design_loop_shaping(G, (0, 1, corner, 1), throw=False)
+
+    designs = jax.jit(jax.vmap(shaped))(np.array([2.0, 4.0]))
+    assert_allclose([designs.level[0], designs.cost[0]], [design.level, design.cost], 1e-7)
+    assert_allclose(designs.least_level[1], by_formulas(control.ss(G * (S + 4) / S))[0], 1e-8)
 
 
 @pytest.mark.slow

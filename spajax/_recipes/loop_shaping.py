@@ -101,6 +101,7 @@ def _design(plant: Plant, W1: StateSpace, W2: StateSpace, factor: Number) -> Des
     controller = with_sample_time(whole_controller(shaping), plant.dt)
     terms = Terms(norm_costs(np.float64(0), np.float64(1)))
     result = with_level(measured_on(Problem(plant, None, None, terms), controller), shaping)
+    assert result._shaping is not None
     status = _status(*constant((posed, factor, found, result.status, result._shaping)))
     status = with_cause(status, np.float64(0), constant(posed))
     return with_fields(result, **_figures(result.cost, status))

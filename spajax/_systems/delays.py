@@ -17,7 +17,7 @@ from .._linalg.flows import held
 from .._linalg.tolerances import half_precision, integrator_scatter
 from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
-from .arguments import as_numbers
+from .arguments import as_numbers, on_device, on_host
 from .realization import Matrices, equilibrating_scale, matrices_of
 from .statespace import StateSpace, in_samples, pad, system_of, with_sample_time
 
@@ -62,33 +62,39 @@ def with_delays(
     """
     if not delays.any():
         return system
-    lags, newer = np.ceil(delays).astype(int), []
-    for share in lags - delays:
-        if not (share and system.order):
-            newer.append(None)
-            continue
+    shares, Bf = np.ceil(delays) - delays, np.zeros(system.B.shape)
+    if shares.any() and system.order:
         flow = _before_hold(system) if flow is None else flow
-        newer.append(held(flow.A, flow.B, np.float64(share * system.dt))[1])
+        for share in np.unique(shares[shares > 0]):
+            brief = on_host(held(flow.A, flow.B, np.float64(share * system.dt))[1])
+            Bf = Bf + brief * (shares == share)[None, :]
+    lags = tuple(np.ceil(delays).astype(int).tolist())
     advance = np.zeros(len(system.C), int) if advance is None else advance
-    delayed = _delayed(in_samples(system), tuple(lags.tolist()), newer, advance)
+    delayed = _delayed(in_samples(system), lags, on_device(Bf), on_device(advance))
     return with_sample_time(delayed, system.dt)
 
 
 @compiled
 def _delayed(
-    system: StateSpace, lags: tuple[int, ...], newer: list[Array | None], advance: Array
+    system: StateSpace, whole: tuple[int, ...], Bf: Float[Array, "n p"], advance: Array
 ) -> StateSpace:
-    (n, p), size = system.B.shape, system.order + sum(lags)
-    step = jnp.pad(system.A, ((0, size - n), (0, size + p - n)))
-    outputs, rows = pad(system.C, columns=size + p - n), np.arange(len(system.C))
-    for j, (lag, Bf) in enumerate(zip(lags, newer, strict=True)):
-        # Where the input's value of k samples ago is, among the states and then the inputs.
-        ago = np.append(size + j, n + sum(lags[:j]) + np.arange(lag))
-        step = step.at[ago[1:], ago[:-1]].set(1).at[:n, ago[-1]].set(system.B[:, j])
-        if Bf is not None:
-            step = step.at[:n, ago[-1]].add(-Bf[:, j]).at[:n, ago[-2]].add(Bf[:, j])
-        columns = jnp.asarray(ago)[jnp.maximum(lag - advance, 0)]
-        outputs = outputs.at[rows, columns].set(system.D[:, j])
+    (n, p), lags, size = system.B.shape, np.array(whole), system.order + sum(whole)
+    latest, present = n + np.cumsum(lags) - lags, size + np.arange(p)
+
+    def columns(ago: Array | np.ndarray) -> Array:
+        """Where each input's value of so many samples ago is, among the states and the inputs."""
+        return jnp.where(ago > 0, latest[None, :] + ago - 1, present[None, :])
+
+    def spread(on_states: Array, on_inputs: Array, ago: Array | np.ndarray) -> Array:
+        rows = np.arange(len(on_states))[:, None]
+        return pad(on_states, columns=size + p - n).at[rows, columns(ago)].add(on_inputs)
+
+    step = spread(system.A, system.B - Bf, lags[None, :])
+    step = step.at[:, columns(lags[None, :] - 1)[0]].add(Bf)
+    sources = np.arange(size) - 1
+    sources[latest[lags > 0]] = present[lags > 0]
+    step = pad(step, size - n).at[np.arange(n, size), sources[n:]].set(1)
+    outputs = spread(system.C, system.D, lags[None, :] - advance[:, None])
     return system_of(step[:, :size], step[:, size:], outputs[:, :size], outputs[:, size:])
 
 

@@ -14,7 +14,9 @@ import jax.version
 
 from ._analysis.certificate import certify
 from ._analysis.margins import QUICK_WORK, StabilityMargins, margins_of
+from ._analysis.sampling import sample
 from ._cache import cache_on_disk
+from ._design.continuous import posed_on_image
 from ._design.design import design
 from ._design.result import Design, as_design
 from ._files.archive import load, save
@@ -28,6 +30,9 @@ from ._interrupts import ending_at_once
 from ._networks.design import design_local
 from ._networks.result import LocalDesign
 from ._poles.selection import spiral
+from ._problem.problem import Problem, Terms
+from ._systems.plant import Plant
+from ._systems.statespace import in_samples
 from ._tracing.disk import jax_folder
 from ._tracing.unstable import setting
 from ._version import __version__
@@ -71,7 +76,12 @@ def _parser() -> argparse.ArgumentParser:
         "--certify", action="store_true", help="bound what any other controller could gain"
     )
     make.add_argument("--tol", type=float, default=1e-4, help="gap to certify (default 1e-4)")
-    make.add_argument("--sample", type=float, metavar="DT", help="sample a continuous plant")
+    make.add_argument(
+        "--sample",
+        type=float,
+        metavar="DT",
+        help="the plant is continuous: sample it every DT, or with 0, design in continuous time",
+    )
     feedback = make.add_mutually_exclusive_group()
     feedback.add_argument(
         "--state-feedback", action="store_true", help="ignore the file's measurement"
@@ -91,6 +101,7 @@ def _parser() -> argparse.ArgumentParser:
     export.set_defaults(run=_export)
     export.add_argument("source", metavar="DESIGN", type=Path, help="a saved design")
     export.add_argument("-o", "--output", type=Path, required=True, help="a .h or .mat file")
+    export.add_argument("--sample", type=float, metavar="DT", help="sample a continuous design")
     export.add_argument("--name", default="controller", help="prefix of the names in C")
     export.add_argument("--precision", choices=("double", "float"), default="double", help="in C")
     for command in (make, export):
@@ -152,9 +163,9 @@ def _check_output(path: Path | None, flag: str, suffixes: Sequence[str], source:
         raise _UsageError(f"{flag} would overwrite the input {source}. Give another name.")
 
 
-def _poles(text: str | None) -> Any:
+def _poles(text: str | None) -> int | list[complex] | None:
     if text is None or text.strip().isdecimal():
-        return text and spiral(int(text))
+        return None if text is None else int(text)
     try:
         return [
             complex(part.replace(" ", "").replace("i", "j")) for part in text.split(",") if part
@@ -163,6 +174,16 @@ def _poles(text: str | None) -> Any:
         raise _UsageError(
             f"--poles is {text!r}. Give a count, or a list as in --poles=0.9,0.5+0.2j,0.5-0.2j."
         ) from None
+
+
+def _spiral(count: int, plant: Plant) -> Any:
+    """A continuous one lies amid the modes of the plant and of its H2 optimum."""
+    if plant.dt:
+        return spiral(count)
+    problem = Problem(in_samples(plant), None, None, Terms(()))
+    image = posed_on_image(problem, None, None, None, has_h2=False).plant._image
+    assert image is not None
+    return spiral(count, bandwidth=image.rate)
 
 
 def _design(options: argparse.Namespace) -> None:
@@ -199,8 +220,8 @@ def _margins(result: Design | LocalDesign) -> StabilityMargins | None:
 def _design_plant(options: argparse.Namespace) -> Design:
     if options.input_radius is not None or options.speed is not None:
         raise _UsageError("--input-radius and --speed are for a network. Give --radius too.")
-    if options.sample is not None and not 0 < options.sample < math.inf:
-        raise _UsageError(f"--sample is {options.sample}. Give a positive sample time.")
+    if options.sample is not None and not 0 <= options.sample < math.inf:
+        raise _UsageError(f"--sample is {options.sample}. Give a sample time, or 0 for none.")
     if options.max_order is not None and (options.max_order < 0 or options.poles is not None):
         raise _UsageError("--max-order limits an automatic design. Give 0 or more, and no --poles.")
     poles = _poles(options.poles)
@@ -209,7 +230,7 @@ def _design_plant(options: argparse.Namespace) -> Design:
     )
     result = design(
         plant,
-        poles,
+        _spiral(poles, plant) if isinstance(poles, int) else poles,
         h2=options.h2,
         hinf=options.hinf,
         learn_poles=options.learn_poles,
@@ -232,7 +253,7 @@ def _design_network(options: argparse.Namespace) -> LocalDesign:
     poles = _poles(options.poles)
     return design_local(
         read_network(options.source, _note),
-        poles,
+        spiral(poles) if isinstance(poles, int) else poles,
         radius=options.radius,
         input_radius=options.input_radius,
         speed=math.inf if options.speed is None else options.speed,
@@ -241,8 +262,20 @@ def _design_network(options: argparse.Namespace) -> LocalDesign:
     )
 
 
+def _sampled(result: Design, options: argparse.Namespace) -> Design:
+    """It is another loop than the one that was designed, so its margins are told."""
+    if dt := result.plant.dt:
+        raise ValueError(f"{options.source} is already sampled, with dt = {dt:g}. Drop --sample.")
+    result = sample(result, options.sample)
+    if (margins := _margins(result)) is not None and not options.json:
+        print(margins)
+    return result
+
+
 def _export(options: argparse.Namespace) -> None:
     _check_output(options.output, "--output", (".h", ".mat"), options.source)
+    if options.sample is not None and not 0 < options.sample < math.inf:
+        raise _UsageError(f"--sample is {options.sample}. Give a positive sample time.")
     result = load(options.source)
     if isinstance(result, LocalDesign):
         raise ValueError(
@@ -250,7 +283,13 @@ def _export(options: argparse.Namespace) -> None:
             "Python, spajax.load(path).controller has .node(k) and .to_statespace()."
         )
     result = as_design(result)
+    if options.sample is not None:
+        result = _sampled(result, options)
     if options.output.suffix.lower() == ".h":
+        if not result.plant.dt:
+            raise ValueError(
+                f"{options.source} is continuous, and C code runs in samples. Give --sample DT."
+            )
         export_c(result, options.output, name=options.name, precision=options.precision)
     else:
         if not result.success:

@@ -10,12 +10,15 @@ import scipy.optimize
 from .._design.result import Design, Robustness, as_design
 from .._status import require_one_known, with_float64_advice
 from .._systems.arguments import on_device
-from .._systems.feedback import sensed_path, sensitivities
+from .._systems.bilinear import image_of
+from .._systems.convert import is_system
+from .._systems.feedback import Loop, sensed_path, sensitivities
 from .._systems.plant import Plant
 from .._systems.realization import Matrices, matrices_of
 from .._systems.rounding import rounding_effect
-from .._systems.spectra import Spectrum
+from .._systems.spectra import Spectrum, exponents
 from .._tracing.settings import entry_point
+from .given_loop import stable_loop
 from .peaks import peak_gain, structured_peak
 
 # Complex multiplications for one end of the loop: a minute or two, and a second or two.
@@ -56,11 +59,14 @@ def _in_words(peak: float, disk: float | None) -> str:
 
 
 @entry_point
-def stability_margins(design: Any) -> StabilityMargins:
+def stability_margins(design: Any, controller: Any = None) -> StabilityMargins:
     """How much error in gain, phase and delay the loop tolerates. Not for use under jit.
 
     Args:
         design: One `Design` with a working controller, or a `LocalDesign` of a small network.
+            With `controller`, a `Plant` or a plain system G, in either time domain.
+        controller: A system or a matrix K. For a `Plant`, u = Ky. For a plain system the feedback
+            is negative, u = K(r − Gu). If that loop is unstable, a `ValueError` says so.
 
     Returns:
         `sensitivity_peak` and `disk_margin` at the plant's input; `output_sensitivity_peak` and
@@ -71,22 +77,34 @@ def stability_margins(design: Any) -> StabilityMargins:
         >>> margins = spajax.stability_margins(spajax.evaluate(spajax.Plant(1, 1), -0.5))
         >>> print(f"{margins.sensitivity_peak:.3f} {margins.gain_margin:.3f}")
         1.333 4.000
+        >>> integrator = spajax.StateSpace(0, 1, 1, dt=0)
+        >>> print(f"{spajax.stability_margins(integrator, 2).delay_margin:.3f}")
+        0.785
     """
+    if controller is not None:
+        return _margins(stable_loop(design, controller), MAX_WORK)
+    if is_system(design):
+        raise TypeError(
+            f"design is a {type(design).__name__}. Pass what spajax.design returned, or a plant "
+            "and its controller."
+        )
     return margins_of(design, MAX_WORK)
 
 
 def margins_of(design: Any, work: float) -> StabilityMargins:
     """An end of the loop that needs more `work` is left out."""
-    plant, controller = _loop_of(design, work)
-    if controller is None:
-        return StabilityMargins(*[None] * 7)
+    loop = _loop_of(design, work)
+    return StabilityMargins(*[None] * 7) if loop is None else _margins(loop, work)
+
+
+def _margins(loop: Loop, work: float) -> StabilityMargins:
     figures, single = [], (None, None, None)
-    loop, spectrum = sensitivities(sensed_path(plant), controller), None
-    for S in (loop.at_input, loop.at_output):
+    closed, spectrum = sensitivities(loop.G, loop.K), None
+    for S in (closed.at_input, closed.at_output):
         if _work(len(S.A), len(S.D)) > work:
             figures += [None, None]
             continue
-        spectrum = Spectrum(S, spectrum)
+        spectrum = Spectrum(S, spectrum, loop.dt)
         centred = Spectrum(S._replace(D=S.D - np.eye(len(S.D)) / 2), spectrum)
         _require_measurable(S, spectrum)
         angles = spectrum.grid(_frequencies(len(S.A)))
@@ -94,7 +112,7 @@ def margins_of(design: Any, work: float) -> StabilityMargins:
         size = (peak_gain if len(S.D) == 1 else structured_peak)(centred, angles)
         figures += [peak_gain(spectrum, angles), 1 / size if size else math.inf]
         if len(S.D) == 1 and single[0] is None:
-            single = _single_loop(spectrum, angles, plant.dt)
+            single = _single_loop(spectrum, angles)
     return StabilityMargins._make([*figures, *single])
 
 
@@ -104,23 +122,24 @@ def robustness_of(design: Design) -> Robustness:
     return Robustness(*(on_device(np.float64(getattr(margins, k))) for k in Robustness._fields))
 
 
-def _loop_of(design: Any, work: float) -> tuple[Any, Matrices | None]:
-    """The plant and the controller, or no controller if it is too large to assemble."""
+def _loop_of(design: Any, work: float) -> Loop | None:
+    """None if the controller is too large to assemble."""
     if not hasattr(design, "node_costs"):
         design = as_design(design)
         plant, order = design.plant, design._order
         channels = min(plant.B.shape[1], len(plant.A if plant.Cy is None else plant.Cy))
-        fits = _work(len(plant.A) + order, channels) <= work
-        return plant, matrices_of(design.controller) if fits else None
+        if _work(len(plant.A) + order, channels) > work:
+            return None
+        return Loop(sensed_path(plant), matrices_of(design.controller), plant.dt)
     require_one_known(design)
     if not np.isfinite(design.cost):
         raise ValueError(f"design has no working controller: {design.message}")
     network = design.network
     n, p = network.B.shape
     if _work(2 * n, min(n, p)) > work:
-        return None, None
+        return None
     plant = Plant(network.A.todense(), network.B.todense(), dt=network.dt)
-    return plant, matrices_of(design.controller.to_statespace())
+    return Loop(sensed_path(plant), matrices_of(design.controller.to_statespace()), plant.dt)
 
 
 def _frequencies(order: int) -> int:
@@ -134,17 +153,20 @@ def _work(order: int, channels: int) -> float:
 
 def _require_measurable(S: Matrices, spectrum: Spectrum) -> None:
     with jax.enable_x64(True):
-        is_blurred = len(S.A) and rounding_effect(S.system(1.0), np.float64(1)) > _MOST_ROUNDING
-    if is_blurred or not (np.abs(spectrum.poles) < 1).all():
+        system = S.system(1.0)
+        system = system if spectrum.dt else image_of(system, np.float64(spectrum.rate))
+        is_blurred = len(S.A) and rounding_effect(system, np.float64(1)) > _MOST_ROUNDING
+    if is_blurred or (np.real(exponents(spectrum.poles, spectrum.dt)) >= 0).any():
+        where = "the unit circle" if spectrum.dt else "the imaginary axis, or so far apart,"
         raise ValueError(
             with_float64_advice(
-                "design has closed-loop poles so near the unit circle that rounding hides its "
+                f"design has closed-loop poles so near {where} that rounding hides its "
                 "margins. Design it again with a larger tol, or with a weight on the input."
             )
         )
 
 
-def _single_loop(spectrum: Spectrum, angles: np.ndarray, dt: float) -> tuple[float, float, float]:
+def _single_loop(spectrum: Spectrum, angles: np.ndarray) -> tuple[float, float, float]:
     """From S = 1 / (1 + L), which is stable where L may not be."""
 
     def S(angles: np.ndarray | float) -> np.ndarray:
@@ -167,11 +189,12 @@ def _single_loop(spectrum: Spectrum, angles: np.ndarray, dt: float) -> tuple[flo
     crossings = crossings[crossings > 0]
     lags = np.angle(1 - 1 / S(crossings)) % (2 * np.pi) if len(crossings) else crossings
     phase = np.degrees(np.minimum(lags, 2 * np.pi - lags)).min(initial=np.inf)
-    delay = (lags / crossings).min(initial=np.inf)
+    delay = (lags / spectrum.frequencies(crossings)).min(initial=np.inf)
     if (last := sampled[-1].real) < 0.5:
-        # At the Nyquist frequency, a share τ of a sample turns L into (1 − 2τ)·L.
-        delay = min(delay, 0.5 / (1 - last))
-    return float(gain), float(phase), float(delay * dt)
+        # At the Nyquist frequency, a share τ of a sample turns L into (1 − 2τ)·L. In continuous
+        # time that frequency is infinite, and any delay is too much.
+        delay = min(delay, spectrum.dt * 0.5 / (1 - last))
+    return float(gain), float(phase), float(delay)
 
 
 def _root(function: Any, low: float, high: float) -> float:

@@ -8,6 +8,8 @@ import numpy as np
 from .._problem.norms import Norm, NormBound
 from .._problem.term import Term
 from .._status import Status
+from .._systems.realization import matrices_of
+from . import cautions
 from .diagnosis import explain
 
 if TYPE_CHECKING:
@@ -68,7 +70,8 @@ def rows_of(design: "Design") -> list[tuple[str, str]]:
         rows.append(("sensitivity", f"peak {peak:.3g}"))
         rows.append(("margins", f"gain {gain:.3g}, phase {phase:.3g} degrees"))
     specs = zip(design.specs, np.asarray(design.margins), np.asarray(design.prices), strict=True)
-    return rows + [("spec", _of_spec(*own)) for own in specs]
+    rows += [("spec", _of_spec(*own)) for own in specs]
+    return rows + [("warning", text) for text in cheap_cautions(design)]
 
 
 def _of_poles(poles: np.ndarray, dt: float) -> str:
@@ -118,6 +121,13 @@ def _global_bound(design: "Design") -> str:
     if design._is_mixed and design._is_too_large_to_certify:
         notes += "; past the size limit of certify"
     return f"{bound:.8g}  ({notes})"
+
+
+def cheap_cautions(design: "Design") -> list[str]:
+    """Nothing for a large loop, whose report should not take longer than the design."""
+    if len(design.plant.A) + design._order > cautions.MAX_ORDER:
+        return []
+    return cautions.cautions_of(design.plant, matrices_of(design.controller))
 
 
 def cheap_hinf_norm(design: "Design") -> float | None:

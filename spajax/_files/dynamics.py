@@ -1,4 +1,4 @@
-"""A plant's discrete dynamics, from whichever form its file has them in."""
+"""A plant's dynamics, from whichever form its file has them in."""
 
 import math
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from .._systems.discretize import zoh
 from .equations import Pair, has_two_pairs, refuse_delays, take_descriptor, take_pair
 from .fields import Fields
 from .names import DELAYS, INPUTS, Variable
-from .options import SAMPLE
+from .options import CONTINUOUS, SAMPLE
 from .timing import assume_discrete, sign_of_continuous_time, take_sample_time
 from .variables import SAME, agree
 
@@ -45,6 +45,7 @@ class Dynamics(NamedTuple):
 
 
 class Model(NamedTuple):
+    # The plant's own, which are continuous if `dt` is 0.
     discrete: Dynamics
     dt: float
     # What the reader sampled, if anything.
@@ -52,16 +53,18 @@ class Model(NamedTuple):
 
 
 def take_model(fields: Fields, sample: float | None) -> Model:
+    """A `sample` says that A is continuous, and 0 leaves it so."""
     _take_stacked_inputs(fields)
     dt, two_pairs = take_sample_time(fields, sample), has_two_pairs(fields)
     if sample and dt and not math.isclose(sample, dt, rel_tol=SAME):
         raise _already_discrete(dt)
-    if two_pairs and (dt or (dt is None and not sample)):
+    is_continuous = sample == 0 or dt == 0 or (sample is not None and dt is None)
+    if two_pairs and not is_continuous:
         return _sampled_already(fields, dt)
     if two_pairs:
         fields.drop("Ad", "Bd", "Bwd", "Cd", "Dd")
     discrete = fields.peek("Ad", "Bwd")
-    if discrete and not dt and (sample or dt == 0):
+    if discrete and is_continuous:
         raise ValueError(
             f"{discrete.label} is sampled already. Give its sample time as Ts in the file, and "
             f"not as {SAMPLE}."
@@ -69,23 +72,35 @@ def take_model(fields: Fields, sample: float | None) -> Model:
     pair = take_pair(fields, ("A", "Ad"), (*INPUTS, "Bd"))
     given = _matrices(pair, fields.take(*DISTURBANCES, "Bwd"))
     given = _divided(given, take_descriptor(fields, len(given.A))).disturbed()
-    if sample and dt and not discrete and not sign_of_continuous_time(given.A):
+    if discrete:
+        if dt is None:
+            fields.assumed.append(_UNTIMED)
+        return Model(given, dt or 1.0)
+    if sample is None:
+        return Model(given, _time_base(fields, given.A, dt))
+    if dt and not two_pairs and not sign_of_continuous_time(given.A):
         raise _already_discrete(dt)
-    if sample and not discrete:
-        return Model(given.held(sample), sample, given)
-    if dt == 0:
-        raise ValueError(
-            f"the sample time is 0, so the plant is continuous. Sample it with {SAMPLE}."
-        )
-    if dt is None and not discrete:
-        assume_discrete(fields, given.A, f"Sample it with {SAMPLE}.")
-    elif dt is None:
-        fields.assumed.append(_UNTIMED)
-    elif not discrete and (sign := sign_of_continuous_time(given.A)):
+    return Model(given.held(sample), sample, given) if sample else Model(given, 0.0)
+
+
+def _time_base(fields: Fields, A: np.ndarray, stated: float | None) -> float:
+    """What the file states, or else what A looks like."""
+    if stated == 0:
+        return 0.0
+    sign, remedy = sign_of_continuous_time(A), f"Say so with {CONTINUOUS}, or use {SAMPLE}"
+    if stated is None and sign:
         fields.assumed.append(
-            f"the plant is taken as discrete, with dt = {dt:g}, but {sign}. If so, use {SAMPLE}"
+            f"no dt or Ts, and {sign}, so it is taken as continuous. To sample it, use {SAMPLE}. "
+            "If it is discrete, add dt = 1 to the file"
         )
-    return Model(given, dt or 1.0)
+        return 0.0
+    if stated is None:
+        assume_discrete(fields, remedy)
+    elif sign:
+        fields.assumed.append(
+            f"the plant is taken as discrete, with dt = {stated:g}, but {sign}. Is it? {remedy}"
+        )
+    return stated or 1.0
 
 
 def _already_discrete(dt: float) -> ValueError:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .fields import Fields, listed
-from .names import DELAYS, INPUTS, Variable
+from .fields import Fields
+from .names import DELAYS, INPUTS, Variable, listed
 
 NAMES = ("A", *INPUTS, "Ac", "Bc", "Ad", "Bd", "E", *DELAYS)
 
@@ -40,10 +40,10 @@ def has_two_pairs(fields: Fields) -> bool:
 def take_pair(fields: Fields, dynamics: tuple[str, ...], inputs: tuple[str, ...]) -> Pair:
     A, B = fields.take(*dynamics), fields.take(*inputs)
     if A is None or B is None:
-        held = listed([variable.label for variable in fields.variables]) or "nothing"
+        held = listed([variable.description for variable in fields.variables]) or "nothing"
         raise ValueError(
-            f"{'B' if A else 'A'} is missing, among {held}. Give at least A and B, as in "
-            "x+ = Ax + Bu."
+            f"{'B' if A else 'A'} is missing. The file holds {held}. Save the matrices of "
+            "x+ = Ax + Bu as A and B, or with one prefix or suffix, as in sysA and sysB."
         )
     return Pair(A, B)
 

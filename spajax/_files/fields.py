@@ -4,17 +4,19 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
-from .names import Claim, Variable, candidates, dynamics_among, flattened
+from .conventions import affixes, names_a_model, unpacked
+from .names import TIMES, Claim, Variable, candidates, dynamics_among, flattened, listed
 from .variables import agree, folded
-
-_MOST_SHOWN = 40
 
 
 class Fields:
     """A file's variables by the model's `names`. Whatever is not taken is reported as ignored."""
 
     def __init__(self, variables: dict[str, Any], names: Sequence[str]) -> None:
-        found = flattened(variables, {folded(name): name for name in names})
+        known = {folded(name): name for name in names}
+        found, packed = flattened(variables, known), None
+        if not names_a_model(folded(v.name) for v in found if v.field and not v.is_empty):
+            found, packed = _by_convention(variables, known)
         self.variables = [v for v in found if v.field is None or not v.is_empty]
         self._home = dynamics_among(self.variables)
         self._left = candidates(self.variables, self._home)
@@ -24,6 +26,13 @@ class Fields:
         # What the reader has to tell: its assumptions, and what is likely a mistake.
         self.assumed: list[str] = []
         self.cautions: list[str] = []
+        if packed:
+            self.assumed.append(
+                f"{packed} is taken as the packed matrix [A B; C D] of the mu-tools"
+            )
+        if packed and not self.peek(*TIMES):
+            self.add("Ts", 0)
+            self.assumed.append(f"no dt or Ts, so {packed} is taken as continuous")
 
     def rivals(self, *names: str) -> list[Variable]:
         found = [v for name in names for v in self._left if v.field == name]
@@ -61,12 +70,42 @@ class Fields:
 
     def notes(self) -> list[str]:
         near = ("", self._home.place if self._home else "")
-        read = [f"{v.label} as {v.field}" for v in self._taken if v.claim or v.place not in near]
+        renamed = [v for v in self._taken if v.claim or v.spelling or v.place not in near]
+        read = [f"{v.label} as {v.field}" for v in renamed]
         taken = {(v.place, v.name) for v in self._taken}
         ignored = [v.label for v in self.variables if (v.place, v.name) not in taken]
         lists = (("taking", read), ("ignoring", ignored))
         return [f"{verb} {listed(labels)}" for verb, labels in lists if labels] + self.assumed
 
 
-def listed(labels: list[str]) -> str:
-    return ", ".join(labels[:_MOST_SHOWN]) + " and more" * (len(labels) > _MOST_SHOWN)
+def _by_convention(
+    variables: dict[str, Any], known: dict[str, str]
+) -> tuple[list[Variable], str | None]:
+    """A packed matrix, or names that share an affix, count as a struct. Also the former's name."""
+    found = flattened(variables, known)
+    shapes = {v.name: v.shape for v in found if not v.place and not v.is_text}
+    square = {name for name, shape in shapes.items() if len(shape) == 2 and shape[0] == shape[1]}
+    packed = {name: own for name, value in variables.items() if (own := unpacked(value))}
+    named = affixes(variables)
+    # Numbers are a model only if no matrices are.
+    matrices = {name: affix for name, affix in named.items() if name in square}
+    named = (
+        matrices if matrices or packed else {k: v for k, v in named.items() if not shapes.get(k)}
+    )
+    if len(packed) + len(named) > 1:
+        raise ValueError(
+            f"A is missing, and there is a model in each of {listed([*packed, *named])}. Keep one, "
+            "or save the plant's matrices as A and B."
+        )
+    if not named:
+        return flattened(variables | packed, known), next(iter(packed), None)
+    ((prefix, suffix),) = named.values()
+
+    def without_affix(v: Variable) -> Variable:
+        name = v.name.removeprefix(prefix).removesuffix(suffix)
+        if v.place or v.field or prefix + name + suffix != v.name or folded(name) not in known:
+            return v
+        (own,) = flattened({name: v.value}, known)
+        return own._replace(place=f"{prefix}{suffix}.", spelling=v.name)
+
+    return [without_affix(v) for v in found], None

@@ -14,6 +14,7 @@ from scipy.io.matlab import MatlabObject, MatlabOpaque, mat_struct
 
 from .._design.result import Design
 from .._systems.realization import matrices_of
+from .conventions import affixes, unpacked
 from .options import OUTPUT_FEEDBACK
 from .writing import replacing
 
@@ -55,6 +56,7 @@ def read_mat(path: Path, max_bytes: int) -> dict[str, Any]:
     variables = {name: _plain(value) for name, value in raw.items() if not name.startswith("__")}
     found = list(_leaves(variables))
     has_matrices = any(name in ("A", "Ad") for name, _ in found) or {"a", "b"} <= dict(found).keys()
+    has_matrices |= bool(affixes(variables)) or any(map(unpacked, variables.values()))
     if not has_matrices and any(isinstance(v, MatlabOpaque | MatlabObject) for _, v in found):
         raise ValueError(
             f"{path} holds a MATLAB object such as ss, which only MATLAB can read. Run {_UNPACK}. "

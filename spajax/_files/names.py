@@ -19,6 +19,7 @@ _PER_STATE |= {"C", "Cd", "Cz", "C1", "Cy", "C2"}
 # Beside A, a number with one of these names is more likely a mistake, which is reported.
 _CORE = ("B", "Bw", "C", "Cy")
 _WEIGHTS = {"Q", "R"}
+_MOST_SHOWN = 40
 
 
 class Claim(enum.IntEnum):
@@ -36,10 +37,12 @@ class Variable(NamedTuple):
     # The model's name for it, if any.
     field: str | None
     claim: Claim
+    # The file's own name for it, if that has a prefix or a suffix.
+    spelling: str = ""
 
     @property
     def label(self) -> str:
-        label = self.place + self.name
+        label = self.spelling or self.place + self.name
         return label if label.isprintable() else repr(label)
 
     @property
@@ -61,6 +64,16 @@ class Variable(NamedTuple):
         is_blank = self.is_text and not self.shape and not np.ravel(self.value)[0].strip()
         return self.value is None or 0 in self.shape or is_blank
 
+    @property
+    def description(self) -> str:
+        if isinstance(self.value, dict):
+            return f"{self.label} (a struct of {listed([*map(repr, self.value)]) or 'nothing'})"
+        if self.is_text:
+            return f"{self.label} (text)"
+        is_cell = getattr(self.value, "dtype", None) == np.dtype(object)
+        size = " by ".join(map(str, getattr(self.value, "shape", self.shape) or (1, 1)))
+        return f"{self.label} ({size}{' cells' * is_cell})"
+
     def numbers(self) -> Any:
         """Dense or sparse, as it was saved."""
         if scipy.sparse.issparse(self.value):
@@ -81,6 +94,10 @@ class Variable(NamedTuple):
 
     def matrix(self, rows: int | None, columns: int | None, layout: str) -> np.ndarray:
         return np.asarray(as_matrix(self.dense(), self.label, rows, columns, layout))
+
+
+def listed(labels: list[str]) -> str:
+    return ", ".join(labels[:_MOST_SHOWN]) + " and more" * (len(labels) > _MOST_SHOWN)
 
 
 def flattened(variables: dict[str, Any], fields: dict[str, str]) -> list[Variable]:

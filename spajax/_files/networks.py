@@ -11,11 +11,12 @@ from . import equations
 from .equations import has_two_pairs, refuse_delays, take_descriptor, take_pair
 from .fields import Fields
 from .names import DELAYS, INPUTS, TIMES, Variable
-from .timing import assume_discrete, take_sample_time
+from .timing import assume_discrete, sign_of_continuous_time, take_sample_time
 from .variables import Note, agree, checked_sparse, read_variables
 
 SAMPLING = (
-    "A hold would link all nodes, so save a sparse discrete model, such as I + dt*A and dt*B."
+    "Networks are designed in discrete time only. A hold would link all nodes, so save a sparse "
+    "discrete model, such as I + dt*A and dt*B."
 )
 
 _VECTORS = ("Q", "R", "noise", "nodes")
@@ -73,8 +74,13 @@ def _take_network(fields: Fields) -> Network:
     _refuse_dense(fields, n)
     vectors = {name: _as_vector(v) for name in _VECTORS if (v := fields.take(name))}
     network = Network(A, B, **vectors, dt=dt or 1.0)
+    if dt is None and (sign := sign_of_continuous_time(A)):
+        raise ValueError(
+            f"there is no dt or Ts, and {sign}. {SAMPLING} If it is discrete, add dt = 1 to the "
+            "file."
+        )
     if dt is None:
-        assume_discrete(fields, A, SAMPLING)
+        assume_discrete(fields, SAMPLING)
     return network
 
 

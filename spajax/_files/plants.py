@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._systems.arguments import as_sample_time
+from .._systems.arguments import as_time_base
 from .._systems.plant import Plant
 from .._tracing.settings import entry_point
 from .._warnings import warn
@@ -15,7 +15,8 @@ from . import equations, outputs, weights
 from .delays import delayed, take_delays
 from .dynamics import DISTURBANCES, take_model
 from .fields import Fields
-from .names import TIMES
+from .names import DELAYS, TIMES
+from .options import SAMPLE
 from .outputs import take_outputs, with_sensor_noise
 from .variables import Note, read_variables
 
@@ -36,13 +37,14 @@ def read_plant(
 
     Args:
         path: A .mat, .npz, .json or .toml file with A and B at least.
-        sample: The sample time with which to sample a continuous plant.
+        sample: The sample time with which to sample a continuous plant. With 0 it stays
+            continuous, which a file with no sample time may not make plain.
         state_feedback: Leave out the file's measurement, so that the controller sees the state.
         output_feedback: Take a plain C and D as the measurement, and not as the cost. Unless the
             file says otherwise, z is (x, u), and w acts on every state and every sensor.
 
     Returns:
-        A discrete `Plant`.
+        A `Plant`, whose `dt` is 0 if it is continuous.
 
     Example:
         >>> np.savez("plant.npz", A=[[1, 0.1], [0, 1]], B=[0.005, 0.1], Q=[4, 1], R=0.1, Ts=0.1)
@@ -54,9 +56,11 @@ def read_plant(
     if state_feedback and output_feedback:
         raise ValueError("state_feedback and output_feedback exclude each other. Pass one.")
     try:
-        sample = None if sample is None else as_sample_time(sample)
+        sample = None if sample is None else as_time_base(sample)
     except ValueError:
-        raise ValueError(f"sample is {sample!r}. Pass a positive sample time, or None.") from None
+        raise ValueError(
+            f"sample is {sample!r}. Pass a sample time, 0 for continuous time, or None."
+        ) from None
 
     return plant_in(Path(path), warn, sample, state_feedback, output_feedback)
 
@@ -87,6 +91,9 @@ def _take_plant(
     z, y = take_outputs(fields, model, state_feedback, output_feedback)
     if output_feedback and y and not np.any(y.Dw):
         model, z, y = with_sensor_noise(model, z, y)
+    if not model.dt:
+        remedy = f"In continuous time no states can hold a delay. Sample the plant with {SAMPLE}."
+        equations.refuse_delays(fields, DELAYS, remedy)
     dynamics, z, y = delayed(model, z, y, take_delays(fields, model))
     sensors = {"Cy": y.C, "Dyu": y.D, "Dyw": y.Dw} if y else {}
     return dynamics._asdict() | {"C": z.C, "D": z.D, "Dzw": z.Dw, "dt": model.dt} | sensors

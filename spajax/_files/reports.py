@@ -8,7 +8,7 @@ import numpy as np
 
 from .._analysis.margins import StabilityMargins
 from .._design.result import Design
-from .._design.summary import cheap_hinf_norm
+from .._design.summary import cheap_cautions, cheap_hinf_norm
 from .._networks.result import LocalDesign
 from .._systems.realization import matrices_of
 
@@ -16,9 +16,7 @@ from .._systems.realization import matrices_of
 def as_json(result: Design | LocalDesign, margins: StabilityMargins | None) -> str:
     own = _of_design(result) if isinstance(result, Design) else _of_local_design(result)
     if margins is not None:
-        # JSON has no infinity, and null is a margin that does not apply.
-        figures = margins._asdict().items()
-        own["stability_margins"] = {k: "inf" if v == math.inf else v for k, v in figures}
+        own["stability_margins"] = {k: _figure(v) for k, v in margins._asdict().items()}
     return json.dumps({"status": result.message, "cost": float(result.cost)} | own)
 
 
@@ -27,9 +25,10 @@ def _of_design(result: Design) -> dict[str, Any]:
     return {
         "lower_bound": float(result.lower_bound),
         "global_lower_bound": float(result.global_lower_bound) if is_bounded else None,
-        "h2_norm": float(result.h2_norm),
+        "h2_norm": _figure(float(result.h2_norm)),
         "regularized": bool(result._regularized),
         "hinf_norm": cheap_hinf_norm(result),
+        "warnings": cheap_cautions(result),
         "poles": _pairs(result.poles),
         "controller": {k: v.tolist() for k, v in matrices_of(controller)._asdict().items()}
         | {"dt": controller.dt, "order": controller.order},
@@ -44,6 +43,11 @@ def _of_local_design(result: LocalDesign) -> dict[str, Any]:
         "poles": None if result.poles is None else _pairs(result.poles),
         "node_costs": result.node_costs.tolist(),
     }
+
+
+def _figure(value: float | None) -> float | str | None:
+    """JSON has no infinity, and null is a figure that does not apply."""
+    return "inf" if value == math.inf else value
 
 
 def _pairs(poles: Any) -> list[list[float]]:

@@ -32,7 +32,7 @@ def take_sample_time(fields: Fields, sample: float | None = None) -> float | Non
         labels = " and ".join(variable.label for variable in stated)
         raise ValueError(f"{labels}: there are several sample times. Keep one.")
     if dt < 0 and dt != -1:
-        raise ValueError(f"{stated[0].label} is {dt:g}. Give a positive sample time.")
+        raise ValueError(f"{stated[0].label} is {dt:g}. Give a sample time, or 0 if continuous.")
     # MATLAB writes −1 for a discrete system with no sample time.
     return 1.0 if dt == -1 else dt
 
@@ -57,12 +57,8 @@ def sign_of_continuous_time(A: Any) -> str | None:
     return found and f"A looks continuous, with {found}"
 
 
-def assume_discrete(fields: Fields, A: Any, remedy: str) -> None:
+def assume_discrete(fields: Fields, remedy: str) -> None:
     """For a model that states no sample time. `remedy` says what to do if it is continuous."""
-    if sign := sign_of_continuous_time(A):
-        raise ValueError(
-            f"there is no dt or Ts, and {sign}. {remedy} If it is discrete, add dt = 1 to the file."
-        )
     fields.assumed.append(
         f"no dt or Ts, so the model is taken as discrete with dt = 1. Is it continuous? {remedy}"
     )

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from .._systems.arguments import as_numbers
+from .conventions import names_a_model
 from .matlab import read_mat
 from .npz import read_npz
 from .text import read_text
@@ -39,7 +40,10 @@ def read_variables(path: Path, names: Sequence[str]) -> dict[str, Any]:
         return read_mat(path, limit)
     if suffix == ".npz":
         wanted = set(map(folded, names))
-        return read_npz(path, limit, lambda name: folded(name) in wanted)
+        arrays = read_npz(path, limit, lambda name: folded(name) in wanted)
+        # Without the usual names, any array may be the model's.
+        is_plain = names_a_model(wanted.intersection(map(folded, arrays)))
+        return arrays if is_plain else read_npz(path, limit)
     return read_text(path, suffix[1:].upper())
 
 

@@ -83,7 +83,8 @@ def _take_cross_term(fields: Fields, model: Model, Q: np.ndarray, R: np.ndarray)
         N = None
     if S and n == p and np.allclose(P := S.matrix(n, n, ""), P.T) and P.any():
         cross = N.matrix(n, n, "") if N else np.zeros((n, n))
-        if not _solves_riccati(P, model.discrete, model.flow, Q, R, cross):
+        flow = model.flow if model.dt else model.discrete
+        if not _solves_riccati(P, model.discrete, flow, Q, R, cross):
             raise ValueError(
                 f"{S.label} may be the cost's cross term, or a Riccati solution. Name it N if it "
                 "is the cross term, or else remove it."

@@ -8,7 +8,6 @@ from jaxtyping import Array
 from .._problem.problem import Terms
 from .._problem.term import Term
 from .._systems.plant import Plant
-from .._systems.realization import spectral_radius
 from .._systems.statespace import StateSpace
 
 if TYPE_CHECKING:
@@ -16,6 +15,7 @@ if TYPE_CHECKING:
 
 
 MAX_LINES = 6
+_MAX_TICKS = 7
 FREQUENCY_LABEL = "frequency (radians per unit of time)"
 
 
@@ -93,14 +93,11 @@ def add_legend(ax: "Axes") -> None:
         ax.legend(fontsize="small")
 
 
-def plotted_angles(system: StateSpace) -> np.ndarray:
-    """From below its slowest mode to π, with its resonances."""
-    angles = np.geomspace(min(0.1 / slowest(system), 0.01), np.pi, 400)
-    resonances = np.angle(np.linalg.eigvals(np.nan_to_num(system.A)))
-    return np.union1d(angles, resonances[resonances > angles[0]])
-
-
-def slowest(*systems: StateSpace | None) -> float:
-    """The longest time constant, in samples."""
-    radius = max((spectral_radius(own.A) for own in systems if own is not None), default=0)
-    return -1 / np.log(np.clip(radius, 0.1, 1 - 1e-9))
+def thin_ticks(*axes: Any) -> None:
+    """For "symlog" axes, on which a label for every decade would not fit."""
+    for axis in axes:
+        linear, (low, high) = axis.get_transform().linthresh, axis.get_view_interval()
+        below, above = (int(np.log10(max(end / linear, 1))) for end in (-low, high))
+        stride = 1 + (below + above + 2) // _MAX_TICKS
+        sizes = linear * 10.0 ** np.arange(stride - 1, max(below, above) + 1, stride)
+        axis.set_ticks([tick for tick in (*-sizes[::-1], 0, *sizes) if low <= tick <= high])

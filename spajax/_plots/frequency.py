@@ -6,12 +6,19 @@ import numpy as np
 
 from .._problem.norms import Norm, part_of
 from .._systems.connect import control_path, disturbance_path
-from .._systems.feedback import sensed_path, sensitivities, states_behind, takes_error
+from .._systems.feedback import (
+    reached_by_reference,
+    sensed_path,
+    sensitivities,
+    states_behind,
+    takes_error,
+)
 from .._systems.realization import Matrices, matrices_of
 from .._systems.spectra import Spectrum, singular_values
 from .._systems.statespace import StateSpace, in_samples
 from .._tracing.settings import entry_point
-from .canvas import FREQUENCY_LABEL, MAX_LINES, Plotted, add_legend, axes_for, plotted_angles
+from .canvas import FREQUENCY_LABEL, MAX_LINES, Plotted, add_legend, axes_for
+from .ranges import plotted_frequencies
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,15 +47,14 @@ def plot_singular_values(design: Plotted, ax: "Axes | None" = None) -> "Axes":
     """
     ax, dt = axes_for(design, ax), design.plant.dt
     error = design._error
-    angles = plotted_angles(error)
-    frequencies = angles / dt
+    frequencies = plotted_frequencies(error)
 
     def gains(system: StateSpace) -> np.ndarray:
-        matrices = Matrices(*map(np.nan_to_num, matrices_of(system)))
+        spectrum = Spectrum(Matrices(*map(np.nan_to_num, matrices_of(system))), dt=dt)
         with np.errstate(all="ignore"):
-            return singular_values(np.nan_to_num(Spectrum(matrices).at(angles)))
+            return singular_values(np.nan_to_num(spectrum.at(spectrum.angles(frequencies))))
 
-    terms, closed = design._terms.in_samples(dt), in_samples(design.closed_loop)
+    terms, closed = design._terms.in_samples(dt or 1.0), in_samples(design.closed_loop)
     if terms.are_separate:
         costs = cast(tuple[Norm, ...], terms.costs)
         values = np.column_stack([gains(part_of(term, closed))[:, 0] for term in costs])
@@ -94,14 +100,14 @@ def plot_sensitivity(design: Plotted, ax: "Axes | None" = None) -> "Axes":
     ax = axes_for(design, ax)
     if not np.isfinite(design.cost):
         raise ValueError("design has no working controller, so there is no loop to draw.")
-    _, S, KS = sensitivities(sensed_path(design.plant), matrices_of(design.controller))
+    closed = sensitivities(sensed_path(design.plant), matrices_of(design.controller))
+    S, KS = closed.at_output, closed.effort
     T = S._replace(D=S.D - np.eye(len(S.D)))
-    angles = plotted_angles(design.closed_loop)
-    frequencies = angles / design.plant.dt
-    weights = _weights(design, angles) if has_weights(design) else {}
-    top, loop = 1.0, Spectrum(S)
+    frequencies = plotted_frequencies(design.closed_loop)
+    weights = _weights(design, frequencies) if has_weights(design) else {}
+    top, loop = 1.0, Spectrum(S, dt=design.plant.dt)
     for index, (name, system) in enumerate((("S", S), ("KS", KS), ("T", T)), 1):
-        gains = Spectrum(system, loop).mapped(singular_values, angles)[:, 0]
+        gains = Spectrum(system, loop).mapped(singular_values, loop.angles(frequencies))[:, 0]
         (line,) = ax.plot(frequencies, gains, label=name)
         top = max(top, gains.max())
         if name in weights:
@@ -116,26 +122,27 @@ def plot_sensitivity(design: Plotted, ax: "Axes | None" = None) -> "Axes":
 
 
 def has_weights(design: Plotted) -> bool:
-    """Whether w is a reference, and z is the whole cost."""
+    """Whether w starts with a reference, and z is the whole cost."""
     is_plain = design.target is None and design._youla.weight is None
     return is_plain and not design._terms.are_separate and takes_error(design.plant)
 
 
-def _weights(design: Plotted, angles: np.ndarray) -> dict[str, np.ndarray]:
+def _weights(design: Plotted, frequencies: np.ndarray) -> dict[str, np.ndarray]:
     """Read from the plant, so that a saved design has them too.
 
     The reference reaches only the rows W1·e. Of the others, W3·Gu are those behind G's states.
     """
     plant = design.plant
-    sensed, paths = Spectrum(sensed_path(plant)), (disturbance_path(plant), control_path(plant))
+    sensed = Spectrum(sensed_path(plant), dt=plant.dt)
+    angles, paths = sensed.angles(frequencies), (disturbance_path(plant), control_path(plant))
     from_w, from_u = (Spectrum(matrices_of(path), sensed).at(angles) for path in paths)
-    process, driven = states_behind(plant.A, plant.Cy), np.asarray(plant.Bw).any(axis=1)
+    G, process = sensed.at(angles), states_behind(plant.A, plant.Cy)
     behind = np.array([states_behind(plant.A, row[None]) for row in np.asarray(plant.C)])
-    on_error = (behind & driven).any(axis=1) | np.asarray(plant.Dzw).any(axis=1)
+    on_error = reached_by_reference(plant)
     on_output = ~on_error & (behind & process).any(axis=1)
     weights = {
-        "S": from_w[:, on_error],
+        "S": from_w[:, on_error, : G.shape[1]],
         "KS": from_u[:, ~on_error & ~on_output],
-        "T": from_u[:, on_output] @ np.linalg.pinv(sensed.at(angles)),
+        "T": from_u[:, on_output] @ np.linalg.pinv(G),
     }
     return {name: weight for name, weight in weights.items() if weight.size}

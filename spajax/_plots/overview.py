@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._tracing.settings import entry_point
-from .canvas import Plotted, add_legend, axes_for, pyplot
+from .canvas import Plotted, add_legend, axes_for, pyplot, thin_ticks
 from .frequency import has_weights, plot_sensitivity, plot_singular_values
+from .ranges import LINEAR_RANGE, extent
 from .responses import draw_response
 
 if TYPE_CHECKING:
@@ -22,6 +23,8 @@ _LEAST_GAP = 1e-7
 def plot_poles(design: Plotted, ax: "Axes | None" = None) -> "Axes":
     """The plant's and the closed loop's poles, the chosen ones, and the path of learned ones.
 
+    In continuous time the axes are logarithmic if the poles lie decades apart.
+
     Args:
         design: One design.
         ax: The axes to draw on; new ones by default.
@@ -35,8 +38,12 @@ def plot_poles(design: Plotted, ax: "Axes | None" = None) -> "Axes":
         'Poles'
     """
     ax = axes_for(design, ax)
-    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 361))
-    ax.plot(np.real(circle), np.imag(circle), color="0.7", linewidth=1)
+    if design.plant.dt:
+        circle = np.exp(1j * np.linspace(0, 2 * np.pi, 361))
+        ax.plot(np.real(circle), np.imag(circle), color="0.7", linewidth=1)
+        ax.set(aspect="equal")
+    else:
+        ax.axvline(0, color="0.7", linewidth=1)
     groups = [
         (np.linalg.eigvals(design.plant.A), "x", "C3", "plant"),
         (np.linalg.eigvals(np.nan_to_num(design.closed_loop.A)), ".", "k", "closed loop"),
@@ -51,9 +58,25 @@ def plot_poles(design: Plotted, ax: "Axes | None" = None) -> "Axes":
             # The others are open and larger, so that they show around a closed-loop pole.
             style = {} if marker == "." else {"fillstyle": "none", "markersize": 9}
             ax.plot(np.real(poles), np.imag(poles), marker, color=colour, label=label, **style)
-    ax.set(aspect="equal", xlabel="real part", ylabel="imaginary part", title="Poles")
+    ax.set(xlabel="real part", ylabel="imaginary part", title="Poles")
+    if not design.plant.dt:
+        _scale_s_plane(ax, np.concatenate([poles for poles, *_ in groups]))
     add_legend(ax)
     return ax
+
+
+def _scale_s_plane(ax: "Axes", poles: np.ndarray) -> None:
+    """Logarithmic away from the origin, if fast poles would crowd the others into it."""
+    slow, fast = extent(poles)
+    if fast < LINEAR_RANGE * slow:
+        ax.set_aspect("equal", adjustable="datalim")
+        return
+    linear = 10.0 ** np.floor(np.log10(slow))
+    for axis, parts in (("x", np.real(poles)), ("y", np.imag(poles))):
+        low, high = np.nanmin([-linear, *parts]), np.nanmax([linear, *parts])
+        getattr(ax, f"set_{axis}scale")("symlog", linthresh=linear)
+        ax.set(**{f"{axis}lim": (3 * low, 3 * high)})
+    thin_ticks(ax.xaxis, ax.yaxis)
 
 
 @entry_point
@@ -117,11 +140,11 @@ def _scale_around(ax: "Axes", final: float, values: np.ndarray) -> None:
 
 def plot_overview(design: Plotted) -> "Figure":
     figure, axes = pyplot().subplots(2, 3, figsize=(17, 8), layout="constrained")
-    draw_response(design, axes[0, 0], None, None, None, step=True, magnify=True)
+    draw_response(design, axes[0, 0], step=True, magnify=True)
     if has_weights(design) and not design.specs and np.isfinite(design.cost):
         plot_sensitivity(design, axes[0, 1])
     else:
-        draw_response(design, axes[0, 1], None, None, None, step=False, magnify=True)
+        draw_response(design, axes[0, 1], step=False, magnify=True)
     plots = (plot_singular_values, plot_poles, plot_convergence)
     for plot, ax in zip(plots, axes.flat[2:], strict=False):
         plot(design, ax)

@@ -5,16 +5,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._problem.time_specs import ImpulseBounds
-from .._systems.arguments import as_count
-from .._systems.statespace import StateSpace
+from .._systems.statespace import StateSpace, with_sample_time
 from .._tracing.settings import entry_point
-from .canvas import MAX_LINES, Plotted, add_legend, axes_for, slowest
+from .canvas import MAX_LINES, Plotted, add_legend, axes_for, thin_ticks
+from .ranges import LINEAR_RANGE, plotted_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # On a linear axis, what happens in this first share of the time is one vertical line.
 _SPIKE_WIDTH = 0.01
+# A response has begun once it has covered this share of its way.
+_FIRST_MOVE = 0.05
 # A channel this far below the largest is rounding, and is not magnified.
 _NOISE = 1e-9
 
@@ -27,16 +29,19 @@ def plot_impulse(
     outputs: Any = None,
     inputs: Any = None,
     steps: int | None = None,
+    dt: float | None = None,
 ) -> "Axes":
     """Impulse responses, with the target dashed and what the specifications forbid shaded.
 
-    Of the chosen channels, it draws six: those with specifications, and then the largest.
+    Of the chosen channels, it draws six: those with specifications, and then the largest. In
+    continuous time it leaves out the impulse that a feedthrough passes on.
 
     Args:
         design: One design.
         ax: The axes to draw on; new ones by default.
         outputs, inputs: The channels, as an index or a list; all by default.
         steps: The number of samples; by default enough for the response to settle.
+        dt: For a continuous design, the time between them; by default it follows the modes.
 
     Returns:
         The axes.
@@ -46,7 +51,7 @@ def plot_impulse(
         >>> spajax.plot_impulse(design).get_title()
         'Impulse response'
     """
-    return draw_response(design, axes_for(design, ax), outputs, inputs, steps, step=False)
+    return draw_response(design, axes_for(design, ax), outputs, inputs, steps, dt, step=False)
 
 
 @entry_point
@@ -57,6 +62,7 @@ def plot_step(
     outputs: Any = None,
     inputs: Any = None,
     steps: int | None = None,
+    dt: float | None = None,
 ) -> "Axes":
     """Step responses, drawn as `plot_impulse` draws impulse responses.
 
@@ -65,6 +71,7 @@ def plot_step(
         ax: The axes to draw on; new ones by default.
         outputs, inputs: The channels, as an index or a list; all by default.
         steps: The number of samples; by default enough for the response to settle.
+        dt: For a continuous design, the time between them; by default it follows the modes.
 
     Returns:
         The axes.
@@ -74,15 +81,16 @@ def plot_step(
         >>> spajax.plot_step(design).get_title()
         'Step response'
     """
-    return draw_response(design, axes_for(design, ax), outputs, inputs, steps, step=True)
+    return draw_response(design, axes_for(design, ax), outputs, inputs, steps, dt, step=True)
 
 
 def draw_response(
     design: Plotted,
     ax: "Axes",
-    outputs: Any,
-    inputs: Any,
-    steps: int | None,
+    outputs: Any = None,
+    inputs: Any = None,
+    steps: int | None = None,
+    dt: float | None = None,
     *,
     step: bool,
     magnify: bool = False,
@@ -90,20 +98,18 @@ def draw_response(
     """With `magnify`, a small channel is drawn times a power of ten, which its label gives."""
     plant, closed = design.plant, design.closed_loop
     chosen = ImpulseBounds(0, outputs=outputs, inputs=inputs)._channels(plant)
-    if steps is None:
-        stated = design._terms.stated_horizon(plant.dt)
-        steps = int(np.clip(max(5 * slowest(closed, design.target), 1.5 * stated), 20, 20_000))
-    times = plant.dt * np.arange(as_count(steps, "steps", 2))
+    grid = plotted_times(design, closed, chosen, steps, dt)
+    times = grid.times
 
     def respond(system: StateSpace) -> np.ndarray:
-        return np.asarray(system.step_response(steps) if step else system.impulse_response(steps))
+        return grid.response(with_sample_time(system, plant.dt), step)
 
     values = respond(closed)
-    goals = np.full_like(values, np.nan) if design.target is None else respond(design.target).copy()
+    goals = np.full_like(values, np.nan) if design.target is None else respond(design.target)
     bounds = np.stack([np.full_like(values, -np.inf), np.full_like(values, np.inf)])
     for spec in design._terms.costs + design.specs:
         block = (slice(None), *np.ix_(*spec._channels(plant)[:2]))
-        drawn = spec._in_samples(plant.dt)._drawn(plant, steps, step)
+        drawn = spec._in_samples(plant.dt or 1.0)._drawn(plant, len(times), step)
         for bound, side, tighter in zip(bounds, drawn[:2], (np.maximum, np.minimum), strict=True):
             bound[block] = bound[block] if side is None else tighter(bound[block], side)
         if drawn.model is not None:
@@ -132,11 +138,29 @@ def draw_response(
     if any(np.nan_to_num(goals[:, i, j]).any() for i, j in pairs):
         ax.plot([], [], "k--", linewidth=1, label="target")
     ax.set(ylim=edges, xlabel="time", title="Step response" if step else "Impulse response")
-    if any(_has_spike(values[:, i, j]) for i, j in pairs):
-        ax.set_xscale("asinh", linear_width=plant.dt, subs=(1,))
+    shown = np.column_stack([values[:, i, j] for i, j in pairs])
+    if any(_has_spike(response, times) for response in shown.T):
         ax.set(xlim=(0, times[-1]), xlabel="time, on a logarithmic scale")
+        if plant.dt:
+            ax.set_xscale("asinh", linear_width=plant.dt, subs=(1,))
+        else:
+            _scale_to_fast_modes(ax, times, shown)
     add_legend(ax)
     return ax
+
+
+def _scale_to_fast_modes(ax: "Axes", times: np.ndarray, responses: np.ndarray) -> None:
+    """Logarithmic from when the responses first move, and in height too if a spike is tall."""
+    moved = np.abs(responses - responses[0]).max(axis=1)
+    start = times[np.argmax(moved > _FIRST_MOVE * moved.max())]
+    ax.set_xscale("symlog", linthresh=10.0 ** np.floor(np.log10(start)), linscale=0.5)
+    thin_ticks(ax.xaxis)
+    later = np.abs(responses[times > _SPIKE_WIDTH * times[-1]]).max()
+    if 0 < LINEAR_RANGE * later < np.abs(responses).max():
+        linear = 10.0 ** np.ceil(np.log10(later))
+        ax.set_yscale("symlog", linthresh=linear)
+        ax.set_ylim(2 * min(responses.min(), -later), 2 * max(responses.max(), later))
+        thin_ticks(ax.yaxis)
 
 
 def _magnifications(sizes: np.ndarray, largest: float) -> np.ndarray:
@@ -146,7 +170,7 @@ def _magnifications(sizes: np.ndarray, largest: float) -> np.ndarray:
     return 10.0 ** np.floor(np.log10(2 * ratios))
 
 
-def _has_spike(response: np.ndarray) -> bool:
+def _has_spike(response: np.ndarray, times: np.ndarray) -> bool:
     """Whether it crosses half of its range in the first few samples of many."""
-    early = np.trim_zeros(response[: int(_SPIKE_WIDTH * len(response))], "f")
+    early = np.trim_zeros(response[times + times[1] <= _SPIKE_WIDTH * (times[-1] + times[1])], "f")
     return len(early) > 1 and np.ptp(early) > np.ptp(response) / 2

@@ -12,13 +12,20 @@ from .plant import Plant
 from .realization import Matrices
 
 
+class Loop(NamedTuple):
+    G: Matrices
+    K: Matrices
+    dt: float
+
+
 class Sensitivities(NamedTuple):
     """There is no implied minus sign, so a controller of r − y has G negated."""
 
-    # (I − KG)⁻¹, (I − GK)⁻¹, and K times the latter.
+    # (I − KG)⁻¹, (I − GK)⁻¹, K times the latter, and G times the former.
     at_input: Matrices
     at_output: Matrices
     effort: Matrices
+    load: Matrices
 
 
 def sensed_path(plant: Plant) -> Matrices:
@@ -42,14 +49,28 @@ def sensitivities(G: Matrices, K: Matrices) -> Sensitivities:
         return Matrices(A, B[:, inputs], C[outputs], direct[outputs, inputs])
 
     u, y = slice(p), slice(p, None)
-    return Sensitivities(part(u, u), part(y, y), part(u, y))
+    return Sensitivities(part(u, u), part(y, y), part(u, y), part(y, u))
 
 
 def takes_error(plant: Plant) -> bool:
-    """Whether the controller sees w less the output, so that w is a reference."""
-    if plant.Cy is None or not np.array_equal(np.asarray(plant.Dyw), np.eye(len(plant.Cy))):
+    """Whether w starts with a reference, and the controller sees that less the output."""
+    if plant.Cy is None:
         return False
-    return not np.asarray(plant.Bw)[states_behind(plant.A, plant.Cy)].any()
+    m, q = len(plant.Cy), plant.Bw.shape[1]
+    if not np.array_equal(np.asarray(plant.Dyw)[:, :m], np.eye(m)):
+        return False
+    if np.asarray(plant.Bw)[states_behind(plant.A, plant.Cy), :m].any():
+        return False
+    # Beside other disturbances, one that reaches z only through the controller is a sensor's noise.
+    return q == m or bool(reached_by_reference(plant).any())
+
+
+def reached_by_reference(plant: Plant) -> np.ndarray:
+    """The rows of z to which the first entries of w, one for each sensor, have a path."""
+    assert plant.Cy is not None
+    Bw, Dzw = (np.asarray(matrix)[:, : len(plant.Cy)] for matrix in (plant.Bw, plant.Dzw))
+    driven = states_behind(np.asarray(plant.A).T, Bw.T)
+    return np.asarray(plant.C)[:, driven].any(axis=1) | Dzw.any(axis=1)
 
 
 def states_behind(A: object, C: object) -> np.ndarray:

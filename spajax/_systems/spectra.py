@@ -1,6 +1,9 @@
 """A known system's response at thousands of frequencies, by Laub's method. On the host.
 
 With the Schur form A = Z·T·Zᴴ, each (zI − A)⁻¹B = Z·(zI − T)⁻¹·ZᴴB takes only a triangular solve.
+
+A continuous system answers for its bilinear image, so that angles from 0 to π span all frequencies
+in both time domains. The image's matrices are never formed, since they would lose digits.
 """
 
 from collections.abc import Callable
@@ -18,22 +21,34 @@ _PIECE = 2**22
 
 
 class Spectrum:
-    def __init__(self, system: Matrices, like: "Spectrum | None" = None) -> None:
-        """`like` is that of a system with the same A, whose Schur form then serves again."""
+    def __init__(self, system: Matrices, like: "Spectrum | None" = None, dt: float = 1.0) -> None:
+        """`like` is that of a system with the same A, whose Schur form and `dt` serve again."""
+        self.dt = dt if like is None else like.dt
         self._scale = equilibrating_scale(system) if like is None else like._scale
         self._system = system.project(np.diag(1 / self._scale), np.diag(self._scale))
         if like is None:
             self._T, self._Z = scipy.linalg.rsf2csf(*scipy.linalg.schur(self._system.A)[:2])
         else:
             self._T, self._Z = like._T, like._Z
+        # The image's, which leaves the slowest and the fastest pole equally far from ±1.
+        sizes = np.abs(self.poles[self.poles != 0])
+        self.rate = float(np.sqrt(sizes.min() * sizes.max())) if len(sizes) else 1.0
 
     @property
     def poles(self) -> np.ndarray:
         return np.diag(self._T)
 
+    def frequencies(self, angles: np.ndarray) -> np.ndarray:
+        """In radians per unit of time."""
+        return angles / self.dt if self.dt else self.rate * np.tan(angles / 2)
+
+    def angles(self, frequencies: np.ndarray) -> np.ndarray:
+        return frequencies * self.dt if self.dt else 2 * np.arctan(frequencies / self.rate)
+
     def grid(self, count: int) -> np.ndarray:
         """Angles from 0 to π, which are dense where a stable system can change fast."""
-        angles = compiled(frequency_grid)(on_device(self.poles), count)
+        poles = self.poles if self.dt else (self.rate + self.poles) / (self.rate - self.poles)
+        angles = compiled(frequency_grid)(on_device(poles), count)
         return np.unique(np.minimum(np.asarray(angles, float), np.pi))
 
     def at(self, angles: np.ndarray | float) -> np.ndarray:
@@ -44,7 +59,8 @@ class Spectrum:
         self, measure: Callable[[np.ndarray], np.ndarray], angles: np.ndarray | float
     ) -> np.ndarray:
         """`measure` of those responses, without holding them all at once."""
-        points = np.exp(1j * np.atleast_1d(angles))
+        angles = np.atleast_1d(angles)
+        points = np.exp(1j * angles) if self.dt else 1j * self.frequencies(angles)
         pieces = 1 + len(points) * (self._system.B.size + self._system.D.size) // _PIECE
         parts = np.array_split(points, min(pieces, len(points)))
         return np.concatenate([measure(self._respond(part)) for part in parts])
@@ -65,6 +81,11 @@ class Spectrum:
             driven = right[k] + np.tensordot(T[k, k + 1 :], states[k + 1 :], 1)
             states[k] = driven / (points - T[k, k])[:, None]
         return np.tensordot(self._Z, states, 1)
+
+
+def exponents(poles: np.ndarray, dt: float) -> np.ndarray:
+    """The s of each mode exp(st), in either time domain. A pole at z = 0 has none."""
+    return np.log(poles[poles != 0].astype(complex)) / dt if dt else poles
 
 
 def singular_values(responses: np.ndarray) -> np.ndarray:

@@ -74,7 +74,7 @@ def design_local(
     locality, mesh = as_locality(radius, input_radius, speed), as_mesh(mesh)
     poles = None if poles is None else as_poles(poles, finite=False)
     if throw:
-        check_known_poles(poles)
+        check_known_poles(poles, network.dt)
     learning = as_learning(learn_poles, poles)
     if learning is not None and (poles is None or not len(poles)):
         raise ValueError("learn_poles needs poles to start from. Pass some, as spajax.spiral(2).")

@@ -11,12 +11,12 @@ from typing import Any, NoReturn
 
 import jax
 import jax.version
+import numpy as np
 
 from ._analysis.certificate import certify
 from ._analysis.margins import QUICK_WORK, StabilityMargins, margins_of
 from ._analysis.sampling import sample
 from ._cache import cache_on_disk
-from ._design.continuous import posed_on_image
 from ._design.design import design
 from ._design.result import Design, as_design
 from ._files.archive import load, save
@@ -30,9 +30,7 @@ from ._interrupts import ending_at_once
 from ._networks.design import design_local
 from ._networks.result import LocalDesign
 from ._poles.selection import spiral
-from ._problem.problem import Problem, Terms
 from ._systems.plant import Plant
-from ._systems.statespace import in_samples
 from ._tracing.disk import jax_folder
 from ._tracing.unstable import setting
 from ._version import __version__
@@ -177,13 +175,12 @@ def _poles(text: str | None) -> int | list[complex] | None:
 
 
 def _spiral(count: int, plant: Plant) -> Any:
-    """A continuous one lies amid the modes of the plant and of its H2 optimum."""
+    """A continuous one lies amid the closed-loop poles of the plant's LQR."""
     if plant.dt:
         return spiral(count)
-    problem = Problem(in_samples(plant), None, None, Terms(()))
-    image = posed_on_image(problem, None, None, None, has_h2=False).plant._image
-    assert image is not None
-    return spiral(count, bandwidth=image.rate)
+    regulator = design(Plant(plant.A, plant.B, plant.Bw, plant.C, plant.D, dt=0))
+    modes = np.linalg.eigvals(regulator.closed_loop.A)
+    return spiral(count, bandwidth=np.median(np.abs(modes)))
 
 
 def _design(options: argparse.Namespace) -> None:

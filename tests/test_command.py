@@ -71,6 +71,40 @@ def test_output_feedback_is_lqg_with_unit_weights(tmp_path, capsys):
     assert err == ""
 
 
+def test_from_a_continuous_file_to_c(tmp_path, capsys):
+    path, saved = write(tmp_path / "plant.mat", {"A": A, "B": B}), str(tmp_path / "design.npz")
+    assert main(["design", path, "--sample", "0", "--json", "-o", saved]) == 0
+    result, gain = json.loads(capsys.readouterr().out), control.lqr(A, B, np.eye(2), 1)[0]
+    assert_allclose(result["controller"]["D"], -gain)
+    assert result["controller"]["dt"] == 0 and result["warnings"] == []
+    phase = control.margin(control.ss(A, B, gain, 0))[1]
+    assert_allclose(result["stability_margins"]["phase_margin"], phase)
+
+    mat, header = str(tmp_path / "controller.mat"), tmp_path / "controller.h"
+    assert main(["export", saved, "-o", mat]) == 0 and scipy.io.loadmat(mat)["Ts"] == 0
+    assert main(["export", saved, "-o", str(header)]) == 1
+    assert "--sample DT" in capsys.readouterr().err
+    assert main(["export", saved, "-o", str(header), "--sample", "0.01"]) == 0
+    assert "CONTROLLER_DT 0.01" in header.read_text() and "phase" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_a_continuous_spiral_follows_the_unit_of_time(tmp_path, capsys):
+    def designed(unit):
+        chain = {"A": unit * np.eye(2, k=1), "B": unit * np.array(B), "Bw": unit * np.eye(2)}
+        path = write(tmp_path / "plant.mat", chain | {"Ts": 0})
+        assert main(["design", path, "--poles", "4", "--json"]) == 0
+        result = json.loads(capsys.readouterr().out)
+        return np.array(result["poles"]) / unit, result["cost"] / unit**0.5
+
+    (poles, cost), others = designed(1), (designed(1e-6), designed(1e6))
+    optimum = np.trace(control.lqr(np.eye(2, k=1), B, np.eye(2), 1)[1]) ** 0.5
+    assert (poles[:, 0] < 0).all() and optimum <= cost < 1.5 * optimum
+    for other_poles, other_cost in others:
+        assert_allclose(other_poles, poles, 1e-6)
+        assert_allclose(other_cost, cost, 1e-6)
+
+
 def claims_to_be_huge():
     header, archive = io.BytesIO(), io.BytesIO()
     np.lib.format.write_array_header_1_0(
@@ -92,7 +126,7 @@ MATLAB_OBJECT = scipy.io.matlab.MatlabObject(np.zeros((1, 1), [("x", object)]), 
         ("cut.mat", b"MATLAB 5.0", "truncated"),
         ("two.mat", {"P": {"A": A, "B": B}, "G": {"A": np.eye(2), "B": B}}, "each of P, G"),
         ("times.mat", {"A": A, "B": B, "dt": 1, "Ts": 2}, "several sample times"),
-        ("continuous.mat", {"A": A, "B": B, "Ts": 0}, "--sample"),
+        ("delayed.mat", {"A": A, "B": B, "Ts": 0, "InputDelay": 1}, "--sample"),
         ("large.mat", {"A": scipy.sparse.eye_array(20_000).tocsc(), "B": 1}, "past the limit"),
         ("huge.npz", claims_to_be_huge(), "past the size limit"),
         ("pickle.npz", {"A": np.array([None]), "B": 1}, "pickled"),
@@ -120,6 +154,8 @@ def test_bad_files_get_one_line(name, content, message, tmp_path, capsys):
         ["--radius", "1", "--output-feedback"],
         ["--poles", "x"],
         ["--h2"],
+        ["--sample=-1"],
+        ["--radius", "1", "--sample", "0"],
         ["-o", "out.txt"],
         ["-o", "none/out.npz"],
         ["-o", "plant.npz"],

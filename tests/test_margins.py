@@ -2,6 +2,7 @@ import control
 import jax
 import numpy as np
 import pytest
+import scipy.signal
 from numpy.testing import assert_allclose
 from support import POLES, ROOT, as_control, random_plant, sensed_plant
 
@@ -83,6 +84,80 @@ def test_a_single_loop_agrees_with_python_control(G, K):
         assert (radius < 1) == (0.1 * samples < margins.delay_margin)
 
 
+def in_unit(system, unit):
+    """The same system, `unit` times as fast."""
+    own = control.ss(system)
+    return control.ss(unit * own.A, unit * own.B, own.C, own.D, 0)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.parametrize(
+    ("G", "K"),
+    [
+        (1 / (S * (S + 1)), 2 / (S / 9 + 1)),
+        ((1 - S) / (S + 1) ** 2, (S + 2) / (2 * S + 1)),
+        (1 / ((S - 1) * (S + 8)), 14 * (S + 0.1) / S),
+        ((S + 1) / (S**2 + 0.02 * S + 4), 1 / (S / 50 + 1)),
+        (1 / S**2, (S + 0.3) / (S / 1e6 + 1)),
+    ],
+    ids=["motor", "inverse response", "unstable", "two crossovers", "fast pole"],
+)
+def test_a_plain_continuous_loop_agrees_with_python_control(G, K, unit):
+    margins = spajax.stability_margins(in_unit(G, unit), in_unit(K, unit))
+    gains, phases, nearest, _, crossovers, _ = control.stability_margins(G * K, returnall=True)
+    gains = [gain for gain in gains if 1e-7 < gain < 1e7]
+    gain = min(gains, key=lambda gain: abs(np.log(gain)), default=np.inf)
+    delay = (np.radians(phases % 360) / crossovers).min() / unit
+    assert_allclose(margins[4:], (gain, np.abs(phases).min(), delay), 1e-6)
+    assert_allclose(margins.sensitivity_peak, 1 / nearest.min(initial=1), 1e-6)
+
+
+def test_a_continuous_design_has_the_margins_of_its_parts():
+    design = spajax.design(spajax.Plant([[1, 1], [0, 1]], [0, 1], dt=0))
+    L = control.ss(design.plant.A, design.plant.B, -design.controller.D, 0)
+    margins = spajax.stability_margins(design=design)
+    assert_allclose(margins[4:6], control.margin(L)[:2])
+    assert margins == spajax.stability_margins(design.plant, design)
+    assert_allclose(spajax.stability_margins(L, 1)[4:], margins[4:])
+
+
+def test_several_continuous_loops_agree_with_python_control():
+    G = control.ss([[0, 10], [-10, 0]], np.eye(2), [[1, 10], [-10, 1]], 0)
+    margins = spajax.stability_margins(G, np.eye(2))
+    assert_allclose(margins.sensitivity_peak, np.hypot(1, 10), 1e-8)
+    on_grid = control.disk_margins(G, np.geomspace(1e-3, 1, 500))[0]
+    assert_allclose(margins.disk_margin, on_grid, 1e-4)
+
+
+def test_a_continuous_loop_whose_gain_never_falls_takes_no_delay():
+    G = scipy.signal.lti([1, 3], [1, 1])
+    assert spajax.stability_margins(G, 2).delay_margin == 0
+    assert spajax.stability_margins(G, 0.5).delay_margin > 0
+
+
+def test_a_plain_sampled_loop_has_negative_feedback():
+    G = control.c2d(1 / (S * (S + 1)), 0.1)
+    assert_allclose(spajax.stability_margins(G, 2), spajax.stability_margins(single_loop(G, 2)))
+
+
+@pytest.mark.parametrize(
+    ("plant", "controller", "message"),
+    [
+        (1 / (S - 1), 0.5, "unstable, with a pole at 0.5. It has no margins"),
+        (1 / (S - 1), -2, "unstable.* stable with the other sign.* negative"),
+        (spajax.Plant(2, 1), 2, "unstable.* stable with the other sign.* no minus sign"),
+        (1 / (S - 1), (S - 1) / (S + 1), "unstable, with a pole at 1"),
+        (1 / S**2, 4, r"unstable, with a pole at .*2j"),
+        ((S + 2) / (S + 1), -1, "ill-posed"),
+        (1 / S, control.tf(1, [1, 0], 0.1), "controller is sampled.* continuous"),
+        (1 / S, np.eye(2), "an output per control"),
+    ],
+)
+def test_a_loop_with_no_margins_is_told_why(plant, controller, message):
+    with pytest.raises(ValueError, match=message):
+        spajax.stability_margins(plant, controller)
+
+
 def test_a_loop_whose_gain_never_falls_takes_no_whole_sample_of_delay():
     """L = 2 + 0.2/z has no crossover."""
     margins = spajax.stability_margins(single_loop(control.ss(0, 1, 0.1, 1, 1), 2))
@@ -130,3 +205,5 @@ def test_only_one_working_design_has_margins():
         spajax.stability_margins(jax.tree.map(lambda leaf: leaf[None], design))
     with pytest.raises(TypeError, match="design is a Plant"):
         spajax.stability_margins(design.plant)
+    with pytest.raises(TypeError, match="a controller of its own"):
+        spajax.stability_margins(design, 1)

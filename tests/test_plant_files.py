@@ -26,7 +26,9 @@ BLOCKS = {"B1": W, "C1": Z["C"], "D11": FULL["Dzw"], "D12": Z["D"], "D21": Y["Dy
 PARTITIONED = BLOCKS | {"A": A, "B2": B, "C2": C, "D22": 0.3}
 NOISY = {"Bw": np.eye(2, 3), "Cy": C, "Dyw": [[0, 0, 1]]}
 HELD = np.array([[0.1, 0.005], [0, 0.1]])
-SAMPLE, SENSE = {"sample": 0.1}, {"output_feedback": True}
+SAMPLE, UNSAMPLED, SENSE = {"sample": 0.1}, {"sample": 0}, {"output_feedback": True}
+FLOWING, FAST = CONTINUOUS | {"dt": 0}, np.diag([-2.0, -3])
+PACKED = np.array([[0, 1, 0, 2], [0, 0, 1, 0], [1, 0, 0, 0], [0, 0, 0, -np.inf]])
 
 
 @pytest.fixture
@@ -179,6 +181,27 @@ K, P, POLES = control.dlqr(A, B, Q, 0.5)
         ),
         "parameters": (PLANT | {"p": {"a": 1, "R": 2, "m": 1, "dt": 1}}, {}, "p.a, p.R, p.m, p.dt"),
         "time among parameters": ({"A": A, "B": B, "p": {"m": 1, "Ts": 0.1}}, {}, "p.Ts as Ts"),
+        "Ts of 0": (CONTINUOUS | {"Ts": 0, "InputDelay": 0}, FLOWING, ""),
+        "said to be continuous": (CONTINUOUS, FLOWING, "", UNSAMPLED),
+        "A in place of Ad": (BOTH, FLOWING, "ignoring Ad, Bd", UNSAMPLED),
+        "Ts for later": (PLANT | {"A": FAST}, {"A": FAST, "dt": 0}, "", UNSAMPLED),
+        "continuous sensors": (FLOWING | {"C": C}, FLOWING | NOISY, "", SENSE),
+        "a prefix": (
+            {"sysA": A, "sysB": B, "sysBw": W, "sysName": 1, "Ts": 0.1, "a": 3, "A0": 1, "B0": 2},
+            {"Bw": W},
+            "sysA as A, sysB as B, sysBw as Bw\nignoring sysName, a, A0, B0",
+        ),
+        "a lower prefix": ({"g_a": A, "g_b": B, "g_ts": 0.1}, {}, "g_ts as Ts, g_a as A"),
+        "a suffix": (
+            {"A_p": A, "B_p": B, "C_p": Z["C"], "D_p": Z["D"], "C": 1e-6, "dt": 0.1},
+            Z,
+            "C_p as C, D_p as D",
+        ),
+        "blocks with a prefix": ({f"P{k}": v for k, v in PARTITIONED.items()}, FULL, "PD21 as D21"),
+        "plain names first": (PLANT | {"sysA": W, "sysB": B, "G": PACKED}, {}, "ignoring sysA"),
+        "packed": ({"G": PACKED}, FLOWING | NOISY, "so G is taken as continuous", SENSE),
+        "packed and sampled": ({"G": PACKED}, {"Bw": HELD, "C": C}, "mu-tools", SAMPLE),
+        "packed with Ts": ({"G": PACKED, "Ts": 0.1}, CONTINUOUS | {"C": C}, "mu-tools"),
         "no delay": (
             PLANT | dict.fromkeys(["InputDelay", "OutputDelay", "InternalDelay"], 0),
             {},
@@ -195,6 +218,8 @@ def test_what_defines_the_plant_is_used(variables, parts, words, options, read):
 def test_an_npz_loads_every_name(read):
     assert_is(read(PARTITIONED | {"log": np.array([None])}, "plant.npz")[0], **FULL)
     assert_is(read(BOTH | {"B_w": W}, "plant.npz")[0], Bw=HELD @ W)
+    assert_is(read({"Ap": A, "Bp": B, "dt": 0.1}, "plant.npz")[0])
+    assert_is(read({"G": PACKED}, "plant.npz")[0], **FLOWING, C=C)
 
 
 CROSS = np.array([[0.2], [0.1]])
@@ -234,7 +259,8 @@ def test_weights_in_a_table_with_output_feedback(read):
 
 def test_a_riccati_solution_is_no_cross_term(read):
     weighted = {"B": W, "Q": Q, "R": np.eye(2)}
-    for A_, solve, options in ((A, control.dlqr, {}), (FLOW, control.lqr, SAMPLE)):
+    flows = [(FLOW, control.lqr, options) for options in (SAMPLE, UNSAMPLED)]
+    for A_, solve, options in ((A, control.dlqr, {}), *flows):
         S = solve(A_, W, Q, np.eye(2))[1]
         plant, said = read(weighted | {"A": A_, "S": S}, **options)
         assert_allclose(weights_of(plant), scipy.linalg.block_diag(Q, np.eye(2)), atol=1e-11)
@@ -281,7 +307,6 @@ def test_a_continuous_delay_is_sampled_exactly(delay, states, read):
     assert len(plant.A) == 2 + states
 
 
-CD_PLAYER = [[-1e4, 4e4], [-4e4, -1e4]]
 REFUSALS = {
     "Ad is given without Bd": PLANT | {"Ad": A},
     "name it Bw if it is the disturbance's": PLANT | {"Bd": B},
@@ -311,10 +336,23 @@ REFUSALS = {
     "D21 is given without": PLANT | {"D21": 0.1},
     "no measurement for --output-feedback": (PLANT, SENSE),
     "exclude each other": (PLANT, SENSE | {"state_feedback": True}),
-    "sample is 0": (CONTINUOUS, {"sample": 0}),
+    "sample is -1": (CONTINUOUS, {"sample": -1}),
+    "Drop --sample": (PLANT, UNSAMPLED),
+    "Ad is sampled already. Give": ({"Ad": A, "Bd": B, "Ts": 0.1}, UNSAMPLED),
+    "InputDelay is not zero. In continuous time": CONTINUOUS | {"Ts": 0, "InputDelay": 2},
+    "a model in each of G, W, sysA": {"G": PACKED, "W": PACKED, "sysA": A, "sysB": B},
+    "a model in each of A_p, A_k": {"A_p": A, "B_p": B, "A_k": W, "B_k": B},
+    "sysB and B could each be B": {"sysA": A, "sysB": B, "B": DRIVE},
+    "sysB has shape (3,)": {"sysA": A, "sysB": [1, 2, 3]},
+    "holds G (4 by 4), note (text), p (a struct of 'm'), c (1 by 2 cells).": {
+        "G": np.nan_to_num(PACKED),
+        "note": "rig",
+        "p": {"m": 1},
+        "c": np.array([1, "a"], object),
+    },
     "sys.B and B could each be B": {"sys": PLANT, "B": DRIVE},
     "dt and sys.Ts: there are several": {"sys": PLANT, "dt": 0.2},
-    "A is missing, among Ac, Bc": {"Ac": A, "Bc": B},
+    "A is missing. The file holds Ac (2 by 2), Bc (2 by 1)": {"Ac": A, "Bc": B},
     "Ts is -2": PLANT | {"Ts": -2},
     "must be whole": PLANT | {"InputDelay": 0.3},
     "may be negative": PLANT | {"InputDelay": -1},
@@ -323,10 +361,6 @@ REFUSALS = {
     "OutputDelay is not zero": PLANT | {"OutputDelay": [0, 1]},
     "ioDelay is not zero": PLANT | {"ioDelay": 1},
     "InternalDelay is not zero": PLANT | {"InternalDelay": 1},
-    "at -1e+04+4e+04j. Sample it with --sample DT (in Python, sample=DT)": {"A": CD_PLAYER, "B": B},
-    "at -3. Sample it": {"A": [[0, 1], [-6, -5]], "B": B, "Ts": []},
-    "add dt = 1": {"A": [[0, 1], [-400, 0]], "B": B},
-    "A looks continuous": {"A": [[0, 1], [20, 0]], "B": B},
 }
 
 
@@ -344,6 +378,21 @@ def test_with_no_sample_time_a_plausible_plant_is_discrete(A, read):
     plant, said = read(text.encode(), "plant.json")
     assert_is(plant, A=A, B=np.ones(np.shape(A)), dt=1)
     assert "dt = 1" in said and "--sample" in said
+
+
+@pytest.mark.parametrize(
+    "A, words",
+    [
+        ([[-1e4, 4e4], [-4e4, -1e4]], "at -1e+04+4e+04j"),
+        ([[0, 1], [-6, -5]], "at -3, so it is taken as continuous"),
+        ([[0, 1], [-400, 0]], "--sample DT (in Python, sample=DT)"),
+        ([[0, 1], [20, 0]], "add dt = 1"),
+    ],
+)
+def test_with_no_sample_time_a_fast_plant_is_continuous(A, words, read):
+    plant, said = read({"A": A, "B": B, "Ts": []})
+    assert_is(plant, A=A, dt=0)
+    assert words in said
 
 
 def test_a_stated_sample_time_overrides_the_look_of_a(read):
@@ -375,6 +424,7 @@ def test_the_advice_for_an_ss_object_keeps_its_meaning(read):
     system = scipy.io.matlab.MatlabObject(np.zeros((1, 1), [("x", object)]), "ss")
     with pytest.raises(ValueError, match="'InputDelay'.* measurement.*--output-feedback"):
         read({"sys": system, "a": 2, "parameters": {"m": 1}})
+    assert_is(read({"sys": system, "sysA": A, "sysB": B, "Ts": 0.1})[0])
 
 
 @pytest.mark.parametrize(

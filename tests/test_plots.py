@@ -1,3 +1,4 @@
+import control
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ from support import ROOT, impulse
 
 import spajax
 from experiments import peers
+from spajax._systems.feedback import takes_error
 
 
 def fixture(name):
@@ -70,6 +72,48 @@ def test_weights_are_found_in_a_plant_with_several_loops():
     z = np.exp(1j * lines["T"].get_xdata())
     for name, expected in (("1/W1", 1 / 2), ("1/W2", 1 / 4), ("1/W3", 10 * abs(z - 0.9))):
         assert_allclose(lines[name].get_ydata(), expected, 1e-9)
+
+
+def stiff_loop(unit):
+    """w = (r, d) and z = (2e, u/2), for 1/(s + 1) under 3/(s/10⁶ + 1), `unit` times as fast."""
+    sensors = {"Cy": -1, "Dyw": [1, 0], "Dzw": [[2, 0], [0, 0]]}
+    plant = spajax.Plant(-unit, unit, [0, unit], [[-2], [0]], [[0], [0.5]], **sensors, dt=0)
+    controller = control.ss(-1e6 * unit, 1e6 * unit, 3, 0)
+    return spajax.evaluate(plant, controller, h2=0, hinf=1)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_continuous_plots_span_slow_and_fast_modes(unit):
+    design = stiff_loop(unit)
+    step, sensitivity, gains, poles, *_ = design.plot().axes
+    times, effort = spajax.plot_step(design, outputs=1, inputs=0).lines[0].get_data()
+    t = times * unit
+    assert (np.diff(t) > 0).all() and t[1] < 1e-7 and 1 < t[-1] < 3
+    assert_allclose(effort, 0.375 + 1.125 * np.exp(-4 * t) - 1.5 * np.exp(-1e6 * t), atol=1e-4)
+    assert step.get_xscale() == poles.get_xscale() == "symlog"
+
+    lines = {line.get_label(): line.get_ydata() for line in sensitivity.lines}
+    s = 1j * sensitivity.lines[0].get_xdata() / unit
+    assert s[0].imag < 1 and s[-1].imag > 1e6
+    assert_allclose(lines["S"], abs(1 / (1 + 3 / (s + 1) / (s / 1e6 + 1))), 1e-8)
+    assert_allclose([lines["1/W1"], 0.25 * lines["1/W2"]], 0.5)
+    assert_allclose(gains.lines[0].get_ydata().max(), design.hinf_norm, 1e-3)
+
+
+def test_a_continuous_response_can_be_drawn_at_given_times():
+    design = stiff_loop(1)
+    times, error = spajax.plot_impulse(design, outputs=0, inputs=1, dt=0.1).lines[0].get_data()
+    assert_allclose(np.diff(times), 0.1)
+    assert_allclose(error, -2 * np.exp(-4 * times), 1e-4)
+    assert len(spajax.plot_step(design, steps=7).lines[0].get_xdata()) == 7
+    assert spajax.plot_impulse(design).get_yscale() == "symlog"
+    failed = spajax.evaluate(design.plant, control.ss(-1, 1, -3, 0), h2=0, hinf=1)
+    assert "does not stabilize" in failed.plot().axes[5].texts[0].get_text()
+
+
+def test_noise_beside_a_disturbance_is_no_reference():
+    plant = spajax.Plant(0.5, 1, [0, 1], Cy=1, Dyw=[1, 0])
+    assert not takes_error(plant) and takes_error(stiff_loop(1).plant)
 
 
 def test_a_failed_design_has_an_overview_but_no_loop():

@@ -10,7 +10,6 @@ import scipy.optimize
 from .._design.result import Design, Robustness, as_design
 from .._status import require_one_known, with_float64_advice
 from .._systems.arguments import on_device
-from .._systems.bilinear import image_of
 from .._systems.convert import is_system
 from .._systems.feedback import Loop, sensed_path, sensitivities
 from .._systems.plant import Plant
@@ -151,12 +150,22 @@ def _work(order: int, channels: int) -> float:
     return _frequencies(order) * channels * (order**2 + 30 * channels**2)
 
 
+def _rounding_of(S: Matrices, spectrum: Spectrum) -> float:
+    """The share by which rounding may move S."""
+    if not len(S.A):
+        return 0.0
+    if spectrum.dt:
+        with jax.enable_x64(True):
+            return float(rounding_effect(S.system(1.0), np.float64(1)))
+    # Fast poles blur the slow ones, and they do so differently in the transposed system.
+    other, frequencies = Spectrum(S.transposed(), dt=0), np.abs(spectrum.poles)
+    first, second = (own.at(own.angles(frequencies)) for own in (spectrum, other))
+    return np.abs(first - second.transpose(0, 2, 1)).max() / (1 + np.abs(first).max())
+
+
 def _require_measurable(S: Matrices, spectrum: Spectrum) -> None:
-    with jax.enable_x64(True):
-        system = S.system(1.0)
-        system = system if spectrum.dt else image_of(system, np.float64(spectrum.rate))
-        is_blurred = len(S.A) and rounding_effect(system, np.float64(1)) > _MOST_ROUNDING
-    if is_blurred or (np.real(exponents(spectrum.poles, spectrum.dt)) >= 0).any():
+    is_stable = (np.real(exponents(spectrum.poles, spectrum.dt)) < 0).all()
+    if not is_stable or _rounding_of(S, spectrum) > _MOST_ROUNDING:
         where = "the unit circle" if spectrum.dt else "the imaginary axis, or so far apart,"
         raise ValueError(
             with_float64_advice(
@@ -200,5 +209,5 @@ def _single_loop(spectrum: Spectrum, angles: np.ndarray) -> tuple[float, float, 
 def _root(function: Any, low: float, high: float) -> float:
     """Rounding can hide the change of sign of a function that is all but zero."""
     if function(low) * function(high) >= 0:
-        return low
+        return min(low, high, key=lambda angle: abs(function(angle)))
     return scipy.optimize.brentq(function, low, high, xtol=1e-12 * high)  # pyright: ignore

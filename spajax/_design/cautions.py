@@ -94,7 +94,9 @@ def _cancellation(
     def gains(system: Matrices, frequencies: np.ndarray) -> np.ndarray:
         return Spectrum(system, like).mapped(singular_values, like.angles(frequencies))[:, 0]
 
-    bandwidth = frequencies[np.argmax(gains(S, frequencies) > 0.5**0.5)]
+    errors = gains(S, frequencies)
+    past_least = np.arange(count) >= np.argmin(errors)
+    bandwidth = frequencies[np.argmax(past_least & (errors > 0.5**0.5))]
     is_slow = np.maximum(-np.real(modes), moved) < bandwidth / _SLOW
     modes = modes[is_slow & (np.imag(modes) < bandwidth)]
     if not len(modes):

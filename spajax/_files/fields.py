@@ -83,29 +83,25 @@ def _by_convention(
 ) -> tuple[list[Variable], str | None]:
     """A packed matrix, or names that share an affix, count as a struct. Also the former's name."""
     found = flattened(variables, known)
-    shapes = {v.name: v.shape for v in found if not v.place and not v.is_text}
-    square = {name for name, shape in shapes.items() if len(shape) == 2 and shape[0] == shape[1]}
     packed = {name: own for name, value in variables.items() if (own := unpacked(value))}
     named = affixes(variables)
+    shapes = {v.name: v.shape for v in found if not v.place and v.name in named}
+    matrices = [name for name, shape in shapes.items() if len(shape) == 2 and shape[0] == shape[1]]
     # Numbers are a model only if no matrices are.
-    matrices = {name: affix for name, affix in named.items() if name in square}
-    named = (
-        matrices if matrices or packed else {k: v for k, v in named.items() if not shapes.get(k)}
-    )
-    if len(packed) + len(named) > 1:
+    models = [*packed, *matrices] or [name for name, shape in shapes.items() if not shape]
+    if len(models) > 1:
         raise ValueError(
-            f"A is missing, and there is a model in each of {listed([*packed, *named])}. Keep one, "
-            "or save the plant's matrices as A and B."
+            f"A is missing, and there is a model in each of {listed(models)}. Keep one, or save "
+            "the plant's matrices as A and B."
         )
-    if not named:
-        return flattened(variables | packed, known), next(iter(packed), None)
-    ((prefix, suffix),) = named.values()
+    if packed:
+        return flattened(variables | packed, known), models[0]
+    return [_without_affix(v, *named[models[0]], known) if models else v for v in found], None
 
-    def without_affix(v: Variable) -> Variable:
-        name = v.name.removeprefix(prefix).removesuffix(suffix)
-        if v.place or v.field or prefix + name + suffix != v.name or folded(name) not in known:
-            return v
-        (own,) = flattened({name: v.value}, known)
-        return own._replace(place=f"{prefix}{suffix}.", spelling=v.name)
 
-    return [without_affix(v) for v in found], None
+def _without_affix(v: Variable, prefix: str, suffix: str, known: dict[str, str]) -> Variable:
+    name = v.name.removeprefix(prefix).removesuffix(suffix)
+    if v.place or v.field or prefix + name + suffix != v.name or folded(name) not in known:
+        return v
+    own = flattened({name: None}, known)[0]
+    return own._replace(place=f"{prefix}{suffix}.", value=v.value, spelling=v.name)

@@ -70,7 +70,7 @@ def reached_by_reference(plant: Plant) -> np.ndarray:
     assert plant.Cy is not None
     Bw, Dzw = (np.asarray(matrix)[:, : len(plant.Cy)] for matrix in (plant.Bw, plant.Dzw))
     driven = states_behind(np.asarray(plant.A).T, Bw.T)
-    return np.asarray(plant.C)[:, driven].any(axis=1) | Dzw.any(axis=1)
+    return np.count_nonzero(np.hstack([np.asarray(plant.C)[:, driven], Dzw]), axis=1) > 0
 
 
 def states_behind(A: object, C: object) -> np.ndarray:

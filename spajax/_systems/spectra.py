@@ -18,6 +18,8 @@ from .realization import Matrices, equilibrating_scale
 
 # The most numbers in one pass over frequencies.
 _PIECE = 2**22
+# A continuous response can still turn this far beyond its poles, where it has zeros.
+_REACH = 1e4
 
 
 class Spectrum:
@@ -48,8 +50,11 @@ class Spectrum:
     def grid(self, count: int) -> np.ndarray:
         """Angles from 0 to π, which are dense where a stable system can change fast."""
         poles = self.poles if self.dt else (self.rate + self.poles) / (self.rate - self.poles)
-        angles = compiled(frequency_grid)(on_device(poles), count)
-        return np.unique(np.minimum(np.asarray(angles, float), np.pi))
+        angles = np.asarray(compiled(frequency_grid)(on_device(poles), count), float)
+        if not self.dt and len(sizes := np.abs(self.poles)):
+            decades = np.geomspace(sizes.min() / _REACH, sizes.max() * _REACH, count // 4)
+            angles = np.append(angles, self.angles(decades))
+        return np.unique(np.minimum(angles, np.pi))
 
     def at(self, angles: np.ndarray | float) -> np.ndarray:
         """The response at z = exp(i·angles), with shape (angles, outputs, inputs)."""

@@ -148,6 +148,7 @@ def test_a_plain_sampled_loop_has_negative_feedback():
         (spajax.Plant(2, 1), 2, "unstable.* stable with the other sign.* no minus sign"),
         (1 / (S - 1), (S - 1) / (S + 1), "unstable, with a pole at 1"),
         (1 / S**2, 4, r"unstable, with a pole at .*2j"),
+        (S / (S + 1), 1 / S, "unstable.* It has no margins"),
         ((S + 2) / (S + 1), -1, "ill-posed"),
         (1 / S, control.tf(1, [1, 0], 0.1), "controller is sampled.* continuous"),
         (1 / S, np.eye(2), "an output per control"),

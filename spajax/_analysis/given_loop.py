@@ -10,10 +10,10 @@ from .._design.result import Design
 from .._systems.convert import as_system, is_system, lacks_sample_time
 from .._systems.feedback import Loop, sensed_path, sensitivities
 from .._systems.plant import Plant
-from .._systems.realization import Matrices, matrices_of
+from .._systems.realization import Matrices, equilibrated, matrices_of
 from .._tracing.known import is_concrete
 
-# Rounding moves a pole by this share of the largest, so one that is no further inside is marginal.
+# Rounding moves a pole by this share of A's entries, so one that is no further inside is marginal.
 _MARGINAL = 16 * np.finfo(float).eps
 
 
@@ -67,11 +67,13 @@ def _negated(system: Matrices) -> Matrices:
 def _fault(loop: Loop) -> str | None:
     """Every mode counts, also one that a zero of the other system hides."""
     try:
-        poles = np.linalg.eigvals(sensitivities(loop.G, loop.K).at_input.A)
+        closed = sensitivities(loop.G, loop.K).at_input
     except np.linalg.LinAlgError:
         return "ill-posed, since the two feedthroughs leave u undetermined"
+    A = equilibrated(closed).A
+    poles = np.linalg.eigvals(A)
     growths = np.abs(poles) - 1 if loop.dt else np.real(poles)
-    if (growths < -_MARGINAL * np.abs(poles).max(initial=0)).all():
+    if (growths < -_MARGINAL * np.abs(A).max(initial=0)).all():
         return None
     worst = complex(poles[np.argmax(growths)])
     return f"unstable, with a pole at {worst if worst.imag else worst.real:.6g}"

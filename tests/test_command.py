@@ -71,6 +71,7 @@ def test_output_feedback_is_lqg_with_unit_weights(tmp_path, capsys):
     assert err == ""
 
 
+@pytest.mark.slow
 def test_from_a_continuous_file_to_c(tmp_path, capsys):
     path, saved = write(tmp_path / "plant.mat", {"A": A, "B": B}), str(tmp_path / "design.npz")
     assert main(["design", path, "--sample", "0", "--json", "-o", saved]) == 0

@@ -131,7 +131,7 @@ def test_several_continuous_loops_agree_with_python_control():
 
 def test_a_continuous_loop_whose_gain_never_falls_takes_no_delay():
     G = scipy.signal.lti([1, 3], [1, 1])
-    assert spajax.stability_margins(G, 2).delay_margin == 0
+    assert [spajax.stability_margins(G, K).delay_margin for K in (1, 2)] == [0, 0]
     assert spajax.stability_margins(G, 0.5).delay_margin > 0
 
 

@@ -199,7 +199,7 @@ def _single_loop(spectrum: Spectrum, angles: np.ndarray) -> tuple[float, float, 
     lags = np.angle(1 - 1 / S(crossings)) % (2 * np.pi) if len(crossings) else crossings
     phase = np.degrees(np.minimum(lags, 2 * np.pi - lags)).min(initial=np.inf)
     delay = (lags / spectrum.frequencies(crossings)).min(initial=np.inf)
-    if (last := sampled[-1].real) < 0.5:
+    if (last := sampled[-1].real) <= 0.5:
         # At the Nyquist frequency, a share τ of a sample turns L into (1 − 2τ)·L. In continuous
         # time that frequency is infinite, and any delay is too much.
         delay = min(delay, spectrum.dt * 0.5 / (1 - last))

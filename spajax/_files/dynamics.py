@@ -98,7 +98,8 @@ def _time_base(fields: Fields, A: np.ndarray, stated: float | None) -> float:
         assume_discrete(fields, remedy)
     elif sign:
         fields.assumed.append(
-            f"the plant is taken as discrete, with dt = {stated:g}, but {sign}. Is it? {remedy}"
+            f"the plant is taken as discrete, with dt = {stated:g}, but {sign}. Is it continuous? "
+            f"{remedy}"
         )
     return stated or 1.0
 

@@ -56,7 +56,8 @@ def read_mat(path: Path, max_bytes: int) -> dict[str, Any]:
     variables = {name: _plain(value) for name, value in raw.items() if not name.startswith("__")}
     found = list(_leaves(variables))
     has_matrices = any(name in ("A", "Ad") for name, _ in found) or {"a", "b"} <= dict(found).keys()
-    has_matrices |= bool(affixes(variables)) or any(map(unpacked, variables.values()))
+    has_matrices |= any(np.size(variables[name]) > 1 for name in affixes(variables))
+    has_matrices |= any(map(unpacked, variables.values()))
     if not has_matrices and any(isinstance(v, MatlabOpaque | MatlabObject) for _, v in found):
         raise ValueError(
             f"{path} holds a MATLAB object such as ss, which only MATLAB can read. Run {_UNPACK}. "

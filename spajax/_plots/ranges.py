@@ -36,7 +36,7 @@ def plotted_frequencies(system: StateSpace) -> np.ndarray:
         low, high, resonances = min(0.1 / _slowest(system), 0.01), np.pi, np.angle(modes)
     else:
         slow, fast = extent(modes)
-        low, high, resonances = slow / 10, 10 * fast, np.imag(modes)
+        low, high, resonances = slow / 10, 30 * fast, np.imag(modes)
     frequencies = np.union1d(np.geomspace(low, high, _POINTS), resonances[resonances > low])
     return frequencies / (system.dt or 1.0)
 

@@ -115,10 +115,13 @@ def _posed(
             feedthrough = earlier.feedthrough
         else:
             feedthrough = cancelling_feedthrough(problem, h2_terms(problem.terms))
-    systems = (own and image_of(own, rate) for own in (problem.target, problem.weight, controller))
+    systems = (problem.target, problem.weight, controller)
+    target, weight, controller = (own and image_of(own, rate) for own in systems)
     return Posed(
         image_of_plant(problem.plant, Image(rate, feedthrough)),
-        *systems,
+        target,
+        weight,
+        controller,
         None if poles is None else poles_in_image(poles, rate),
         are_infinite(problem, feedthrough),
     )

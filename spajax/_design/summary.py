@@ -49,6 +49,9 @@ def rows_of(design: "Design") -> list[tuple[str, str]]:
         worst, _, error_A, error_B = design._guarantee
         errors = f"for errors up to {error_A:g} in A and {error_B:g} in B"
         rows.append(("guarantee", f"{worst:.8g}  ({errors})"))
+    elif design._shaping is not None:
+        level, least = design.level, design.least_level
+        rows.append(("level", f"{level:.6g}  (of the shaped loop; the least is {least:.6g})"))
     elif np.isfinite(design.lower_bound):
         rows.append(("lower bound", f"{design.lower_bound:.8g}  (gap {gap:.1e}, for these poles)"))
     if design._has_global_bound:

@@ -55,7 +55,7 @@ def check_known_poles(poles: Array | None, dt: float) -> None:
     values = np.asarray(poles)
     if not np.isfinite(values).all():
         raise DesignError("poles holds NaN or infinity. Pass finite poles.", Status.NOT_FINITE)
-    excess = np.abs(values) - 1 if dt else values.real
+    excess = np.abs(values) - 1 if dt else np.real(values)
     if (excess >= 0).any():
         message = Status.UNSTABLE_POLE.message if dt else _IN_RIGHT_HALF_PLANE
         pole = format_pole(values[np.argmax(excess)])

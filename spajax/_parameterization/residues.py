@@ -11,6 +11,7 @@ from jaxtyping import Complex, Int
 from .._linalg.modes import classify_modes
 from .._linalg.tolerances import double_mode_scatter
 from .._poles.sections import Sections
+from .._systems.arguments import on_device
 from .._systems.bilinear import poles_from_image
 from .._systems.statespace import StateSpace
 from .._tracing.known import is_concrete
@@ -51,7 +52,10 @@ def expand(response: StateSpace, youla: Youla, chosen: Sections) -> Residues:
     orders = np.array([np.sum(leaders[: k + 1] == leader) for k, leader in enumerate(leaders)])
     widest = 1.0
     if (image := youla.plant._image) is not None:
-        poles, widest = np.asarray(poles_from_image(poles, image.rate)), float(image.rate)
+        poles, widest = (
+            np.asarray(poles_from_image(on_device(poles), image.rate)),
+            float(image.rate),
+        )
 
     A, B, C = (np.asarray(matrix) for matrix in (response.A, response.B, response.C))
     terms = np.zeros((len(poles), *response.D.shape), dtype=complex)

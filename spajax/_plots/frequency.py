@@ -123,7 +123,7 @@ def plot_sensitivity(design: Plotted, ax: "Axes | None" = None) -> "Axes":
 
 def has_weights(design: Plotted) -> bool:
     """Whether w starts with a reference, and z is the whole cost."""
-    is_plain = design.target is None and design._youla.weight is None
+    is_plain = design.target is None and design._youla.weight is None and design._shaping is None
     return is_plain and not design._terms.are_separate and takes_error(design.plant)
 
 

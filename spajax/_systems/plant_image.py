@@ -26,7 +26,7 @@ def image_of_plant(plant: Plant, image: Image) -> Plant:
     P, (A, R) = plant, cayley(plant.A / image.rate)
     from_u, from_w = R @ P.B / image.rate, R @ P.Bw / image.rate
     sensors = (None, from_w, from_u)
-    if P.Cy is not None:
+    if P.Cy is not None and P.Dyw is not None and P.Dyu is not None:
         sensors = (P.Cy, P.Dyw + P.Cy @ from_w, P.Dyu + P.Cy @ from_u)
     outputs = (P.C, P.D + P.C @ from_u, P.Dzw + P.C @ from_w)
     return plant_of(A, 2 * R @ from_u, 2 * R @ from_w, *outputs, *sensors, image=image)
@@ -39,7 +39,9 @@ def plant_from_image(plant: Plant) -> Plant:
     A, direct = jnp.split(state_feedthrough(P.A, steps), [n], axis=1)
     B, Bw = jnp.split(direct - A @ direct, [p], axis=1)
     from_u, from_w = jnp.split(direct, [p], axis=1)
-    sensors = () if P.Cy is None else (P.Cy, P.Dyw - P.Cy @ from_w, P.Dyu - P.Cy @ from_u)
+    sensors = ()
+    if P.Cy is not None and P.Dyw is not None and P.Dyu is not None:
+        sensors = (P.Cy, P.Dyw - P.Cy @ from_w, P.Dyu - P.Cy @ from_u)
     return plant_of(A, B, Bw, P.C, P.D - P.C @ from_u, P.Dzw - P.C @ from_w, *sensors)
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._linalg import lapack
 from .._linalg.safe import or_one, safe_norm
-from .._linalg.tolerances import epsilon, rounding
+from .._linalg.tolerances import epsilon, rough_agreement, rounding
 from .._tracing.control import Number, each, numbers, staged
 from .._tracing.programs import compiled
 from .bilinear import for_continuous_h2, from_image, h2_unit, own_image
@@ -51,8 +51,9 @@ def h2_under_rounding(plant: Plant, controller: StateSpace) -> Float[Array, " 2"
         return each(
             lambda size: h2_of(_rounded_loop(plant, controller, size)), np.array([0.0, 1.0])
         )
-    loops = (for_h2(closed_by(plant, controller), plant), _continuous_loop(plant, controller))
-    return numbers().stack([h2_of(loop) for loop in loops])
+    xp, (loop, is_decided) = numbers(), _continuous_loop(plant, controller)
+    exact = h2_of(for_h2(closed_by(plant, controller), plant))
+    return xp.stack([exact, xp.where(is_decided, h2_of(loop), np.inf)])
 
 
 @compiled
@@ -62,24 +63,27 @@ def _rounded_loop(plant: Plant, controller: StateSpace, roundings: Array) -> Sta
 
 
 @compiled
-def _continuous_loop(plant: Plant, controller: StateSpace) -> StateSpace:
+def _continuous_loop(plant: Plant, controller: StateSpace) -> tuple[StateSpace, Array]:
     """Has the H2 norm of an image's loop, but is closed by the matrices that the user gets.
 
-    It takes an image at its own rate, since the plant's would lose the digits of fast poles.
+    It takes an image at its own rate, since the plant's would lose the digits of fast poles. The
+    second result is false if rounding may decide on which side of s = 0 a pole lies.
     """
     assert plant._image is not None
     controller = from_image(controller, 1.0, plant._image.feedthrough)
     loop = closed_by(plant_from_image(plant), _rounded(controller, 0, 1))
+    # The share by which rounding the entries moves the product of the poles, to first order.
+    moved = epsilon() * jnp.sum(jnp.abs(lapack.inverse(loop.A).T * loop.A))
     if not has_fixed_feedthrough(plant):
         # The discrete H2 norm is the continuous one after this lag.
         lag = np.eye(len(loop.D))
         loop = series(loop, system_of(-lag, lag, 2**0.5 * lag))
     image, rate = own_image(loop)
     image = for_continuous_h2(image)
-    return system_of(image.A, h2_unit(rate) * image.B, image.C)
+    return system_of(image.A, h2_unit(rate) * image.B, image.C), moved <= rough_agreement()
 
 
-def _rounded(controller: StateSpace, kept: Array | int, roundings: Array | int) -> StateSpace:
+def _rounded(controller: StateSpace, kept: Number, roundings: Number) -> StateSpace:
     noise = np.random.default_rng(0)
 
     def error(matrix: Array) -> Array:

@@ -8,8 +8,9 @@ tried in the order of `SETTINGS`, each stopping earlier than the last, and there
 
 Each cost is measured on the rounded loop, and includes what rounding may add to it.
 
-In continuous time, each step earlier also slows the controller. So once regulator and filter cannot
-both stop earlier, each tries that alone.
+In continuous time each step earlier also slows the controller, and one side's fast poles take the
+digits of the other's slow ones. So after regulator and filter have backed off together, each has a
+turn of its own.
 """
 
 from typing import Any, NamedTuple
@@ -64,10 +65,13 @@ class Candidate(NamedTuple):
     # Its row of `SETTINGS`. With no back-offs, the iteration runs to its end.
     row: Count
     backoffs: Count
-    # The further ones that each side took alone.
+    # What each side took besides, or gave back.
     alone: Int[Array, " sides"]
     lqg: Lqg
     design: LevelDesign
+
+    def all_backoffs(self) -> Count:
+        return numbers().sum(self.backoffs + self.alone)
 
 
 class Search(NamedTuple):
@@ -75,7 +79,7 @@ class Search(NamedTuple):
     row: Count
     backoffs: Count
     alone: Int[Array, " sides"]
-    # The side that is backing off alone, or −1.
+    # Whose turn it is, or −1.
     side: Count
     best: Candidate
     least_cost: Number
@@ -91,6 +95,9 @@ class Search(NamedTuple):
     # On the optimum, or NaN; and the row that proved it.
     bound: Number
     bounding_row: Count
+    # Whether the last candidate had a finite cost, and whether that was lower by over tol/2.
+    has_worked: Flag = np.False_
+    has_paid: Flag = np.False_
 
     def is_unfinished(self) -> Flag:
         return self.row < len(SETTINGS.a)
@@ -105,7 +112,7 @@ class Search(NamedTuple):
         xp, end = numbers(), self.end
         # A side that rounding stops short of a multiple zero is safe already, so it starts later.
         backoffs = xp.maximum(self.backoffs - 1 - _SAFE_BACKOFFS * end.stops_short, 0)
-        earlier = xp.maximum(end.clear_steps - _BACKOFF * (backoffs + self.alone), 1)
+        earlier = xp.maximum(end.clear_steps - _BACKOFF * xp.maximum(backoffs + self.alone, 0), 1)
         return xp.where(end.regular | (self.backoffs == 0), MAX_STEPS, earlier)
 
 
@@ -128,16 +135,19 @@ def judged(state: Search, new: Candidate, tol: Number) -> Search:
     has_settled = state.has_settled | (follows & (high < low * (1 + rough_agreement())))
     least = xp.where(vanishes, cost, xp.minimum(state.least_cost, cost))
     affordable, displaced = cost <= least * (1 + tol / 2), best.design.cost > least * (1 + tol / 2)
-    earlier = (new.backoffs > best.backoffs + best.alone.max()) | (new.row == best.row)
+    earlier = new.all_backoffs() > best.all_backoffs()
     best = select(affordable & (earlier | displaced), new, best)
     rejected = xp.where(affordable, 0, state.rejected + (cost < np.inf))
+    state = state._replace(
+        has_worked=cost < np.inf, has_paid=cost * (1 + tol / 2) < state.least_cost
+    )
     return state._replace(best=best, least_cost=least, has_settled=has_settled, rejected=rejected)
 
 
 def advanced(state: Search, *, wants_bound: bool, by_sides: bool) -> Search:
     """With the next candidate: one more back-off, or else the first setting that may help."""
     xp, end, found = numbers(), state.end, state.least_cost < np.inf
-    places, best = xp.arange(len(state.alone)), state.best
+    places, zero = xp.arange(len(state.alone)), np.int_(0)
     moving = ~end.regular & ((places == state.side) | (state.side < 0))
     can_stop_earlier = (moving & (state.steps() > 1)).any() & (end.clear_steps > 0).all()
     backs_off = can_stop_earlier & (state.rejected < _PATIENCE) & (setting_at(state.row).b == 0)
@@ -145,25 +155,40 @@ def advanced(state: Search, *, wants_bound: bool, by_sides: bool) -> Search:
     helps |= ~SETTINGS.is_discounted & ~found
     helps |= (SETTINGS.on_inputs > 0) & ~found & state.stabilized
     helps |= (SETTINGS.b > 0) & found & ~state.has_bound() & wants_bound
-    rows, zero = xp.arange(len(helps)), np.int_(0)
+    rows = xp.arange(len(helps))
     row = xp.min(xp.where(helps & (rows > state.row), rows, len(rows)))
-    following = (row, zero, 0 * state.alone, zero - 1, zero)
+    further = _Place(state.row, state.backoffs + 1, state.alone, state.side, state.rejected)
+    otherwise = _Place(row, zero, 0 * state.alone, zero - 1, zero)
     if by_sides and len(places) > 1:
-        side = state.side + 1
+        further = select(state.side < 0, further, _by_one_side(state))
+        best, side = state.best, state.side + 1
         turns = (side < len(places)) & (best.row == state.row) & (best.backoffs > 0)
-        alone = (
-            state.row,
-            best.backoffs,
-            best.alone + (places == side),
-            side,
-            zero + _PATIENCE - 1,
-        )
-        following = select(turns & ~end.regular.any(), alone, following)
-    further = (state.backoffs + (state.side < 0), state.alone + (places == state.side))
-    following = select(backs_off, (state.row, *further, state.side, state.rejected), following)
-    return state._replace(
-        **dict(zip(("row", "backoffs", "alone", "side", "rejected"), following, strict=True))
-    )
+        first = _Place(state.row, best.backoffs, best.alone - (places != side), side, zero + 1)
+        otherwise = select(turns & ~end.regular.any(), first, otherwise)
+    return state._replace(**select(backs_off, further, otherwise)._asdict())
+
+
+class _Place(NamedTuple):
+    """The fields of `Search` that say which candidate is next."""
+
+    row: Count
+    backoffs: Count
+    alone: Int[Array, " sides"]
+    side: Count
+    rejected: Count
+
+
+def _by_one_side(state: Search) -> _Place:
+    """The other side goes later while that pays, and this one earlier whenever rounding asks.
+
+    Once it no longer pays, this side goes earlier from the best candidate.
+    """
+    xp, best = numbers(), state.best.alone
+    own = xp.arange(len(best)) == state.side
+    is_in_vain = state.has_worked & (state.alone < best).any()
+    earlier = xp.where(is_in_vain, best, state.alone) + own
+    alone = xp.where(state.has_paid, state.alone - ~own, earlier)
+    return _Place(state.row, state.backoffs, alone, state.side, state.rejected)
 
 
 def setting_at(row: Count) -> Setting:

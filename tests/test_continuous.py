@@ -274,6 +274,54 @@ def test_the_hinf_optimum_is_slicots(sensed):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("sensed", [False, True])
+def test_a_weight_and_a_target_keep_the_optimum_in_reach(sensed):
+    plant, target = plant_for(1, sensed), spajax.StateSpace(-1, np.ones((1, 3)), np.eye(5, 1), dt=0)
+    design = spajax.design(plant, weight=LAG + 1, target=target)
+    loop = control.ss(*closed(plant, design.controller, target))
+    error = trust.witnesses.System(*arrays(control.append(*[control.ss(LAG + 1)] * 5) * loop))
+    for figure in (design.cost, design.global_lower_bound):
+        assert witness.h2_norm(error) == pytest.approx(float(figure), rel=1e-8)
+
+
+@pytest.mark.slow
+def test_the_hinf_gradient_of_a_sampled_plant_where_regulator_and_filter_set_the_optimum():
+    """There the filter's Riccati solution grows without bound."""
+    A, B, Bw, C, D, Cy, Dyw = arrays(plant_for(2, True), "A B Bw C D Cy Dyw")
+    direct = np.block([[np.zeros((5, 3)), D], [Dyw, np.zeros((2, 2))]])
+    whole = spajax.tustin((A, np.hstack([Bw, B]), np.vstack([C, Cy]), direct), 1.25)
+    plant = spajax.Plant.from_system(whole, 2, 2)
+
+    def cost(factor):
+        return spajax.design(changed(plant, A=factor * plant.A), h2=0, hinf=1).cost
+
+    assert jax.grad(cost)(1.0) == pytest.approx(float(cost(1.001) - cost(0.999)) / 2e-3, rel=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.sweep
+def test_sampling_takes_batches_and_gradients():
+    plant = plant_for(1)
+
+    def designed(factor):
+        return spajax.design(changed(plant, A=factor * plant.A), throw=False)
+
+    costs = spajax.sample(jax.vmap(designed)(jnp.array([0.999, 1.001])), 1e-3).cost
+    slope = jax.grad(lambda factor: spajax.sample(designed(factor), 1e-3).cost)(1.0)
+    assert slope == pytest.approx(float(costs[1] - costs[0]) / 2e-3, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.sweep
+def test_zeros_at_the_origin_and_at_infinity_share_the_digits():
+    """With no W2 the controller has fast poles, and it all but cancels the integrators."""
+    W1, W3 = (s / 2 + 5) / (s + 0.15), (s + 10) / (0.05 * s + 20)
+    design = spajax.design(spajax.Plant.mixed_sensitivity(100 / s**2, W1, None, W3), h2=0, hinf=1)
+    assert measured(design, 0, 1) == pytest.approx(float(design.cost), rel=1e-4)
+    assert design.cost < 1.1 * design.global_lower_bound
+
+
+@pytest.mark.slow
 def test_equalities_hold_under_a_weight_and_a_target_and_survive_reduction():
     plant, target = plant_for(1, True), spajax.StateSpace(-1, np.ones((1, 3)), np.eye(5, 1), dt=0)
     specs = [

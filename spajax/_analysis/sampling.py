@@ -16,6 +16,7 @@ from .._systems.plant import Plant
 from .._systems.realization import spectral_radius
 from .._systems.statespace import StateSpace, by_hold, in_samples, system_of, with_fields
 from .._tracing.control import over_batch
+from .._tracing.derivatives import constant
 from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
 from .._tracing.settings import entry_point
@@ -62,9 +63,10 @@ def sample(design: Design, dt: float, *, throw: bool = True) -> Design:
         return result
     if not is_concrete(result.status):
         return raise_on_failure(result, failed=~jnp.isfinite(result.cost))
-    if np.isfinite(result.cost).all():
+    failed = ~np.isfinite(constant(result.cost))
+    if not failed.any():
         return result
-    status = Status(int(np.asarray(result.status)[~np.isfinite(result.cost)][0]))
+    status = Status(int(np.asarray(result.status)[failed][0]))
     if not is_single or not is_concrete(design):
         raise DesignError(
             f"dt is {dt:g}, at which a sampled loop fails. Sample faster.", status, result

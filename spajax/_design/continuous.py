@@ -118,7 +118,7 @@ def _posed(
     systems = (problem.target, problem.weight, controller)
     target, weight, controller = (own and image_of(own, rate) for own in systems)
     return Posed(
-        image_of_plant(problem.plant, Image(rate, feedthrough)),
+        image_of_plant(problem.plant, Image(rate, feedthrough, problem.plant.Cy is None)),
         target,
         weight,
         controller,

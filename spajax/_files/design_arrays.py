@@ -91,7 +91,9 @@ def _rebuild(arrays: dict[str, Any]) -> Design:
 
     parts, continuous = _problem_of("", arrays, None), None
     if not dt:
-        image = Image(required("image_rate"), optional("image_feedthrough", arrays))
+        image = Image(
+            required("image_rate"), optional("image_feedthrough", arrays), "plant_Cy" not in arrays
+        )
         parts, continuous = _problem_of("image_", arrays, image), Continuous(**parts)
     plant = parts["plant"]
     parts |= {"base": saved_system("base_", arrays)}

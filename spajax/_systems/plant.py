@@ -22,6 +22,8 @@ class Image(eqx.Module):
     rate: Float[Array, ""]
     # The controller's, where an H2 term leaves no choice. None in state feedback.
     feedthrough: Float[Array, "p sensors"] | None
+    # A plant that is derived from it may have a `Cy` all the same, to leave out a weight's states.
+    is_state_feedback: bool = eqx.field(static=True, default=False)
 
 
 @with_entry_points

@@ -48,19 +48,20 @@ def plant_from_image(plant: Plant) -> Plant:
 def at_higher_rate(plant: Plant, factor: Number) -> Plant:
     """Another image of the same plant, with the same unit of time."""
     assert plant._image is not None
-    return image_of_plant(plant_from_image(plant), Image(factor, plant._image.feedthrough))
+    return image_of_plant(plant_from_image(plant), with_fields(plant._image, rate=factor))
 
 
 def has_fixed_feedthrough(plant: Plant) -> bool:
     """Whether it is an image whose Q is strictly proper, and whose H2 norms are continuous."""
-    return plant._image is not None and (plant.Cy is None or plant._image.feedthrough is not None)
+    image = plant._image
+    return image is not None and (image.is_state_feedback or image.feedthrough is not None)
 
 
 def with_free_feedthrough(plant: Plant) -> Plant:
     """For a problem with no H2 term."""
     if plant._image is None:
         return plant
-    return with_fields(plant, _image=Image(plant._image.rate, None))
+    return with_fields(plant, _image=with_fields(plant._image, feedthrough=None))
 
 
 def for_h2(loop: StateSpace, plant: Plant) -> StateSpace:

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-import scipy.optimize
 import slycot
 
 import spajax
 
 from .families import changed
 from .peers import System, arrays
-from .witnesses import closed, regularized
+from .witnesses import closed, highest, regularized
 
 # Fast poles make a loop stiff, so its equations are refined on residuals of higher precision.
 _REFINEMENTS = 3
@@ -60,16 +59,7 @@ def hinf_norm(system: System) -> float:
     )
     wide = np.geomspace(np.abs(poles).min() / 1e3, np.abs(poles).max() * 1e4, 500)
     grid = np.unique(np.concatenate([[0], wide, np.abs(beside).ravel()]))
-    sampled = gains(grid)
-    peaks = 1 + np.flatnonzero(sampled[1:-1] > np.maximum(sampled[:-2], sampled[2:]))
-    best = sampled.max()
-    for k in peaks[np.argsort(-sampled[peaks])][: 4 + len(A) // 2]:
-        low, high = grid[k - 1], grid[k + 1]
-        found = scipy.optimize.minimize_scalar(
-            lambda t, low=low, high=high: -gains(low + t * (high - low))[0], bounds=(0, 1)
-        )
-        best = max(best, -found.fun)
-    return float(best)
+    return highest(gains, grid, 4 + len(A) // 2)
 
 
 def cost(system: System, h2: float, hinf: float) -> float:

@@ -5,7 +5,7 @@ What such a controller attains is a witness: no lower bound may exceed it.
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -76,14 +76,19 @@ def hinf_norm(system: System) -> float:
     angles = np.unique(np.concatenate([_ANGLES, [np.pi], beside.ravel()]))
     # A pair of poles gives each angle twice, which would leave a peak no bracket.
     angles = angles[np.append(True, np.diff(angles) > 1e-12 * angles[1:])]
-    sampled = gains(angles)
+    return highest(gains, angles, 4 + len(A) // 2)
+
+
+def highest(gains: Callable[[Any], np.ndarray], grid: np.ndarray, count: int) -> float:
+    """After a local search around so many of the grid's peaks."""
+    sampled = gains(grid)
     sides = np.stack([sampled[:-2], sampled[2:]])
     # A flat stretch is full of peaks that are only rounding.
     rises = (sampled[1:-1] >= sides.max(axis=0)) & (sampled[1:-1] > sides.min(axis=0) * (1 + 1e-9))
     peaks = 1 + np.flatnonzero(rises)
     best = sampled.max()
-    for k in peaks[np.argsort(-sampled[peaks])][: 4 + len(A) // 2]:
-        low, high = angles[k - 1], angles[k + 1]
+    for k in peaks[np.argsort(-sampled[peaks])][:count]:
+        low, high = grid[k - 1], grid[k + 1]
         found = scipy.optimize.minimize_scalar(
             lambda t, low=low, high=high: -gains(low + t * (high - low))[0], bounds=(0, 1)
         )

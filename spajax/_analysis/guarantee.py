@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._design.result import Design, Guarantee
+from .._design.figures import Guarantee
+from .._design.result import Design
 from .._linalg.safe import all_finite, safe_norm
 from .._status import Status, first_failure
 from .._systems.connect import closed_by, shape_error

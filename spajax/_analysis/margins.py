@@ -7,7 +7,8 @@ import jax
 import numpy as np
 import scipy.optimize
 
-from .._design.result import Design, Robustness, as_design
+from .._design.figures import Robustness
+from .._design.result import Design, as_design
 from .._status import require_one_known, with_float64_advice
 from .._systems.arguments import on_device
 from .._systems.convert import is_system

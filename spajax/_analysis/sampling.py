@@ -78,6 +78,8 @@ def _sampled(design: Design, dt: float) -> Design:
     weight, target = sampled_filters(design._stated.weight, design.target, dt)
     terms = Terms(*(tuple(term._sampled(dt) for term in part) for part in design._terms))
     problem = Problem(_held(design.plant, dt), target, weight, terms)
+    for spec in terms.specs:
+        spec._check(problem.plant)
     result = measured_on(problem, _controller(design, design.controller, dt))
     shaping = design._shaping
     return result if shaping is None else with_level(result, sampled_shaping(shaping, dt))

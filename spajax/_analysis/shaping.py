@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._design.result import Design, Shaping
+from .._design.figures import Shaping
+from .._design.result import Design
 from .._status import Status, first_failure
 from .._systems.connect import closed_by
 from .._systems.discretize import by_tustin

@@ -1,7 +1,7 @@
 """What a design returns."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -22,7 +22,6 @@ from .._problem.problem import Problem, Terms
 from .._problem.term import Role, Term
 from .._riccati.lqg import Lqg
 from .._riccati.synthesis import synthesize
-from .._solvers.learning import PoleHistory
 from .._solvers.solution import Solution
 from .._solvers.warm_start import WarmStart
 from .._status import Status, require_one_known, require_single
@@ -40,6 +39,7 @@ from .._tracing.settings import Finished, with_entry_points
 from .arguments import known_weights
 from .context import Context
 from .continuous import Continuous, stated_controller, stated_poles
+from .figures import Guarantee, Robustness, Shaping, Stats
 from .padding import leading, padded_controller, unpadded
 from .response import Response, response_of
 from .summary import message_of, rows_of
@@ -48,41 +48,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 T = TypeVar("T")
-
-
-class Stats(NamedTuple):
-    """`history` has the steps, cost and lower bound after each round; its last row repeats."""
-
-    steps: Int[Array, ""]
-    history: Float[Array, "rounds 3"]
-    learning: PoleHistory | None = None
-
-
-class Robustness(NamedTuple):
-    """The gain margin is the smaller factor, up or down; the phase margin is in degrees."""
-
-    sensitivity_peak: Float[Array, ""]
-    gain_margin: Float[Array, ""]
-    phase_margin: Float[Array, ""]
-
-
-class Guarantee(NamedTuple):
-    """`cost` bounds the H2 cost of every plant within these errors, if `loop_gain` is below 1."""
-
-    cost: Float[Array, ""]
-    loop_gain: Float[Array, ""]
-    error_A: Float[Array, ""]
-    error_B: Float[Array, ""]
-
-
-class Shaping(NamedTuple):
-    """The factors of a controller W1·K·W2, with the level of K and the least that any has."""
-
-    W1: StateSpace
-    K: StateSpace
-    W2: StateSpace
-    level: Float[Array, ""]
-    least_level: Float[Array, ""]
 
 
 @with_entry_points

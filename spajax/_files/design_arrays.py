@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._design.continuous import Continuous
-from .._design.result import Design, Guarantee, Robustness, Shaping, Stats
+from .._design.figures import Guarantee, Robustness, Shaping, Stats
+from .._design.result import Design
 from .._parameterization.output_feedback import OutputFeedback
 from .._parameterization.state_feedback import StateFeedback
 from .._parameterization.youla import Youla

@@ -15,7 +15,8 @@ from .._analysis.shaping import four_block_plant, shaped_plant, whole_controller
 from .._design.arguments import as_arguments, warn_of_float32
 from .._design.continuous import stated_controller
 from .._design.diagnosis import cause_of, with_cause
-from .._design.result import Design, Shaping
+from .._design.figures import Shaping
+from .._design.result import Design
 from .._linalg.safe import all_finite
 from .._linalg.tolerances import rough_agreement
 from .._parameterization.output_feedback import output_feedback

@@ -271,7 +271,7 @@ def refused(**arguments):
         (lambda: HinfCost([1, 2]), "factor has shape"),
         (lambda: H2Cost(np.nan), "factor holds NaN"),
         (lambda: H2Bound(0), "bound is 0"),
-        (lambda: H2Cost(weight=control.tf(1, [1, 1])), "weight is not a discrete-time system"),
+        (lambda: refused(costs=H2Cost(weight=control.tf(1, [1, 1]))), "is continuous, but.*zoh"),
         (lambda: refused(costs=H2Cost(weight=control.tf(1, [1, 0.5], 0.1))), "sample time dt=0.1"),
         (lambda: refused(costs=H2Cost(), h2=1), r"h2 was passed with costs.*H2Cost\(h2\)"),
         (lambda: refused(costs=H2Cost(), hinf=0), r"hinf was passed with costs.*HinfCost\(hinf\)"),

@@ -132,7 +132,7 @@ def test_ordinary_input():
         ({"C": np.eye(2), "D": 1}, "D has shape"),
         ({"D": [1, 1]}, "D is given without C"),
         ({"Dyw": [1, 1]}, "without Cy"),
-        ({"dt": 0}, "continuous time.*zoh"),
+        ({"dt": None}, "0 for continuous time"),
         ({"dt": -1}, "dt is -1"),
         ({"B": np.ones((2, 0))}, "B is empty"),
         ({"A": np.broadcast_to(0.0, (10**5, 10**5))}, "past the limit"),
@@ -159,8 +159,7 @@ def test_other_libraries_systems():
         assert system.dt == 0.1
         assert_allclose(spajax.h2_norm(system), spajax.h2_norm(own), 1e-12)
     for continuous in (control.tf(1, [1, 1]), scipy.signal.lti([1], [1, 1])):
-        with pytest.raises(ValueError, match="not a discrete-time system.*zoh"):
-            spajax.h2_norm(continuous)
+        assert_allclose(spajax.h2_norm(continuous), 0.5**0.5)
         assert_allclose(spajax.zoh(continuous, 0.1).A, np.exp(-0.1))
     with pytest.raises(ValueError, match="already discrete"):
         spajax.zoh(tf, 0.1)

@@ -14,10 +14,11 @@ from .._linalg.tolerances import agreement
 from .._poles.sets import pole_values
 from .._problem.norms import NormBound
 from .._riccati.level_search import Weights
-from .._riccati.synthesis import Synthesis, synthesize
+from .._riccati.synthesis import Synthesis, bounding_rate, synthesize
 from .._solvers.termination import feasibility
 from .._status import Status
 from .._systems.arguments import on_device
+from .._systems.bilinear import poles_from_image, poles_in_image
 from .._systems.plant import Plant
 from .._systems.statespace import with_fields
 from .._tracing.control import Number, numbers, over_batch, select, staged, when
@@ -55,9 +56,7 @@ def certify(design: Design) -> Design:
     plain = _without_specs(design)
     design = with_fields(design, _global_lower_bound=plain)
     terms, count = design._terms, design._basis_size
-    # The method for the two norms of one error needs the H2 norm to be the discrete one.
-    is_sum = len(terms.costs) > 1 if terms.are_separate else design._is_mixed and not design._dt
-    if not terms.norm_bounds and not is_sum:
+    if not terms.norm_bounds and not (terms.are_separate and len(terms.costs) > 1):
         return design
     if count is None:
         warn(
@@ -73,8 +72,6 @@ def certify(design: Design) -> Design:
 
 
 def _without_specs(design: Design) -> Array:
-    if not design._dt:
-        return design._bound_without_specs()
     if design._is_mixed and design._is_too_large_to_certify:
         warn(
             f"design has over {MAX_CHANNELS:,} channels (outputs × disturbances), past the size "
@@ -112,7 +109,7 @@ def _verdict(status: Array, bound: Array) -> Array:
 
 def _bound_of(design: Design) -> Array:
     known = np.float64(0) if design._global_lower_bound is None else design._global_lower_bound
-    weights = known_weights(design._terms)
+    weights = known_weights(design._problem().terms)
     return on_device(_tight_bound(design._shaped(), weights, design.cost, known))
 
 
@@ -141,4 +138,6 @@ def global_problem(
 ) -> tuple[GlobalProblem, Complex[Array, " first"]]:
     """With the first poles to try."""
     poles = leja_points(candidate_poles(plant, central), FIRST_POLES, np.int_(FIRST_POLES))
+    if plant._image is not None:
+        poles = poles_in_image(poles_from_image(poles, np.float64(1)), bounding_rate(central))
     return GlobalProblem(inner_form(plant, central), weights, central.lower_bound), poles

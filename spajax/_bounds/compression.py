@@ -21,11 +21,12 @@ from .._poles.sections import Sections, delay
 from .._riccati.level_search import LevelProblem, Weights, h2_controller
 from .._riccati.lqg import Lqg
 from .._riccati.regulator import Regulator
-from .._riccati.synthesis import Synthesis, bounding_problem
-from .._systems.connect import control_path, disturbance_path, dual, inject
+from .._riccati.synthesis import Synthesis, bounding_problem, bounding_rate
+from .._systems.connect import control_path, disturbance_path, dual, inject, sensors
 from .._systems.plant import Plant
-from .._systems.statespace import StateSpace, system_of, transpose
-from .._tracing.control import Number, staged
+from .._systems.plant_image import with_free_feedthrough
+from .._systems.statespace import StateSpace, series, static_gain, system_of, transpose
+from .._tracing.control import Number, select, staged
 from .._tracing.programs import compiled
 
 Parameter = Float[Array, "functions p innovations"]
@@ -38,12 +39,16 @@ class InnerForm(NamedTuple):
     left: StateSpace
     right: StateSpace
     least_h2: Number
+    # The gain of `right`, if time is continuous. Otherwise `right` is lossless.
+    gain: Number | None = None
 
 
 @staged
 def inner_form(plant: Plant, synthesis: Synthesis) -> InnerForm:
     """Of the problem that proved the `lower_bound` of `synthesis`, which must be above zero."""
-    return _around_optimum(*bounding_problem(plant, synthesis))
+    if plant._image is None:
+        return _around_optimum(*bounding_problem(plant, synthesis))
+    return _around_continuous_optimum(*bounding_problem(plant, synthesis), bounding_rate(synthesis))
 
 
 @compiled
@@ -59,6 +64,36 @@ def _around_optimum(plant: Plant, lqg: Lqg) -> InnerForm:
     nominal = disturbance_path(inject(plant, optimum))
     left = _lossless(control_path(plant), lqg.control)
     return InnerForm(nominal, left, right, lqg.least_h2(penalized))
+
+
+@compiled
+def _around_continuous_optimum(plant: Plant, lqg: Lqg, rate: Array) -> InnerForm:
+    """At a `rate` of 1, `right` gets the factor (1 + z⁻¹)/√2 that keeps the H2 norm finite.
+
+    At a higher one, it is the discrete optimum, whose H2 norm counts √(rate/2) times.
+    """
+    is_exact, regulator, penalized = rate == 1, lqg.control, lqg.penalized(plant)
+    left = _lossless(control_path(plant), regulator)
+    if lqg.filter is None:
+        # In the discrete optimum the input sees w, and cancels what it can of its first effect.
+        first = regulator.effects(control_path(plant)).T @ jnp.vstack(
+            [plant.Dzw, regulator.factor @ plant.Bw]
+        )
+        direct = jnp.where(is_exact, regulator.gain @ sensors(plant)[1], -regulator.active @ first)
+        nominal = system_of(
+            left.A, plant.Bw + plant.B @ direct, left.C, plant.Dzw + plant.D @ direct
+        )
+        right = static_gain(jnp.eye(plant.Bw.shape[1]))
+    else:
+        both = (plant, with_free_feedthrough(plant))
+        nominal = select(is_exact, *(_around_optimum(own, lqg).nominal for own in both))
+        right = transpose(_lossless(control_path(dual(plant)), lqg.filter))
+    gain, identity = jnp.where(is_exact, 0.5, 2 / rate) ** 0.5, jnp.eye(len(right.D))
+    right = series(
+        right, system_of(0 * identity, identity, is_exact * gain * identity, gain * identity)
+    )
+    least = jnp.where(is_exact, lqg.least_continuous_h2(penalized), lqg.least_h2(penalized) / gain)
+    return InnerForm(nominal, left, right, least, gain)
 
 
 def _lossless(path: StateSpace, optimal: Regulator) -> StateSpace:

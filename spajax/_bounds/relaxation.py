@@ -74,7 +74,7 @@ def relax(
     posed: GlobalProblem, sections: Sections, start: Parameter | None, steps: Count = _MAX_STEPS
 ) -> Relaxed:
     """`start` is an optimum for the first of these sections. The bound holds after any `steps`."""
-    (nominal, left, right, least), (h2, hinf), separate = posed
+    (nominal, left, right, least, gain), (h2, hinf), separate = posed
     assert h2 is not None and hinf is not None
     exact, share, unit = compress(posed.form, sections), h2 * least / separate, hinf / separate
     peak = exact._replace(nominal=unit * exact.nominal, left=unit * least * exact.left)
@@ -82,9 +82,10 @@ def relax(
 
     # A slow function has little energy for its height, so the descent whitens both terms.
     heights = jnp.einsum("kij,lij->kl", exact.functions, exact.functions) / count
-    factor = lapack.cholesky(share * jnp.eye(count) + (unit * least) ** 2 / (1 - share) * heights)
-    # ‖T‖₂ ≤ √rank·‖T‖∞.
-    least_ratio = share + unit * least / min(nominal.D.shape) ** 0.5
+    height = unit * least * (1 if gain is None else gain)
+    factor = lapack.cholesky(share * jnp.eye(count) + height**2 / (1 - share) * heights)
+    # In discrete time, ‖T‖₂ ≤ √rank·‖T‖∞.
+    least_ratio = share + (height / min(nominal.D.shape) ** 0.5 if gain is None else 0)
 
     Q = jnp.zeros((count, left.D.shape[1], len(right.D)))
     Q = Q if start is None else Q.at[: len(start)].set(start)

@@ -167,7 +167,7 @@ def _set_up(
     share: Number,
 ) -> tuple[Objective, State]:
     """`share` multiplies every cost."""
-    sections, (_, left, right, least_h2) = (
+    sections, (_, left, right, least_h2, _) = (
         sections_of(poles[0]) + sections_of(poles[1]),
         costs[0].form,
     )

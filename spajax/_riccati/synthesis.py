@@ -101,6 +101,12 @@ def bounding_problem(plant: Plant, synthesis: Synthesis) -> tuple[Plant, Lqg]:
     return _lqg_for(plant, setting_at(synthesis.bounding_row), steps)[:2]
 
 
+def bounding_rate(synthesis: Synthesis) -> Number:
+    """That of the `bounding_problem` of an image, over the image's own."""
+    b = setting_at(synthesis.bounding_row).b
+    return _rate_factor(numbers().where(b > 0, b, 1))
+
+
 def _lqg_for(plant: Plant, setting: Setting, steps: Array) -> tuple[Plant, Lqg, Convergence]:
     posed = when(setting.b > 0, lambda: _with_zeros_moved(plant, setting.a, setting.b), plant)
     return posed, *lqg_design(posed, steps, AddedWeight(*setting[:3]))
@@ -115,7 +121,7 @@ def _with_zeros_moved(plant: Plant, a: Array, b: Array) -> Plant:
     return with_fields(plant, A=A, B=plant.B / stretch, Bw=plant.Bw / stretch)
 
 
-def _rate_factor(b: Array) -> Array:
+def _rate_factor(b: Number) -> Number:
     """The bound loses about its inverse, and slow modes lose as many digits as it has."""
     return b**-0.5
 

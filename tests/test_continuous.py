@@ -274,6 +274,14 @@ def test_the_hinf_optimum_is_slicots(sensed):
 
 
 @pytest.mark.slow
+@pytest.mark.sweep
+@pytest.mark.parametrize("seed", [1, 5, 7])
+def test_free_inputs_get_a_bound_that_holds_and_is_tight(seed):
+    verdict = trust.continuous_state_feedback(seed, "hinf")
+    assert not verdict.faults() and verdict.bound > 0.998 * verdict.measured
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("sensed", [False, True])
 def test_a_weight_and_a_target_keep_the_optimum_in_reach(sensed):
     plant, target = plant_for(1, sensed), spajax.StateSpace(-1, np.ones((1, 3)), np.eye(5, 1), dt=0)

@@ -115,7 +115,9 @@ def _lqg_for(plant: Plant, setting: Setting, steps: Array) -> tuple[Plant, Lqg, 
 @compiled
 def _with_zeros_moved(plant: Plant, a: Array, b: Array) -> Plant:
     """The term in b leaves z = 1 alone, near which a finely sampled plant has all its dynamics."""
-    plant = at_higher_rate(plant, _rate_factor(b)) if has_fixed_feedthrough(plant) else plant
+    if has_fixed_feedthrough(plant):
+        # A zero must be as much further from −1 there, or rounding would decide the levels.
+        plant, b = at_higher_rate(plant, _rate_factor(b)), b * _rate_factor(b)
     stretch = 1 + a + b
     A = plant.A - (a * plant.A + b * (plant.A - jnp.eye(len(plant.A)))) / stretch
     return with_fields(plant, A=A, B=plant.B / stretch, Bw=plant.Bw / stretch)

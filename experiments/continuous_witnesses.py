@@ -79,10 +79,13 @@ def _in_even_units(whole: System) -> System:
     return System(A * scale / scale[:, None], B / scale[:, None], C * scale, D)
 
 
-def _controllers(whole: System, r: int, p: int, levels: list[float]) -> Iterator[System]:
-    """SLICOT refuses a Riccati solution that is singular, so every state gets a little weight."""
+def _with_every_state_weighted(whole: System) -> System:
+    """SLICOT refuses a Riccati solution that is singular."""
     (A, B, C, D), little = _in_even_units(whole), _LITTLE * np.eye(len(whole.A))
-    whole = System(A, np.hstack([little, B]), np.vstack([little, C]), np.pad(D, (len(A), 0)))
+    return System(A, np.hstack([little, B]), np.vstack([little, C]), np.pad(D, (len(A), 0)))
+
+
+def _controllers(whole: System, r: int, p: int, levels: list[float]) -> Iterator[System]:
     sizes = (len(whole.A), whole.B.shape[1], len(whole.C), p, r)
     with contextlib.suppress(slycot.exceptions.SlycotError):
         yield System(*slycot.sb10hd(*sizes, *whole)[:4])
@@ -101,10 +104,8 @@ def attained(plant: spajax.Plant, h2: float, hinf: float, near: float) -> float:
     r, p = arrays(plant, "Dyu")[0].shape
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        controllers = [
-            controller
-            for amount in (0, 1e-5, 1e-4, 1e-3, 1e-2)
-            for controller in _controllers(regularized(plant, amount), r, p, levels)
-        ]
+        wholes = [regularized(plant, amount) for amount in (0, 1e-5, 1e-4, 1e-3, 1e-2)]
+        wholes += [_with_every_state_weighted(whole) for whole in wholes]
+        controllers = [own for whole in wholes for own in _controllers(whole, r, p, levels)]
         costs = [cost(closed(plant, controller), h2, hinf) for controller in controllers]
     return min((own for own in costs if not np.isnan(own)), default=np.inf)

@@ -178,12 +178,13 @@ def test_automatic_and_learned_poles_with_specifications():
     specs = [spajax.ImpulseBounds(-0.2, 0.2, outputs=2)]
     automatic = spajax.design(plant, specs=specs)
     assert automatic.global_lower_bound < automatic.lower_bound
-    learned = spajax.design(
-        plant, [0.1, 0.2, 0.3, 0.4], specs=specs, learn_poles=spajax.Learning(max_steps=200)
-    )
-    assert learned.stats.learning.cost[0] == np.inf
-    assert learned.cost < 1.05 * automatic.cost
-    for design in (automatic, learned):
+    designs = [automatic]
+    for shift in (0, 0.001, 0.05):
+        poles, learning = np.array([0.1, 0.2, 0.3, 0.4]) + shift, spajax.Learning(max_steps=200)
+        designs.append(spajax.design(plant, poles, specs=specs, learn_poles=learning))
+        assert designs[-1].stats.learning.cost[0] == np.inf
+        assert designs[-1].cost < 1.05 * automatic.cost
+    for design in designs:
         assert 0.199 < np.abs(true_impulse(design)[:, 2]).max() <= 0.2
 
 

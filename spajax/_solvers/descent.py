@@ -25,6 +25,9 @@ from .optimizers import Optimizer
 _MAX_TRIALS = 20
 # The usual constants of Wolfe's conditions for a quasi-Newton method.
 _DECREASE, _CURVATURE = 1e-4, 0.9
+# Newton's method sees a barrier's narrow bend only from inside it, and zigzags if its steps cross
+# it. So they may end on an upward slope of at most this share of the downward one.
+_OVERSHOOT = 0.5
 
 
 class Point(NamedTuple):
@@ -91,7 +94,10 @@ def advance(
     x, first = state.trial, state.evaluations == 0
     decrement = jnp.where(first, jnp.inf, -jnp.sum(state.point.gradient * state.line.direction))
     trial = Point(x, value, gradient, aux, decrement)
-    accept, retry = (_wolfe if method.needs_search else _damped)(state.point, trial, state.line)
+    if method.needs_search:
+        accept, retry = _wolfe(state.point, trial, state.line, method.needs_close_search)
+    else:
+        accept, retry = _damped(state.point, trial, state.line)
     accept |= first
 
     def new_direction() -> tuple[_Line, Any]:
@@ -134,8 +140,8 @@ def descend(
     return repeat(lambda state: state.unfinished(budget), step, first)
 
 
-def _wolfe(point: Point, trial: Point, line: _Line) -> tuple[Array, _Line]:
-    """Whether the trial meets the weak Wolfe conditions, and the step to try if not."""
+def _wolfe(point: Point, trial: Point, line: _Line, strong: bool) -> tuple[Array, _Line]:
+    """Whether the trial meets the Wolfe conditions, and the step to try if not."""
     direction, step, short, long, trials = line
     before, after = jnp.sum(point.gradient * direction), jnp.sum(trial.gradient * direction)
     change = trial.value - point.value
@@ -143,7 +149,10 @@ def _wolfe(point: Point, trial: Point, line: _Line) -> tuple[Array, _Line]:
     is_rounding = jnp.abs(change) <= sum_rounding() * jnp.abs(point.value)
     hidden = is_rounding & (after <= -_CURVATURE * before)
     decreased = ((change <= _DECREASE * step * before) | hidden) & jnp.isfinite(after)
-    flattened = (after >= _CURVATURE * before) | (step >= long) | (trials >= _MAX_TRIALS // 2)
+    has_searched = trials >= _MAX_TRIALS // 2
+    flattened = (after >= _CURVATURE * before) | (step >= long) | has_searched
+    if strong:
+        decreased &= (after <= -_OVERSHOOT * before) | has_searched
     short, long = jnp.where(decreased, step, short), jnp.where(decreased, long, step)
     parabola = jnp.nan_to_num(-before * step / (2 * (change - before * step)))
     share = jnp.where(short > 0, 0.5, jnp.clip(parabola, 0.1, 0.5))

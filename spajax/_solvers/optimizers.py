@@ -32,6 +32,8 @@ class Optimizer(NamedTuple):
     needs_search: bool = False
     # Whether its state still serves once the function has changed a little.
     warm_starts: bool = False
+    # Whether a step must end near the least value on its line.
+    needs_close_search: bool = False
 
 
 def quasi_newton(variables: int, self_scaling: Flag = True) -> Optimizer:
@@ -107,7 +109,8 @@ def newton() -> Optimizer:
         direction = -solve_semidefinite(hessian + rate * safe_norm(g) * jnp.eye(x.size), g)
         return direction.reshape(params.shape), _Damping(rate, x, safe_norm(direction))
 
-    return Optimizer(optax.GradientTransformationExtraArgs(init, update), needs_search=True)
+    transformation = optax.GradientTransformationExtraArgs(init, update)
+    return Optimizer(transformation, needs_search=True, needs_close_search=True)
 
 
 def solve_semidefinite(hessian: Float[Array, "d d"], vector: Float[Array, " d"]) -> Array:

@@ -4,7 +4,8 @@ Along the optimizer's direction d, a step t is accepted if it meets the weak Wol
 
     f(x + td) ≤ f(x) + c₁·t·∇f(x)·d        ∇f(x + td)·d ≥ c₂·∇f(x)·d
 
-which suit functions that are nearly nonsmooth. An optimizer with its own rate takes every step.
+which suit functions that are nearly nonsmooth. Newton's steps meet the strong ones, which also
+limit the slope from above. An optimizer with its own rate takes every step.
 """
 
 import math

@@ -63,7 +63,7 @@ def sample(design: Design, dt: float, *, throw: bool = True) -> Design:
         return result
     if not is_concrete(result.status):
         return raise_on_failure(result, failed=~jnp.isfinite(result.cost))
-    failed = ~np.isfinite(constant(result.cost))
+    failed = ~np.isfinite(np.asarray(constant(result.cost)))
     if not failed.any():
         return result
     status = Status(int(np.asarray(result.status)[failed][0]))
@@ -114,7 +114,7 @@ def _too_slow(design: Design, dt: float) -> str | None:
     def is_stable(dt: float) -> bool:
         plant, sampled = _held(design.plant, dt), _controller(design, controller, dt)
         A = closed_by(in_samples(plant), in_samples(sampled)).A
-        return bool(np.isfinite(A).all()) and spectral_radius(A) < 1
+        return bool(np.isfinite(np.asarray(A)).all()) and spectral_radius(A) < 1
 
     if is_stable(dt):
         return None

@@ -97,7 +97,7 @@ def cause_of(status: Status, youla: Youla, count: int) -> str:
     if status == Status.TOO_FEW_POLES and (unstable := unstable_part(youla)) is not None:
         # The controllability index of the unstable modes.
         A, B, projector = (np.asarray(m) for m in (plant.A, plant.B, unstable))
-        basis = np.linalg.svd(projector)[0][:, : round(np.trace(projector))]
+        basis = np.linalg.svd(projector)[0][:, : round(float(np.trace(projector)))]
         A, B = basis.T @ A @ basis, basis.T @ projector @ B
         needed = len(reachable_blocks(A, B, accumulated_rounding()))
         if needed > count:

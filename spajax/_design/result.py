@@ -245,7 +245,7 @@ class Design(eqx.Module, Finished):
             tally = f"{self.success.sum()} of {self.cost.size} succeeded"
             return f"Design(batch {self.cost.shape}, {tally})"
         lines = [f"Design: {self.message}"]
-        if np.isfinite(self.cost):
+        if np.isfinite(np.asarray(self.cost)):
             lines += [f"  {name:<16}{text}" for name, text in rows_of(self._unpadded())]
         return "\n".join(lines)
 
@@ -374,6 +374,6 @@ def as_design(design: Any, *, usable: bool = True) -> Design:
     if not isinstance(design, Design):
         raise TypeError(f"design is a {type(design).__name__}. Pass what spajax.design returned.")
     require_one_known(design)
-    if usable and not np.isfinite(design.cost):
+    if usable and not np.isfinite(np.asarray(design.cost)):
         raise ValueError(f"design has no working controller: {design.message}")
     return design._unpadded()

@@ -130,7 +130,7 @@ def _shaping_of(arrays: dict[str, Any]) -> Shaping | None:
 
 def _check_controller(design: Design, arrays: dict[str, Any]) -> None:
     controller = design.controller
-    for name in SYSTEM if np.isfinite(design.cost) else ():
+    for name in SYSTEM if np.isfinite(np.asarray(design.cost)) else ():
         rebuilt, saved = np.asarray(getattr(controller, name)), arrays["controller_" + name]
         allowed = max(np.finfo(rebuilt.dtype).eps, np.finfo(saved.dtype).eps) ** 0.33
         # A continuous one comes from an inverse, which fast poles make ill-conditioned.

@@ -147,7 +147,7 @@ def _checked(reached: Sparse, kind: str, first_node: int = 0) -> Sparse:
 
 def _lists(rings: list[Sparse]) -> Lists:
     rings = [ring.sorted_indices() for ring in rings]
-    starts = np.array([ring.indptr for ring in rings], np.int64).sum(axis=0)
+    starts = np.stack([ring.indptr for ring in rings], dtype=np.int64).sum(axis=0)
     items, hops = np.empty((2, starts[-1]), np.int32)
     next_free = starts[:-1].copy()
     for hop, ring in enumerate(rings):

@@ -95,7 +95,7 @@ def entries_of(matrix: Any, name: str) -> Entries:
     else:
         values = jnp.zeros(len(keys)).at[merged].add(values)
     columns, rows = np.divmod(keys, max(shape[0], 1))
-    if is_concrete(values) and (bad := np.flatnonzero(~np.isfinite(values))).size:
+    if is_concrete(values) and (bad := np.flatnonzero(~np.isfinite(np.asarray(values)))).size:
         raise ValueError(
             f"{name} holds NaN or infinity at [{rows[bad[0]]}, {columns[bad[0]]}]. "
             "Every entry must be finite."

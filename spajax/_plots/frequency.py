@@ -98,7 +98,7 @@ def plot_sensitivity(design: Plotted, ax: "Axes | None" = None) -> "Axes":
         ['S', 'KS', 'T']
     """
     ax = axes_for(design, ax)
-    if not np.isfinite(design.cost):
+    if not np.isfinite(np.asarray(design.cost)):
         raise ValueError("design has no working controller, so there is no loop to draw.")
     closed = sensitivities(sensed_path(design.plant), matrices_of(design.controller))
     S, KS = closed.at_output, closed.effort

@@ -83,7 +83,7 @@ def by_tustin(flow: StateSpace, name: str, dt: float, prewarp: Number | None = N
         return with_sample_time(_bilinear(flow, np.float64(dt), prewarp), dt)
     with at_once():
         sampled = _bilinear(flow, np.float64(dt), prewarp)
-    if not np.isfinite(sampled.A).all():
+    if not np.isfinite(np.asarray(sampled.A)).all():
         raise ValueError(
             f"{name} has an unstable pole that Tustin's rule sends to infinity. Use a smaller dt."
         )

@@ -79,7 +79,7 @@ def solve_lyapunov(A: Any, Q: Any) -> Float[Array, "n n"]:
     """
     A = as_square(A, "A")
     X = guarded(_solve_lyapunov, all_finite, A, as_matrix(Q, "Q", len(A), len(A), _PER_STATE))
-    if is_concrete(X) and np.isnan(X).any():
+    if is_concrete(X) and np.isnan(np.asarray(X)).any():
         raise ValueError("A is not stable. Its eigenvalues must lie inside the unit circle.")
     return X
 

@@ -39,7 +39,7 @@ def with_weighted_output(G: StateSpace, W: Any, name: str) -> StateSpace:
         return with_sample_time(_stacked(in_samples(G), _as_weight(W, name, G)), G.dt)
     with at_once():
         both = _stacked(in_samples(G), _as_weight(W, name, G))
-    if (rows := np.flatnonzero(np.isnan(both.D).any(axis=1))).size:
+    if (rows := np.flatnonzero(np.isnan(np.asarray(both.D)).any(axis=1))).size:
         raise ValueError(
             f"{name}·G is improper in row {rows[0] - len(G.C)}: {name} rises faster with frequency "
             f"than G falls. Give {name} more poles, or fewer zeros."

@@ -191,7 +191,7 @@ def _root(weights: Float[Array, "k k"]) -> Float[Array, "k k"]:
     if is_concrete(root):
         if np.abs(weights - weights.T).max() > rounding**0.5 * np.abs(weights).max():
             raise ValueError("Q or R is not symmetric. Pass (Q + Q.T) / 2 and (R + R.T) / 2.")
-        if not np.isfinite(root).all():
+        if not np.isfinite(np.asarray(root)).all():
             raise ValueError(
                 "Q, R and S make an indefinite or zero cost. "
                 "[[Q, S], [S.T, R]] must be positive semidefinite."

@@ -81,7 +81,7 @@ def batch_of(layout: Layout, group: Group, mesh: Mesh | None) -> Batch:
             sharding = NamedSharding(mesh, _by_node(mesh))
             return jax.make_array_from_callback(table.shape, sharding, table.__getitem__)
 
-    n, lengths = layout.pattern.states, np.append(np.diff(layout.pattern.starts), 0)
+    n, lengths = layout.pattern.states, np.pad(np.diff(layout.pattern.starts), (0, 1))
     longest = max(lengths.take(c, mode="clip").max() for c in (group.states, n + group.inputs))
     count = int(np.sum(group.nodes != ABSENT))
     return Batch(jax.tree.map(placed, group), mesh, max(int(longest), 1), count)

@@ -132,6 +132,7 @@ def test_simulation_is_that_of_the_closed_loop():
     assert np.allclose(design.simulate(w, dt=0.2).z.T, control.forced_response(held, U=w.T).outputs)
 
 
+@pytest.mark.slow
 def test_a_singular_problem_gets_the_slowest_controller_within_tol():
     """With exact sensors of every state, the optimum is the LQR's."""
     plant = plant_for(0, Cy=np.eye(3))

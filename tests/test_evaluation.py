@@ -10,6 +10,7 @@ from experiments import peers
 from spajax import Status
 
 
+@pytest.mark.slow
 def test_a_trained_response_becomes_a_whole_design(tmp_path):
     plant, target = random_plant(0, 1.4), random_target(0)
     response = nudged(spajax.design(plant, POLES, target=target).response, 1)

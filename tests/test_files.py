@@ -46,6 +46,7 @@ def test_round_trip(design, tmp_path):
         assert_array_equal(plain["controller_A"], design.controller.A)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: path.stem)
 def test_released_files_open_whole(path, tmp_path):
     design = spajax.load(path)

@@ -106,6 +106,7 @@ CASES += [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "cost"), CASES)
 def test_every_figure_and_the_header_are_those_of_the_real_loop(seed, cost, tmp_path):
     design = design_for(seed, cost)

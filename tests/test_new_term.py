@@ -52,6 +52,7 @@ def optimum(plant, hinf):
     return cp.Problem(objective, program.problem.constraints).solve("CLARABEL")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hinf", [0, 1])
 def test_it_is_minimized_certified_and_measured(hinf):
     plant = random_plant(0)

@@ -75,6 +75,7 @@ def test_the_papers_residue_equations(modes):
     assert_allclose(np.tensordot(fractions, H, 1), at(response.phi_u, 1j), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_joint_training_with_a_plain_optax_loop():
     plant, target = random_plant(0, 1.4), random_target(0)
     start = response_for(plant)

@@ -22,6 +22,7 @@ def guarantee_of(plant, controller, error_A, error_B):
     return np.hypot(norm * np.linalg.norm(Bw, 2) / (1 - loop_gain), np.linalg.norm(Dzw))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", [ERRORS, {"error_A": 0.1, "error_B": 0}], ids=str)
 def test_the_guarantee_is_that_of_the_controller_and_holds(errors):
     design = spajax.design_robust(PLANT, POLES, **errors)

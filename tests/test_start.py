@@ -30,6 +30,7 @@ def stacked(trees):
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", PLANTS)
 def test_a_small_change_takes_a_third_of_the_evaluations(kind):
     steps = np.zeros(2)

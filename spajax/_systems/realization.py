@@ -63,7 +63,7 @@ def equilibrating_scale(system: Matrices) -> np.ndarray:
     """State units that bring the rows and columns of [[A, B], [C, 0]] to like sizes."""
     n = len(system.A)
     sizes = np.abs(system.A - np.diag(np.diag(system.A)))
-    border = np.pad(np.linalg.norm(system.B, axis=1), (0, 1))[:, None]
+    border = np.append(np.linalg.norm(system.B, axis=1), np.zeros(1))[:, None]
     sizes = np.hstack([np.vstack([sizes, np.linalg.norm(system.C, axis=0)]), border])
     _, (scale, _) = scipy.linalg.matrix_balance(sizes, permute=False, separate=True)
     return scale[:n] / scale[n]

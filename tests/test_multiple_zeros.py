@@ -101,9 +101,7 @@ def exported(design, path):
 
 
 CASES = [(seed, cost) for seed in range(4) for cost in ("h2", "hinf")]
-CASES += [
-    pytest.param(k, cost, marks=pytest.mark.slow) for k in (0, 1) for cost in ("mixed", "limit")
-]
+CASES += [(seed, cost) for seed in range(2) for cost in ("mixed", "limit")]
 
 
 @pytest.mark.slow

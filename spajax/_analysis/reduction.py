@@ -1,6 +1,7 @@
 """Lowers a controller's order, and measures the loop again."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -86,7 +87,8 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
         return finished(reduced)
     if order >= design._order and design.success:
         return design
-    if not np.isfinite(np.asarray(reduced.cost)):
+    stabilizes = math.isfinite(reduced.cost)
+    if not stabilizes:
         cause = "does not stabilize the plant"
     elif int(reduced.status) == Status.NO_GUARANTEE:
         cause = "has no guarantee"
@@ -94,11 +96,7 @@ def reduce_controller(design: Design, order: int | None = None, *, max_loss: Any
         cause = f"misses {misses(reduced.specs, reduced.margins)}"
     else:
         cause = f"costs {_price(reduced) / _price(design) - 1:.2%} more, which is past max_loss"
-    status = (
-        Status.SPECIFICATIONS_NOT_MET
-        if np.isfinite(np.asarray(reduced.cost))
-        else Status.UNSTABLE_GAIN
-    )
+    status = Status.SPECIFICATIONS_NOT_MET if stabilizes else Status.UNSTABLE_GAIN
     message = f"order {order} is too low: that controller {cause}. Raise order, or leave it out."
     raise DesignError(message, status, reduced)
 

@@ -1,5 +1,6 @@
 """What a design returns."""
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -245,7 +246,7 @@ class Design(eqx.Module, Finished):
             tally = f"{self.success.sum()} of {self.cost.size} succeeded"
             return f"Design(batch {self.cost.shape}, {tally})"
         lines = [f"Design: {self.message}"]
-        if np.isfinite(np.asarray(self.cost)):
+        if math.isfinite(self.cost):
             lines += [f"  {name:<16}{text}" for name, text in rows_of(self._unpadded())]
         return "\n".join(lines)
 
@@ -374,6 +375,6 @@ def as_design(design: Any, *, usable: bool = True) -> Design:
     if not isinstance(design, Design):
         raise TypeError(f"design is a {type(design).__name__}. Pass what spajax.design returned.")
     require_one_known(design)
-    if usable and not np.isfinite(np.asarray(design.cost)):
+    if usable and not math.isfinite(design.cost):
         raise ValueError(f"design has no working controller: {design.message}")
     return design._unpadded()

@@ -52,7 +52,7 @@ def rows_of(design: "Design") -> list[tuple[str, str]]:
     elif design._shaping is not None:
         level, least = design.level, design.least_level
         rows.append(("level", f"{level:.6g}  (of the shaped loop; the least is {least:.6g})"))
-    elif np.isfinite(np.asarray(design.lower_bound)):
+    elif math.isfinite(design.lower_bound):
         rows.append(("lower bound", f"{design.lower_bound:.8g}  (gap {gap:.1e}, for these poles)"))
     if design._has_global_bound:
         rows.append(("global bound", _global_bound(design)))
@@ -100,9 +100,7 @@ def _of_spec(spec: Term, margin: float, price: float) -> str:
 
 
 def _has_no_controller(design: "Design") -> bool:
-    return design._bound_with_limits is not None and bool(
-        np.isinf(np.asarray(design._bound_with_limits))
-    )
+    return design._bound_with_limits is not None and math.isinf(design._bound_with_limits)
 
 
 def _global_bound(design: "Design") -> str:

@@ -1,5 +1,6 @@
 """Frequency responses: of the system that the cost measures, and of S, KS and T."""
 
+import math
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -98,7 +99,7 @@ def plot_sensitivity(design: Plotted, ax: "Axes | None" = None) -> "Axes":
         ['S', 'KS', 'T']
     """
     ax = axes_for(design, ax)
-    if not np.isfinite(np.asarray(design.cost)):
+    if not math.isfinite(design.cost):
         raise ValueError("design has no working controller, so there is no loop to draw.")
     closed = sensitivities(sensed_path(design.plant), matrices_of(design.controller))
     S, KS = closed.at_output, closed.effort

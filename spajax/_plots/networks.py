@@ -122,7 +122,7 @@ def plot_radius(
         failed = radii[~np.isfinite(costs)]
         height = np.full(len(failed), 0.97 - 0.04 * index)
         ax.plot(failed, height, "x", color=line.get_color(), transform=ax.get_xaxis_transform())
-    if not all(np.isfinite(np.asarray(design.cost)) for design in designs):
+    if not all(math.isfinite(design.cost) for design in designs):
         ax.plot([], [], "kx", label="failed")
         # So that no cross is read as a cost.
         ax.margins(y=0.1 + 0.08 * len(lines))

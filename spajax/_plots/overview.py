@@ -1,5 +1,6 @@
 """The poles, the solver's progress, and the page that gathers every plot."""
 
+import math
 import textwrap
 from typing import TYPE_CHECKING
 
@@ -141,7 +142,7 @@ def _scale_around(ax: "Axes", final: float, values: np.ndarray) -> None:
 def plot_overview(design: Plotted) -> "Figure":
     figure, axes = pyplot().subplots(2, 3, figsize=(17, 8), layout="constrained")
     draw_response(design, axes[0, 0], step=True, magnify=True)
-    if has_weights(design) and not design.specs and np.isfinite(np.asarray(design.cost)):
+    if has_weights(design) and not design.specs and math.isfinite(design.cost):
         plot_sensitivity(design, axes[0, 1])
     else:
         draw_response(design, axes[0, 1], step=False, magnify=True)

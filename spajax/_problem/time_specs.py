@@ -80,10 +80,7 @@ def _bound(value: Any, name: str, impossible: float) -> Array | None:
     bound = as_array(value, name, finite=False)
     if bound.size == 0:
         raise ValueError(f"{name} is empty. Pass a number, or an entry for each sample.")
-    if (
-        is_concrete(bound)
-        and (np.isnan(np.asarray(bound)) | (np.asarray(bound) == impossible)).any()
-    ):
+    if is_concrete(bound) and (np.isnan(known := np.asarray(bound)) | (known == impossible)).any():
         raise ValueError(f"{name} holds NaN or {impossible}. Use {-impossible} for no bound.")
     return bound
 

@@ -96,7 +96,7 @@ def design_tracking(
         least = len(process.core.A) + process.samples
         as_count(max_order, "max_order", least, 10 * _MAX_STATES + process.samples)
     result = _search(process, G.dt, limits, max_order)
-    if np.isfinite(np.asarray(result.cost)):
+    if math.isfinite(result.cost):
         result = dataclasses.replace(result, robustness=robustness_of(result))
     if int(result.status) in (Status.INFEASIBLE, Status.SPECIFICATIONS_NOT_MET):
         # The proof covers the last poles tried, not all poles.

@@ -13,6 +13,8 @@ from ._design.result import Design
 from ._files.archive import load, save
 from ._files.c_header import export_c
 from ._files.plants import read_plant
+from ._mu.analysis import mu
+from ._mu.cost import MuCost
 from ._networks.design import design_local
 from ._networks.network import Network
 from ._networks.result import LocalDesign
@@ -36,6 +38,7 @@ from ._recipes.robust import design_robust
 from ._recipes.tracking import design_tracking
 from ._solvers.learning import Learning
 from ._status import DesignError, Status
+from ._systems.blocks import Block
 from ._systems.connect import close_loop
 from ._systems.discretize import tustin, zoh
 from ._systems.equations import solve_lyapunov, solve_riccati
@@ -45,6 +48,7 @@ from ._systems.statespace import StateSpace
 from ._version import __version__
 
 __all__ = [
+    "Block",
     "DCGain",
     "Design",
     "DesignError",
@@ -56,6 +60,7 @@ __all__ = [
     "ImpulseBounds",
     "Learning",
     "LocalDesign",
+    "MuCost",
     "Network",
     "Overshoot",
     "PeakToPeak",
@@ -81,6 +86,7 @@ __all__ = [
     "h2_norm",
     "hinf_norm",
     "load",
+    "mu",
     "paper_poles",
     "plot_convergence",
     "plot_impulse",

@@ -113,6 +113,16 @@ def _linearized_pseudoinverse(moving: Array, solved: Solved) -> Array:
 
 
 @compiled
+def inverse_root(A: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    """The lower triangular X with XAXᴴ = I; NaN unless A is positive definite."""
+
+    def inverted(A: Array) -> Array:
+        return _substitute(jnp.linalg.cholesky(A), jnp.eye(len(A), dtype=A.dtype), lower=True)
+
+    return _in_pieces(inverted, 3, A)
+
+
+@compiled
 def triangular(A: Float[Array, "m n"]) -> Float[Array, "k n"]:
     """R of the QR factorization."""
     return jnp.triu(_reflections(A)[0][: min(A.shape)])
@@ -149,12 +159,12 @@ def eigvals(A: Float[Array, "n n"]) -> Complex[Array, " n"]:
 
 
 @compiled
-def eig(A: Float[Array, "n n"]) -> tuple[Complex[Array, " n"], Array, Array]:
+def eig(A: Inexact[Array, "n n"]) -> tuple[Complex[Array, " n"], Array, Array]:
     """The eigenvalues, and the left and right eigenvectors as columns of unit length."""
     return _eig(A, vectors=True)
 
 
-def _eig(A: Float[Array, "n n"], vectors: bool) -> Any:
+def _eig(A: Inexact[Array, "n n"], vectors: bool) -> Any:
     """By LAPACK on a GPU too, since cuSOLVER would launch its kernels for one member at a time."""
     by_lapack = functools.partial(
         jax.lax.linalg.eig,

@@ -78,6 +78,11 @@ def difference_step() -> float:
     return epsilon() ** 0.3
 
 
+def largest_multiplier() -> float:
+    """5e4. Terms this much larger than their sum leave it the digits that a proof needs."""
+    return epsilon() ** -0.3
+
+
 def integrator_scatter() -> float:
     """1e-4. How far from 1 rounding can move the modes of up to four integrators in a row."""
     return epsilon() ** 0.25

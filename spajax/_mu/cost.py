@@ -1,0 +1,1 @@
+MuCost=None

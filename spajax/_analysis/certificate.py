@@ -85,7 +85,9 @@ def _without_specs(design: Design) -> Array:
 
 def _with_terms(design: Design, count: int) -> Array:
     poles, attained = pole_values(design._poles), _cost_within_limits(design)
-    return on_device(bound_of_terms(design._problem(), poles, count, attained))
+    problem = design._problem()
+    problem = problem._replace(terms=problem.terms.relaxed(problem.plant))
+    return on_device(bound_of_terms(problem, poles, count, attained))
 
 
 @compiled

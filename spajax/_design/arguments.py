@@ -64,6 +64,8 @@ class Start(NamedTuple):
     is_open: Flag = np.False_
     # In continuous time. It has a feedthrough only if `base` is what set that.
     image: Image | None = None
+    # From which a cost that is not convex resumes.
+    coefficients: Array | None = None
 
 
 class Arguments(NamedTuple):

@@ -71,13 +71,17 @@ def design_automatically(arguments: Arguments) -> Design:
 
 def _bare_loop(arguments: Arguments, central: CentralDesign) -> NominalLoop:
     loop = raise_if_failed(arguments, nominal_loop(arguments, central, bare=True))
-    least = loop.youla.controller_order(0)
+    require_room(arguments, loop.youla)
+    return loop
+
+
+def require_room(arguments: Arguments, youla: Youla) -> None:
+    least = youla.controller_order(0)
     if arguments.max_order is not None and least > arguments.max_order:
         raise ValueError(
             f"max_order is {arguments.max_order}, but the controller has {least} states before it "
             f"gets any poles. Pass at least {least}, and go lower with spajax.reduce_controller."
         )
-    return loop
 
 
 def _without_poles(arguments: Arguments, loop: NominalLoop) -> Design:
@@ -88,7 +92,7 @@ def _with_poles(arguments: Arguments, loop: NominalLoop, poles: Array) -> Design
     return design_of(solve_for(arguments, loop, poles), loop, arguments.stated, arguments.dt)
 
 
-def _room(arguments: Arguments, youla: Youla) -> float:
+def room_for_poles(arguments: Arguments, youla: Youla) -> float:
     """How many poles `max_order` allows."""
     if arguments.max_order is None:
         return math.inf
@@ -103,7 +107,7 @@ def _candidates(arguments: Arguments, central: CentralDesign) -> Array:
 def _for_given_gain(arguments: Arguments, central: CentralDesign) -> Design:
     """The optimum's closed-loop poles are all that another gain lacks."""
     loop = raise_if_failed(arguments, nominal_loop(arguments, central))
-    if (room := _room(arguments, loop.youla)) == 0:
+    if (room := room_for_poles(arguments, loop.youla)) == 0:
         return _without_poles(arguments, _bare_loop(arguments, central))
     candidates = _candidates(arguments, central)
     poles = on_device(on_host(candidates)[: len(candidates) // 2])
@@ -118,7 +122,7 @@ def _for_other_terms(arguments: Arguments, central: CentralDesign) -> Design:
     is_lqg = terms.weights().hinf is None and central.synthesis.controller.order == len(plant.A)
     is_lqg |= has_fixed_feedthrough(plant)
     loop = raise_if_failed(arguments, nominal_loop(arguments, central, on_lqg=is_lqg))
-    if (room := _room(arguments, loop.youla)) == 0:
+    if (room := room_for_poles(arguments, loop.youla)) == 0:
         return _without_poles(arguments, _bare_loop(arguments, central))
     candidates = _candidates(arguments, central)
 
@@ -161,7 +165,7 @@ def _for_mixed_cost(arguments: Arguments, central: CentralDesign) -> Design:
     candidates = _candidates(arguments, central)
     most = min(_MAX_POLES, max(_MAX_ADDED_STATES // plant.B.shape[1], 2))
     # A pole that is taken twice still adds much, and a third time little.
-    places = int(min(most, 2 * len(candidates), _room(arguments, loop.youla))) // 2 * 2
+    places = int(min(most, 2 * len(candidates), room_for_poles(arguments, loop.youla))) // 2 * 2
     if places == 0:
         return bare
     task, bound = task_for(arguments, loop, zeros(places, complex)), central.synthesis.lower_bound

@@ -24,6 +24,7 @@ from .arguments import (
 from .automatic import design_automatically
 from .continuous_result import in_continuous_time
 from .nominal import nominal_loop, raise_if_failed
+from .nonconvex import design_nonconvex
 from .plan import check_arguments_size, known_decay_steps
 from .result import Design, design_of
 from .resuming import design_from_start
@@ -62,8 +63,8 @@ def design(
         h2, hinf: The cost's weights; 1 and 0 by default.
         target: A stable system that the closed loop should match.
         weight: A stable filter on z, or a scalar one for all of z.
-        costs: `H2Cost` and `HinfCost` terms on channels of their own. Their sum takes the place
-            of the four arguments above.
+        costs: `H2Cost`, `HinfCost` and `MuCost` terms on channels of their own. Their sum takes
+            the place of the four arguments above.
         gain: A stabilizing matrix (u = gain·x) or controller to build on.
         specs: Specifications such as `DCGain` and `StepBounds`.
         start: An earlier design for a plant of the same sizes, to resume from. Its poles serve if
@@ -138,6 +139,8 @@ def _unproven(status: Count) -> Count:
 def _by_choice_of_poles(arguments: Arguments) -> Design:
     poles, start = arguments.poles, arguments.start
     check_arguments_size(arguments, 0 if poles is None else len(poles), arguments.nominal.base)
+    if not arguments.problem.terms.are_convex:
+        return design_nonconvex(arguments)
     if start is not None and start.poles is not None and start.poles.used is None:
         return design_from_start(arguments, start)
     if poles is None:

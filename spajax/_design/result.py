@@ -14,7 +14,7 @@ from .._bounds.least_norms import least_sum
 from .._bounds.several_terms import basis_size
 from .._bounds.tightening import MAX_CHANNELS, channels_of
 from .._linalg.tolerances import agreement
-from .._parameterization.affine import closed_loop_of, error_of
+from .._parameterization.affine import closed_loop_of, error_of, loop_closed_by
 from .._parameterization.youla import Coefficients, NominalLoop, Youla
 from .._plots.overview import plot_overview
 from .._poles.sets import PoleSet, pole_values
@@ -111,8 +111,7 @@ class Design(eqx.Module, Finished):
             return jnp.stack([self.h2_norm, self.hinf_norm], axis=-1)
 
         def measured(design: Design) -> Array:
-            loop = closed_loop_of(design._youla, design._poles.sections(), design._coefficients)
-            plant, _, _, terms = design._problem()
+            loop, (plant, _, _, terms) = design._measured_loop(), design._problem()
             norms = [norm_of(cast(Norm, term), loop, plant) for term in terms.costs]
             if (rate := design._rate) is not None:
                 norms = [
@@ -179,7 +178,8 @@ class Design(eqx.Module, Finished):
     def _bound_without_specs(self) -> Float[Array, "*batch"]:
         def bound(design: Design) -> Array:
             if design._terms.are_separate:
-                return least_sum(*constant((design._problem().terms.costs, design._youla.plant)))
+                plant, _, _, terms = constant(design._problem())
+                return least_sum(terms.relaxed(plant).costs, plant)
             # The tolerance shapes only the controller, which is not wanted here.
             weights, tol = known_weights(design._problem().terms), np.float64(0)
             return synthesize(design._shaped(), weights, tol).lower_bound
@@ -270,7 +270,7 @@ class Design(eqx.Module, Finished):
         """With which `certify` bounds separate costs and limits. None past its size limit."""
         plant, weight, terms = self._youla.plant, self._youla.weight, self._terms
         peaks = []
-        for term in terms.costs + terms.norm_bounds:
+        for term in terms.relaxed(plant).costs + terms.norm_bounds:
             if cast(Norm, term)._is_hinf:
                 rows, columns = map(len, term._channels(plant)[:2])
                 own = term.weight if isinstance(term, Norm) else weight
@@ -292,6 +292,11 @@ class Design(eqx.Module, Finished):
         youla, terms = self._youla, self._terms.in_samples(self._dt or 1.0)
         terms = terms if self._rate is None else terms.in_image(self._rate)
         return Problem(youla.plant, youla.target, youla.weight, terms)
+
+    def _measured_loop(self) -> StateSpace:
+        """In the realization that gave the cost, with time as the core sees it."""
+        assemble = closed_loop_of if self._terms.are_convex else loop_closed_by
+        return assemble(self._youla, self._poles.sections(), self._coefficients)
 
     def _controller(self) -> StateSpace:
         controller = padded_controller(self._youla, self._poles, self._coefficients)

@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from .._parameterization.youla import NominalLoop
+from .._parameterization.youla import NominalLoop, Youla
 from .._poles.sets import PoleSet, pole_values
 from .._solvers.learning import Learning, starting_poles
 from .._systems.arguments import on_device
@@ -25,12 +25,7 @@ def design_from_start(arguments: Arguments, start: Start) -> Design:
     loop = raise_if_failed(arguments, nominal_loop(arguments))
     if arguments.nominal.gain is None and arguments.nominal.base is None and terms.has_limits:
         loop = open_like(loop, start.is_open)
-    order = loop.youla.controller_order(poles.count)
-    if arguments.max_order is not None and order > arguments.max_order:
-        raise ValueError(
-            f"max_order is {arguments.max_order}, but the poles of start make a controller of "
-            f"{order} states. Raise max_order, or leave start out."
-        )
+    check_order_of_start(arguments, loop.youla, poles.count)
     # An automatic design was solved with places for more poles, and its solver's state has them.
     resumes = terms.are_plain_norms and not terms.is_closed_form
     own = padded(poles, start.places if resumes else poles.count)
@@ -38,6 +33,15 @@ def design_from_start(arguments: Arguments, start: Start) -> Design:
     unknown = on_device(np.float64(-1)) if start.has_global_bound else None
     none = on_device(np.float64(0)) if start.has_bound_with_limits else None
     return with_fields(result, _global_lower_bound=unknown, _bound_with_limits=none)
+
+
+def check_order_of_start(arguments: Arguments, youla: Youla, poles: int) -> None:
+    order = youla.controller_order(poles)
+    if arguments.max_order is not None and order > arguments.max_order:
+        raise ValueError(
+            f"max_order is {arguments.max_order}, but the poles of start make a controller of "
+            f"{order} states. Raise max_order, or leave start out."
+        )
 
 
 def design_on_padded_poles(arguments: Arguments, loop: NominalLoop, start: Start) -> Design:

@@ -3,6 +3,7 @@
 | It has | The new design |
 | poles | keeps them, unless it is given others |
 | a solver's state | resumes from it (`_solvers/warm_start.py`) |
+| coefficients | resumes from them, if its cost is not convex |
 | a nominal controller of its own | keeps it, unless it is given a gain |
 | an LQG regulator and filter | improves them by policy iteration, until they are this plant's |
 """
@@ -47,11 +48,11 @@ def as_start(start: Any, plant: Plant) -> Start | None:
         # The base is lent as the continuous controller that it is.
         base = base and with_feedthrough(youla.plant, base)
         image = constant(Image(image.rate, base and image.feedthrough))
-    warm_start, lqg = constant((start._warm_start, start._lqg))
+    warm_start, lqg, H = constant((start._warm_start, start._lqg, start._coefficients))
     if warm_start is not None:
         places = len(warm_start.variables) // plant.B.shape[1] - youla.has_constant(poles.count)
     kept = (start.stats.learning, has_bound, start._bound_with_limits is not None)
-    lent = Start(poles, places, base, lqg, warm_start, *kept, image=image)
+    lent = Start(poles, places, base, lqg, warm_start, *kept, image=image, coefficients=H)
     if isinstance(youla, OutputFeedback) and youla.gain is not None and start._terms.has_limits:
         return lent._replace(is_open=~on_host(youla.gain).any())
     return lent

@@ -10,6 +10,7 @@ from .._linalg.stein import is_stable
 from .._systems.bilinear import own_image
 from .._systems.blocks import as_blocks
 from .._systems.convert import as_system
+from .._systems.norms import Peak
 from .._systems.statespace import StateSpace, in_samples
 from .._tracing.control import Number
 from .._tracing.derivatives import constant, with_derivative
@@ -97,7 +98,7 @@ def _bounds(
     )
 
 
-def upper_of(system: StateSpace, structure: Structure) -> Float[Array, ""]:
+def upper_of(system: StateSpace, structure: Structure) -> Peak:
     """That bound alone, with time in samples."""
     peak = upper_bound(constant(system), structure)
-    return with_derivative(peak.gain, linearized_peak, system, peak)
+    return Peak(with_derivative(peak.gain, linearized_peak, system, peak), peak.angle)

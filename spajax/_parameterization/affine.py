@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from .._linalg import lapack
 from .._linalg.lapack import product
 from .._poles.sections import Sections
-from .._systems.connect import control_path, disturbance_path, shape_error, subplant
+from .._systems.connect import closed_by, control_path, disturbance_path, shape_error, subplant
 from .._systems.plant import Plant, plant_of
 from .._systems.statespace import StateSpace, channels, response_at, series, system_of, with_fields
 from .._tracing.programs import compiled
@@ -122,6 +122,12 @@ def affine_channels(youla: Youla, sections: Sections, chosen: Channels) -> Affin
 @compiled
 def closed_loop_of(youla: Youla, sections: Sections, H: Coefficients) -> StateSpace:
     return affine_loop(youla, sections).system(H)
+
+
+@compiled
+def loop_closed_by(youla: Youla, sections: Sections, H: Coefficients) -> StateSpace:
+    """The same, from the controller's rounded matrices."""
+    return closed_by(youla.plant, youla.controller(sections, H))
 
 
 @compiled

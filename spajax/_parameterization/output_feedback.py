@@ -6,7 +6,7 @@ L is the Kalman filter's gain, so the innovation e is white. The nominal control
 the estimate, or a controller `base` of its own.
 """
 
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -53,6 +53,9 @@ class OutputFeedback(Youla):
         plant = self.plant if plant is None else plant
         Cy, Dyw, _ = sensors(plant)
         return system_of(plant.A - self.observer @ Cy, plant.Bw - self.observer @ Dyw, Cy, Dyw)
+
+    def around(self, controller: StateSpace) -> Self:
+        return with_fields(super().around(controller), gain=None)
 
     def has_constant(self, poles: int) -> bool:
         return self.has_observer(poles) and not has_fixed_feedthrough(self.plant)

@@ -21,7 +21,7 @@ from jaxtyping import Array, Complex, Float
 from .._linalg.safe import on_circle
 from .._poles.sections import Sections, delay
 from .._riccati.lqg import Lqg
-from .._systems.connect import disturbance_path, shape_error
+from .._systems.connect import disturbance_path, shape_error, without_feedthrough
 from .._systems.norms import h2_of
 from .._systems.plant import Plant, plant_of
 from .._systems.plant_image import for_h2, has_fixed_feedthrough
@@ -74,6 +74,10 @@ class Youla(eqx.Module):
     def for_cost(self) -> Self:
         """Without any derivative that leaves the set of closed loops as it is."""
         return self
+
+    def around(self, controller: StateSpace) -> Self:
+        """With this as K₀, for a loop that will get no Q."""
+        return with_fields(self, base=without_feedthrough(self.plant, controller))
 
     def function_count(self, poles: int) -> int:
         """Zero if there is no Q at all."""

@@ -7,7 +7,7 @@ below it, for the lower bound:
 """
 
 import abc
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -44,6 +44,9 @@ class SampledPeak(NamedTuple):
 class ConvexFunction(eqx.Module):
     """Only `evaluate` is required. The other methods serve a maximum over all frequencies, which
     is solved by the exchange method: on a working set, to which each round adds the peaks."""
+
+    # Whether it will have a `working_set`.
+    has_frequencies: ClassVar[bool] = False
 
     @abc.abstractmethod
     def evaluate(self, H: Coefficients, smoothing: Float[Array, ""], curved: bool) -> Value:
@@ -87,6 +90,17 @@ class ConvexFunction(eqx.Module):
 
     def with_exchanged(self, angles: Any) -> Self:
         """With those of the same term in a nearby problem."""
+        return self
+
+    def resumed(self, earlier: Any, H: Coefficients, angle: Array) -> Self:
+        """`initialized` for poles that have moved since `earlier`, which had a peak at `angle`."""
+        return self.initialized(H)[0]
+
+    def scalings(self) -> Float[Array, "count variables"]:
+        """Variables of its own, over which f is a minimum, in a row for each frequency."""
+        return jnp.zeros((0, 0))
+
+    def with_scalings(self, scalings: Float[Array, "count variables"]) -> Self:
         return self
 
     def true_peak(self, H: Coefficients, seen: SampledPeak | None) -> SampledPeak | None:

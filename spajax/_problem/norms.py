@@ -14,7 +14,7 @@ from .._systems.bilinear import h2_unit, image_of
 from .._systems.connect import disturbance_path, shape_error, subplant
 from .._systems.convert import as_system, is_system, lacks_sample_time
 from .._systems.discretize import sampled_filters
-from .._systems.norms import h2_of, hinf_of
+from .._systems.norms import Peak, h2_of, peak_of
 from .._systems.plant import Plant, plant_of
 from .._systems.plant_image import for_h2
 from .._systems.statespace import StateSpace, in_samples, replicate, with_fields
@@ -26,7 +26,7 @@ from .functions import ConvexFunction
 from .peak import PeakGain
 from .term import ClosedLoop, Drawn, Role, Term, as_indices, as_size
 from .time_functions import TransientNorm
-from .time_samples import time_samples
+from .time_samples import h2_samples
 
 FILTERS = ("weight", "target")
 
@@ -106,11 +106,15 @@ class Norm(Term):
             return self.weight
         return replicate(self.weight, len(self._channels(plant).outputs))
 
+    def _norm(self, part: StateSpace, plant: Plant) -> Peak:
+        """Of its `part_of` a loop. An H2 norm has the angle 0."""
+        return peak_of(part) if self._is_hinf else Peak(h2_of(for_h2(part, plant)), np.zeros(()))
+
     def _over(self, loop: ClosedLoop, scale: Float[Array, ""]) -> ConvexFunction:
         system, is_limit = self._system(loop), self._role is Role.LIMIT
         if self._is_hinf:
             return PeakGain(system, scale, is_limit, may_vanish=not is_limit)
-        return TransientNorm(time_samples(system, 1, step=False), scale, is_limit)
+        return TransientNorm(h2_samples(system), scale, is_limit)
 
 
 @compiled
@@ -122,8 +126,7 @@ def part_of(term: Norm, loop: StateSpace) -> StateSpace:
 
 
 def norm_of(term: Norm, loop: StateSpace, plant: Plant) -> Float[Array, ""]:
-    part = part_of(term, loop)
-    return hinf_of(part) if term._is_hinf else h2_of(for_h2(part, plant))
+    return term._norm(part_of(term, loop), plant).gain
 
 
 class NormCost(Norm):

@@ -7,7 +7,7 @@ a dense grid take the places of those least needed. The true norm is found only 
 """
 
 import functools
-from typing import Any, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import equinox as eqx
 import jax
@@ -42,6 +42,7 @@ class PeakGain(ConvexFunction):
     # These two are None until it is `initialized`.
     working: FrequencySamples = cast(Any, None)
     dense: FrequencySamples = cast(Any, None)
+    has_frequencies: ClassVar[bool] = True
 
     @property
     def unit(self) -> Float[Array, ""]:
@@ -105,6 +106,10 @@ class PeakGain(ConvexFunction):
     def with_exchanged(self, angles: Float[Array, " spare"]) -> Self:
         own, active = self.working.angles[: -len(angles)], self.working.active
         return self.on(self._sampled(jnp.concatenate([own, angles]), active))
+
+    def resumed(self, earlier: Any, H: Coefficients, angle: Array) -> Self:
+        own = self.initialized(H)[0].with_exchanged(earlier.exchanged())
+        return own.on(own.exchange(H, own.no_peak()._replace(angle=angle))[0])
 
     def true_peak(self, H: Coefficients, seen: SampledPeak | None) -> SampledPeak:
         def respond(angles: Array) -> Array:

@@ -42,6 +42,13 @@ class Terms(NamedTuple):
         return all(term._weights is None for term in self.costs)
 
     @property
+    def are_convex(self) -> bool:
+        return all(term._is_convex for term in self.costs)
+
+    def relaxed(self, plant: Plant) -> "Terms":
+        return self._replace(costs=tuple(term._relaxed(plant) for term in self.costs))
+
+    @property
     def norm_bounds(self) -> tuple[NormBound, ...]:
         return tuple(term for term in self.specs if isinstance(term, NormBound))
 

@@ -39,6 +39,11 @@ def smooth_peak(
     return _by_squaring(upright(responses), smoothing)
 
 
+def smooth_root(forms: Inexact[Array, "count k k"], smoothing: Array) -> SmoothPeak:
+    """The same for the roots of the eigenvalues of Hermitian matrices, as far as they are positive."""
+    return _by_eigenvalues(forms, norm_order(smoothing))
+
+
 def norm_order(smoothing: Array) -> Float[Array, ""]:
     return 2 * (power_of_two(_squarings(smoothing)) + 1)
 

@@ -83,6 +83,8 @@ class Term(eqx.Module):
     _argument: ClassVar[str] = "specs"
     # Whether it reads the samples of a time response, which a continuous plant lacks.
     _is_in_time: ClassVar[bool] = False
+    # If not, its function has `scalings`, and the solver is that of `_solvers/nonconvex.py`.
+    _is_convex: ClassVar[bool] = True
 
     def _function(self, loop: ClosedLoop) -> ConvexFunction:
         raise NotImplementedError(f"{type(self).__name__} is a cost or a limit with no _function.")
@@ -104,6 +106,14 @@ class Term(eqx.Module):
     @property
     def _weights(self) -> Weights | None:
         """If it is a norm of the problem's error, for which Riccati equations give the optimum."""
+        return None
+
+    def _relaxed(self, plant: Plant) -> "Term":
+        """A convex term that is nowhere larger, for the bounds over all controllers."""
+        return self
+
+    def _size_fault(self, plant: Plant, order: int) -> str | None:
+        """What keeps it from measuring a closed loop with so many states."""
         return None
 
     def _horizon(self, dt: float) -> int:

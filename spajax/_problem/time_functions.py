@@ -43,6 +43,9 @@ class Envelope(ConvexFunction):
         excess = jnp.where(bounded, excess, -1 / epsilon()).ravel()
         return Value(excess, excess, excess, jnp.where(bounded, tail, 0).ravel())
 
+    def sampled_like(self, other: Any) -> Self:
+        return with_fields(self, size=other.size)
+
     def residual(self, H: Coefficients) -> Float[Array, " entries"]:
         """A side may be open, so this only leaves out responses a thousand times the limit."""
         samples = self.response.parts(H)[0].ravel()

@@ -79,6 +79,14 @@ def time_samples(
     return TimeSamples(*(part.reshape(m, q, *part.shape[1:]) for part in parts), right=right)
 
 
+def h2_samples(path: AffineSystem) -> TimeSamples:
+    """Whose length is the H2 norm. With no Q, one Gramian serves all channels."""
+    if path.youla.function_count(path.sections.count):
+        return time_samples(path, 1, step=False)
+    norm = path.youla.h2_of(disturbance_path(path.nominal))
+    return TimeSamples(norm.reshape(1, 1, 1, 1), jnp.zeros((1, 1, 1)), jnp.zeros((1, 1, 0, 1)), None)
+
+
 def _simulate(
     path: AffineSystem, pairs: list[tuple[int, int]], horizon: int, step: bool, rate: Array | float
 ) -> tuple[Array, Array, Array]:
@@ -93,7 +101,7 @@ def _simulate(
         signals = series(signals, replicate(functions, len(signals.D)))
         nominal = channels(disturbance_path(path.nominal), output[None], source[None])
         # Of an image, only H2 terms read a time response.
-        system = for_h2(stack(nominal, signals), path.youla.plant)
+        system = for_h2(stack(nominal, signals) if signals.D.size else nominal, path.youla.plant)
         A, x, C, first = system.A, system.B[:, 0], system.C, system.D[:, 0]
         final = jnp.zeros_like(first)
         if step:

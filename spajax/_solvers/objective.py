@@ -19,7 +19,7 @@ from .._linalg.tolerances import agreement, few_roundings, rough_agreement
 from .._parameterization.interpolation import Interpolation
 from .._parameterization.spa import SPA, Coordinates, Measured, build_spa
 from .._parameterization.youla import Coefficients, Youla
-from .._poles.sections import Sections
+from .._poles.sections import Sections, sections_of
 from .._problem.functions import ConvexFunction, SampledPeak, Value
 from .._problem.problem import Terms
 from .._problem.term import ClosedLoop, Role
@@ -55,6 +55,11 @@ class ConvexProblem(NamedTuple):
         terms = self.terms.with_role(Role.COST) + self.terms.with_role(Role.LIMIT)
         loop = ClosedLoop(self.youla, self.sections, terms, self.horizon, self.coarse)
         return tuple(term._function(loop) for term in terms)
+
+    def closed(self, H: Coefficients) -> "ConvexProblem":
+        """For the controller with these coefficients, which leaves none to choose."""
+        youla = self.youla.around(self.youla.controller(self.sections, H))
+        return self._replace(youla=youla, sections=sections_of(np.zeros(0, complex)))
 
     def factors(self) -> tuple[Number, ...]:
         return tuple(jnp.asarray(term._factor(), float) for term in self.terms.with_role(Role.COST))
@@ -145,7 +150,7 @@ class Objective(eqx.Module):
         if self.limits:
             entries = [value[:-1] for value in values[len(self.factors) :]]
             limits = Value(*map(jnp.concatenate, zip(*entries, strict=True)))
-            barriers, multipliers = _barrier(limits.smooth, at)
+            barriers, multipliers = barrier(limits.smooth, at)
             tails = jnp.sum(multipliers * limits.tail)
             dropped = tails if drop_tails else 0
             smooth += jnp.sum(barriers) - dropped
@@ -237,7 +242,7 @@ class Objective(eqx.Module):
         return H2Term(self.h2 * self.length / self.scale, self.least_h2 / self.length)
 
 
-def _barrier(excess: Array, continuation: Continuation) -> tuple[Array, Array]:
+def barrier(excess: Array, continuation: Continuation) -> tuple[Array, Array]:
     """A log barrier inside the limit that turns into a linear penalty outside, and its slope.
 
     It is the least of penalty·s − weight·log(s·(s − excess)) over the slack s.

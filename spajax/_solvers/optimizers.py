@@ -36,9 +36,11 @@ class Optimizer(NamedTuple):
     needs_close_search: bool = False
 
 
-def quasi_newton(variables: int, self_scaling: Flag = True) -> Optimizer:
+def quasi_newton(
+    variables: int, self_scaling: Flag = True, most_dense: int = _MAX_DENSE_VARIABLES
+) -> Optimizer:
     """`self_scaling` is quicker on flat functions, but lets rounding break a symmetry."""
-    if variables <= _MAX_DENSE_VARIABLES:
+    if variables <= most_dense:
         update = functools.partial(_bfgs, self_scaling=self_scaling)
         optimizer = optax.GradientTransformation(cast(Any, _no_curvature), cast(Any, update))
         return Optimizer(optimizer, needs_search=True, warm_starts=True)

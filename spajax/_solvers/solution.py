@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from .._linalg.safe import or_one, safe_max, safe_norm, safe_sqrt
 from .._linalg.tolerances import agreement, rough_agreement, rounding
+from .._parameterization.affine import FrequencySamples
 from .._parameterization.output_feedback import OutputFeedback
 from .._parameterization.spa import SPA, Measured
 from .._parameterization.state_feedback import count_unstable
@@ -18,6 +19,7 @@ from .._poles.sets import PoleSet
 from .._problem.problem import Terms
 from .._problem.term import Role
 from .._status import Status, first_failure
+from .._systems.plant import Plant
 from .._tracing.control import Count, Flag, Number, numbers
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
@@ -110,15 +112,10 @@ def checked(solution: Solution, spa: SPA, best: Measured, terms: Terms, tol: Arr
     """With the verdict on the constraints that the SPA was to meet. `best` is its H2 optimum."""
     if spa.basis.size:
         solution = _without_ridge(solution, spa, terms.weights().h2, tol)
-    margins, missed = solution.margins, jnp.zeros(())
-    residuals = iter(() if spa.projection is None else spa.projection.residuals)
-    for index, term in enumerate(terms.specs):
-        if (equality := term._equality(spa.youla.plant)) is not None:
-            residual = next(residuals)
-            error = safe_max(jnp.abs(residual.at(solution.coefficients)))
-            size = jnp.max(jnp.abs(equality.value) + jnp.abs(residual.nominal[0])) + best.h2_norm
-            margins = margins.at[index].set(-error)
-            missed = jnp.maximum(missed, error / or_one(size))
+    residuals = () if spa.projection is None else spa.projection.residuals
+    margins, missed = equality_margins(
+        solution.margins, terms, spa.youla.plant, residuals, solution.coefficients, best.h2_norm
+    )
     cancels, interpolates = best.uncancelled <= agreement() / 2, ~(missed > feasibility())
     status = first_failure(
         (~cancels & (count_unstable(spa.youla) > spa.sections.count), Status.TOO_FEW_POLES),
@@ -134,6 +131,26 @@ def checked(solution: Solution, spa: SPA, best: Measured, terms: Terms, tol: Arr
         rounding=spa.rounding(),
         gains=rounding_gains(spa.youla, spa.sections, solution.coefficients),
     )
+
+
+def equality_margins(
+    margins: Float[Array, " specs"],
+    terms: Terms,
+    plant: Plant,
+    residuals: tuple[FrequencySamples, ...],
+    H: Coefficients,
+    norm: Number,
+) -> tuple[Float[Array, " specs"], Float[Array, ""]]:
+    """`margins` with theirs, and the largest share by which one fails in a loop of this `norm`."""
+    missed, remaining = jnp.zeros(()), iter(residuals)
+    for index, term in enumerate(terms.specs):
+        if (equality := term._equality(plant)) is not None:
+            residual = next(remaining)
+            error = safe_max(jnp.abs(residual.at(H)))
+            size = jnp.max(jnp.abs(equality.value) + jnp.abs(residual.nominal[0])) + norm
+            margins = margins.at[index].set(-error)
+            missed = jnp.maximum(missed, error / or_one(size))
+    return margins, missed
 
 
 def _without_ridge(solution: Solution, spa: SPA, h2: Number, tol: Array) -> Solution:

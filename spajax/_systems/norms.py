@@ -19,7 +19,7 @@ from .._linalg.lapack import hermitian_eigenvalues, product
 from .._linalg.safe import all_finite, or_one, safe_max, safe_norm, safe_sqrt
 from .._linalg.stein import is_stable, solve_symmetric_stein
 from .._linalg.tolerances import epsilon, resolution
-from .._tracing.control import repeat, select, zeros_like
+from .._tracing.control import Number, repeat, select, zeros_like
 from .._tracing.derivatives import constant, with_derivative
 from .._tracing.failures import guarded
 from .._tracing.programs import compiled
@@ -118,8 +118,17 @@ def _h2_by_gramian(system: StateSpace, _: Array) -> Array:
     return safe_sqrt(jnp.sum(system.B * (gramian @ system.B)) + jnp.sum(system.D**2))
 
 
-@compiled
+class Peak(NamedTuple):
+    gain: Number
+    angle: Number
+
+
 def hinf_of(system: StateSpace) -> Array:
+    return peak_of(system).gain
+
+
+@compiled
+def peak_of(system: StateSpace) -> Peak:
     fixed = in_balanced_units(constant(system))
     stable = is_stable(fixed.A)
     fixed = select(stable, fixed, zeros_like(fixed))
@@ -128,7 +137,7 @@ def hinf_of(system: StateSpace) -> Array:
     respond = functools.partial(response_at, fixed)
     peak = find_peak(fixed, respond, local_search(respond, angles, gains))
     norm = jnp.where(all_finite(system), jnp.where(stable, peak.gain, jnp.inf), jnp.nan)
-    return with_derivative(norm, gain_at, system, peak.angle)
+    return Peak(with_derivative(norm, gain_at, system, peak.angle), peak.angle)
 
 
 def gain_at(system: StateSpace, angle: Array) -> Float[Array, ""]:
@@ -165,11 +174,6 @@ def frequency_grid(poles: Complex[Array, " poles"], count: int) -> Float[Array, 
     angles = jnp.sort(jnp.abs(jnp.angle((even + poles) / (1 + poles.conj() * even))).ravel())
     picked = angles[np.arange(1, count - 1) * len(angles) // (count - 1)]
     return jnp.concatenate([jnp.zeros(1), picked, jnp.full(1, jnp.pi)])
-
-
-class Peak(NamedTuple):
-    gain: Float[Array, ""]
-    angle: Float[Array, ""]
 
 
 def highest(angles: Float[Array, " count"], gains: Float[Array, " count"]) -> Peak:

@@ -69,6 +69,13 @@ def is_diagonal_list(W: Any) -> bool:
     return isinstance(W, list) and any(is_system(entry) for entry in W)
 
 
+def is_diagonal(W: Any) -> bool:
+    """Whether it is a list of systems, or a vector."""
+    if is_diagonal_list(W):
+        return True
+    return not (is_system(W) or isinstance(W, tuple)) and as_array(W, "a weight").ndim == 1
+
+
 def weight_after(W: Any, name: str, channels: int, signal: str, dt: float) -> StateSpace:
     """With an input for each of the `channels` of G's `signal`. None has no outputs."""
     if W is None:

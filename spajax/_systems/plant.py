@@ -1,5 +1,6 @@
 """The plant: a system with disturbance and control inputs."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,9 +12,11 @@ from .._linalg import lapack
 from .._tracing.known import is_concrete
 from .._tracing.settings import with_entry_points
 from .arguments import as_count, as_matrix, as_square, as_time_base
+from .blocks import Block
 from .convert import as_system
 from .mixed_sensitivity import weighted_plant
-from .statespace import unchecked, with_sample_time
+from .parameters import with_parameters
+from .statespace import unchecked, with_fields
 
 
 class Image(eqx.Module):
@@ -31,7 +34,8 @@ class Plant(eqx.Module):
     """x⁺ = Ax + Bu + Bw w, z = Cx + Du + Dzw w, and with `Cy`, y = Cy x + Dyu u + Dyw w.
 
     By default w acts on every state, z stacks x on u, and the controller sees the state. With
-    `dt=0`, time is continuous and x⁺ is the derivative.
+    `dt=0`, time is continuous and x⁺ is the derivative. `blocks` lists the uncertainty that
+    `from_parameters` or `mixed_sensitivity` has given the first entries of w and z.
 
     Example:
         >>> spajax.Plant([[1, 0.1], [0, 1]], [0.005, 0.1], dt=0.1).C.shape
@@ -48,6 +52,7 @@ class Plant(eqx.Module):
     Dyw: Float[Array, "sensors q"] | None
     Dyu: Float[Array, "sensors p"] | None
     dt: float = eqx.field(static=True)
+    blocks: tuple[Block, ...] = eqx.field(static=True, repr=False)
     _image: Image | None = eqx.field(repr=False)
 
     def __init__(
@@ -93,7 +98,7 @@ class Plant(eqx.Module):
                 raise ValueError("Cy is empty. Leave it out for state feedback.")
             self.Dyw = feedthrough(Dyw, "Dyw", len(self.Cy), q, "Bw", "Cy")
             self.Dyu = feedthrough(Dyu, "Dyu", len(self.Cy), p, "B", "Cy")
-        self.dt, self._image = as_time_base(dt), None
+        self.dt, self.blocks, self._image = as_time_base(dt), (), None
 
     @classmethod
     def from_system(cls, system: Any, nmeas: int, ncon: int) -> "Plant":
@@ -123,6 +128,40 @@ class Plant(eqx.Module):
         return cls(A, B, Bw, root[:, :n], root[:, n:], **options)
 
     @staticmethod
+    def from_parameters(build: Callable[..., "Plant"], ranges: Any, *, ranks: Any = None) -> "Plant":
+        """The plant with a real block for each uncertain parameter, for `MuCost(plant.blocks)`.
+
+        A block's values −1, 0 and 1 give the low end of its range, the middle and the high end.
+
+        Args:
+            build: Takes the parameters by name, and returns a `Plant` whose matrices are affine in
+                them. It may have blocks of its own, which come after theirs.
+            ranges: (low, high) for each name.
+            ranks: How often each parameter repeats, by name. Only jit and vmap need it. There, a
+                wrong rank or a plant that is not affine gives NaN.
+
+        Returns:
+            The `Plant` for the middle of each range, with the blocks' channels first in w and z.
+
+        Example:
+            >>> def spring(stiffness):
+            ...     return spajax.Plant([[0, 1], [-stiffness, -0.1]], [0, 1], dt=0)
+            >>> spajax.Plant.from_parameters(spring, {"stiffness": (0.5, 1.5)}).blocks
+            (Block(1, real=True),)
+        """
+
+        def built(values: dict[str, Any]) -> Plant:
+            if not isinstance(plant := build(**values), Plant):
+                raise TypeError(f"build returns a {type(plant).__name__}. Return a spajax.Plant.")
+            return plant
+
+        if not callable(build):
+            raise TypeError(
+                f"build is a {type(build).__name__}. Pass a function from the parameters to a Plant."
+            )
+        return with_parameters(built, ranges, ranks)
+
+    @staticmethod
     def mixed_sensitivity(
         G: Any,
         W1: Any = None,
@@ -130,6 +169,8 @@ class Plant(eqx.Module):
         W3: Any = None,
         *,
         Wd: Any = None,
+        input_error: Any = None,
+        output_error: Any = None,
         delay: Any = 0,
         dt: float | None = None,
     ) -> "Plant":
@@ -145,20 +186,25 @@ class Plant(eqx.Module):
                 A tuple (A, B, C, D) is a continuous system, and derivatives reach its matrices.
                 W3 may be improper if W3·G is proper, and that product is then sampled as G is.
             Wd: A weight on a disturbance d at the input: y = G·(u + Wd·d), and w = (r, d).
+            input_error, output_error: Weights Wi and Wo on the relative error of the process, which
+                is then (I + Δo·Wo)·G·(I + Δi·Wi). A diagonal gives each channel an error of its
+                own, and any other weight gives one full block. These are the plant's `blocks`, and
+                their channels come first in w and z.
             delay: Dead time at the inputs of a sampled loop, in samples, which need not be whole.
                 One number, or one for each input.
             dt: The sample time, or 0 for continuous time; by default that of G.
 
         Returns:
-            A `Plant` with the states of G, the delay, Wd, W1, W2 and W3, in turn. Those of an
-            improper W3 count among G's.
+            A `Plant` with the states of G, the delay, Wd, Wi, Wo, W1, W2 and W3, in turn. Those of
+            an improper W3 count among G's.
 
         Example:
             >>> spajax.Plant.mixed_sensitivity((-1, 1, 1), (-0.01, 1, 2, 0.5), 0.1, dt=0.1).C.shape
             (2, 2)
         """
-        matrices, dt = weighted_plant(G, W1, W2, W3, Wd, delay, dt)
-        return with_sample_time(plant_of(*matrices), dt)
+        errors = (input_error, output_error)
+        matrices, dt, blocks = weighted_plant(G, W1, W2, W3, Wd, errors, delay, dt)
+        return with_fields(plant_of(*matrices), dt=dt, blocks=blocks)
 
 
 def plant_of(
@@ -179,7 +225,8 @@ def plant_of(
         Dyw = np.zeros((len(Cy), Bw.shape[1])) if Dyw is None else Dyw
         Dyu = np.zeros((len(Cy), B.shape[1])) if Dyu is None else Dyu
     sensors = {"Cy": Cy, "Dyw": Dyw, "Dyu": Dyu}
-    return unchecked(Plant, A=A, B=B, Bw=Bw, C=C, D=D, Dzw=Dzw, **sensors, dt=1.0, _image=image)
+    marks = {"dt": 1.0, "blocks": (), "_image": image}
+    return unchecked(Plant, A=A, B=B, Bw=Bw, C=C, D=D, Dzw=Dzw, **sensors, **marks)
 
 
 def _root(weights: Float[Array, "k k"]) -> Float[Array, "k k"]:

@@ -24,14 +24,13 @@ from .._problem.functions import ConvexFunction, Value, peak_value
 from .._problem.smoothing import smooth_peak, smooth_root
 from .._systems.norms import frequency_grid
 from .._systems.statespace import with_fields
+from .balancing import balancing_logs
 from .structure import Entry, Structure, repeats
 
 # The grid has so many frequencies for each mode, within these limits.
 _PER_MODE, _FEWEST, _MOST = 4, 112, 368
 # The last so many peaks that the proof has found stay among the frequencies.
 _MISSED = 16
-# Balancing only starts the descent, so it need not converge.
-_SWEEPS = 20
 
 Responses = Complex[Array, "count z w"]
 
@@ -69,7 +68,7 @@ class ScaledPeak(ConvexFunction):
     def initialized(self, H: Coefficients) -> tuple[Self, Float[Array, ""]]:
         missed = jnp.zeros(_MISSED)
         working = self._sampled(missed)
-        first = _balancing_entries(self.structure, working.at(H))
+        first = balancing_logs(self.structure, jnp.mean(jnp.abs(working.at(H)) ** 2, axis=0))[1:]
         entries = jnp.tile(first[None], (len(working.angles), 1))
         own = with_fields(self, working=working, entries=entries, missed=missed, scale=jnp.ones(()))
         own = own._in_own_unit(H)
@@ -114,11 +113,7 @@ class ScaledPeak(ConvexFunction):
     def _in_own_unit(self, H: Coefficients) -> Self:
         """With a value of about 1."""
         factor = or_one(self.evaluate(H, jnp.full((), 0.03), False).sampled[0])
-        is_G = np.isin(
-            np.arange(1, self.structure.variables),
-            [entry.variable for own in self.structure.placed for entry in own.G],
-        )
-        entries = self.entries / jnp.where(is_G, factor, 1)[None]
+        entries = self.entries / jnp.where(self.structure.is_G[1:], factor, 1)[None]
         return with_fields(self, scale=self.scale * factor, entries=entries)
 
     def _scaled(self, H: Coefficients) -> Responses:
@@ -149,19 +144,3 @@ class ScaledPeak(ConvexFunction):
 
 def _moved(basis: list[Entry], row: int, column: int) -> list[Entry]:
     return [own._replace(row=row + own.row, column=column + own.column) for own in basis]
-
-
-def _balancing_entries(structure: Structure, M: Responses) -> Float[Array, " variables"]:
-    """Osborne's scaling of the blocks' mean squares, which undoes the units of their channels."""
-    squares = structure.members(1) @ jnp.mean(jnp.abs(M) ** 2, axis=0) @ structure.members(0).T
-
-    def sweep(logs: Array, _: None) -> tuple[Array, None]:
-        now = squares * jnp.exp(2 * (logs[:, None] - logs[None]))
-        into, out = now.sum(axis=0), now.sum(axis=1)
-        return logs + jnp.where(into * out > 0, jnp.log(into / out) / 8, 0), None
-
-    logs = jax.lax.scan(sweep, jnp.zeros(len(squares)), length=_SWEEPS)[0]
-    owners = np.zeros((structure.variables, len(squares)))
-    for k, own in enumerate(structure.placed):
-        owners[[entry.variable for entry in own.D if entry.row == entry.column], k] = 1
-    return owners[1:] @ (logs - logs[0])

@@ -13,6 +13,7 @@ peak which exists at one frequency alone.
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -21,6 +22,7 @@ from .._linalg import lapack
 from .._linalg.safe import or_one, safe_norm
 from .._linalg.tolerances import agreement, few_roundings, largest_multiplier
 from .._tracing.control import Count, Flag, Number, repeat, select
+from .balancing import balancing_logs, rough_gain
 from .structure import Entry, Structure, repeats
 
 # The first level is this much above the value of the start. Each later one keeps this share of the
@@ -28,8 +30,9 @@ from .structure import Entry, Structure, repeats
 _FIRST_SLACK, _KEPT_SLACK = 0.1, 0.1
 # Newton's decrements at which the level may drop, and at which the last centre is reached.
 _NEAR, _CENTRED = 0.4, 0.01
-# Most take under 50. Scalings that must move by twenty decades take about this many.
+# Most take under 50. The level falls by a decade in about 25.
 _MAX_STEPS = 400
+_FAR = 2.0
 
 Variables = Float[Array, " variables"]
 Response = Complex[Array, "z w"]
@@ -49,7 +52,7 @@ class Inequalities:
                 for own in basis
             )
 
-        self.identity, self.is_G = np.zeros((2, structure.variables))
+        self.identity = 1.0 * np.isin(np.arange(structure.variables), structure.diagonal)
         end = self.z + self.w
         for own in structure.placed:
             z, w = own.z, self.z + own.w
@@ -61,8 +64,6 @@ class Inequalities:
                 add(own.D, end, end, 1, factor=2)
                 add(own.G, end, end, sign)
                 end += repeats(own.block)
-            self.identity[[entry.variable for entry in own.D if entry.row == entry.column]] = 1
-            self.is_G[[entry.variable for entry in own.G]] = 1
         variables, self.rows, self.columns, self.values, self.factors = map(
             np.array, zip(*listed, strict=True)
         )
@@ -124,19 +125,6 @@ def unscaled(structure: Structure) -> Centre:
     return Centre(jnp.asarray(inequalities_of(structure).identity), zero, zero, zero)
 
 
-def rough_gain(structure: Structure, M: Response) -> Float[Array, ""]:
-    """Near the bound for complex blocks, and almost independent of the channels' units.
-
-    It estimates the spectral radius of the matrix of the blocks' norms, from its 16th power.
-    """
-    norms = jnp.sqrt(structure.members(1) @ (M.real**2 + M.imag**2) @ structure.members(0).T)
-    gain = jnp.ones(())
-    for k in range(5):
-        size = safe_norm(norms)
-        gain, norms = gain * size ** (0.5**k), (norms / or_one(size)) @ (norms / or_one(size))
-    return gain
-
-
 class _Search(NamedTuple):
     centre: Centre
     steps: Count
@@ -147,7 +135,8 @@ def centre_at(structure: Structure, M: Response, start: Centre, wanted: Number) 
     """At the level `wanted`, or at the least if that is higher. Its value is valid in any case."""
     lmi, gain = inequalities_of(structure), rough_gain(structure, M)
     limit = largest_multiplier() * jnp.where(gain > 0, gain, jnp.sqrt(wanted))
-    x = start.x * jnp.where(lmi.is_G, jnp.minimum(limit / or_one(start.limit), 1), 1)
+    given = start.x * jnp.where(structure.is_G, jnp.minimum(limit / or_one(start.limit), 1), 1)
+    balanced = lmi.identity * jnp.exp(2 * balancing_logs(structure, M.real**2 + M.imag**2))
 
     def step(state: _Search) -> _Search:
         level = state.centre.level
@@ -165,7 +154,10 @@ def centre_at(structure: Structure, M: Response, start: Centre, wanted: Number) 
         ended = ~holds | (is_last & (decrement < _CENTRED)) | (state.steps >= _MAX_STEPS)
         return _Search(centre, state.steps + 1, ended)
 
-    value = lmi.value(M, x)
+    values = jax.vmap(lambda x: lmi.value(M, x))(jnp.stack([given, balanced]))
+    # A start from a nearby frequency is kept while it is of the right size.
+    is_far = values[0] > jnp.maximum(values[1], _FAR * wanted)
+    x, value = select(is_far, (balanced, values[1]), (given, values[0]))
     first = Centre(x, jnp.maximum(value * (1 + _FIRST_SLACK), wanted), limit, value)
     return repeat(lambda state: ~state.ended, step, _Search(first, np.int_(0), np.False_)).centre
 

@@ -76,6 +76,23 @@ class Structure:
         sizes = [block.size[side] for block in self.blocks]
         return np.repeat(np.eye(len(sizes)), sizes, axis=1)
 
+    def scaled_by(self, side: int) -> np.ndarray:
+        """The same for each variable on the `diagonal`."""
+        sizes = [own.size[side] // repeats(own) for own in self.blocks for _ in range(repeats(own))]
+        return np.repeat(np.eye(len(sizes)), sizes, axis=1)
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        """The variables on the diagonal of D."""
+        entries = (entry for own in self.placed for entry in own.D)
+        return np.array([entry.variable for entry in entries if entry.row == entry.column])
+
+    @property
+    def is_G(self) -> np.ndarray:
+        """For each variable."""
+        listed = [entry.variable for own in self.placed for entry in own.G]
+        return np.isin(np.arange(self.variables), listed)
+
 
 def repeats(block: Block) -> int:
     """The size of its scalings."""

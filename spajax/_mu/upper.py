@@ -19,8 +19,9 @@ from .._systems.norms import frequency_grid
 from .._systems.statespace import StateSpace, in_balanced_units, response_at
 from .._tracing.control import Count, Flag, Number, repeat, select, when, zeros_like
 from .._tracing.programs import compiled
+from .balancing import rough_gain
 from .interval import radius_on
-from .scalings import Centre, centre_at, gradient_in_response, inequalities_of, rough_gain, unscaled
+from .scalings import Centre, centre_at, gradient_in_response, inequalities_of, unscaled
 from .structure import Structure
 
 # The share by which the level exceeds the peak. A flat curve takes intervals as short as its root.

@@ -26,7 +26,7 @@ from .solution import Solution
 
 # The smoothing and the share of `max_steps` of each round that explores a start. The first fits the
 # scalings alone, so that poor ones do not spoil a good controller.
-_EXPLORING = ((0.03, 0.005), (0.03, 0.01), (0.03, 0.015), (0.01, 0.025), (0.01, 0.025))
+_EXPLORING = ((0.03, 0.005), (0.03, 0.01), (0.02, 0.015), (0.01, 0.025))
 # Each later round takes this share, and divides the smoothing by this.
 _LATER_SHARE, _SHARPER, _MAX_LATER_ROUNDS = 0.06, 2.2, 11
 # The last smoothing, over `tol`. The cost is then within about `tol` of the smooth minimum's.
@@ -96,7 +96,8 @@ def solve_nonconvex(
         cost, excess = map(on_host, reached.measured[:2])
         is_seen = cost <= on_host(sampled.cost) * (1 + 2 * smoothing)
         rounds, steps = state.rounds + 1, state.steps + on_host(steps)
-        finished = (is_last & is_seen & (excess == 0)) | (rounds >= most)
+        is_sharp = ~is_exploring & (smoothing <= sharpest)
+        finished = (is_sharp & is_seen & (excess == 0)) | (rounds >= most)
         row = xp.array([steps, on_host(best.measured.cost), 0])
         history = xp.where((np.arange(most) >= state.rounds)[:, None], row[None], state.history)
         if show:

@@ -19,6 +19,7 @@ from ._networks.design import design_local
 from ._networks.network import Network
 from ._networks.result import LocalDesign
 from ._plots.frequency import plot_sensitivity, plot_singular_values
+from ._plots.mu import plot_mu
 from ._plots.networks import plot_radius, plot_spacetime
 from ._plots.overview import plot_convergence, plot_poles
 from ._plots.responses import plot_impulse, plot_step
@@ -90,6 +91,7 @@ __all__ = [
     "paper_poles",
     "plot_convergence",
     "plot_impulse",
+    "plot_mu",
     "plot_poles",
     "plot_radius",
     "plot_sensitivity",

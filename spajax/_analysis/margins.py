@@ -9,8 +9,13 @@ import scipy.optimize
 
 from .._design.figures import Robustness
 from .._design.result import Design, as_design
+from .._mu.analysis import upper_of
+from .._mu.structure import Structure
+from .._mu.upper import proof_work
 from .._status import require_one_known, with_float64_advice
 from .._systems.arguments import on_device
+from .._systems.bilinear import own_image
+from .._systems.blocks import Block
 from .._systems.convert import is_system
 from .._systems.feedback import Loop, sensed_path, sensitivities
 from .._systems.plant import Plant
@@ -19,7 +24,7 @@ from .._systems.rounding import rounding_effect
 from .._systems.spectra import Spectrum, exponents
 from .._tracing.settings import entry_point
 from .given_loop import stable_loop
-from .peaks import peak_gain, structured_peak
+from .peaks import peak_gain, sampled_mu
 
 # Complex multiplications for one end of the loop: a minute or two, and a second or two.
 MAX_WORK, QUICK_WORK = 5e10, 1e9
@@ -105,15 +110,26 @@ def _margins(loop: Loop, work: float) -> StabilityMargins:
             figures += [None, None]
             continue
         spectrum = Spectrum(S, spectrum, loop.dt)
-        centred = Spectrum(S._replace(D=S.D - np.eye(len(S.D)) / 2), spectrum)
         _require_measurable(S, spectrum)
         angles = spectrum.grid(_frequencies(len(S.A)))
-        # The disk is balanced: it lets the gain rise and fall by the same factor.
-        size = (peak_gain if len(S.D) == 1 else structured_peak)(centred, angles)
+        size = _peak_for_disks(S, spectrum, angles, work)
         figures += [peak_gain(spectrum, angles), 1 / size if size else math.inf]
         if len(S.D) == 1 and single[0] is None:
             single = _single_loop(spectrum, angles)
     return StabilityMargins._make([*figures, *single])
+
+
+def _peak_for_disks(S: Matrices, spectrum: Spectrum, angles: np.ndarray, work: float) -> float:
+    """Of μ(S − I/2), for a balanced disk: it lets the gain rise and fall by the same factor."""
+    channels = len(S.D)
+    centred, structure = S._replace(D=S.D - np.eye(channels) / 2), Structure((Block(),) * channels)
+    if channels == 1:
+        return peak_gain(Spectrum(centred, spectrum), angles)
+    with jax.enable_x64(True):
+        if proof_work(len(S.A), structure) > work:
+            return sampled_mu(Spectrum(centred, spectrum), angles, structure)
+        system = centred.system(1.0)
+        return float(upper_of(system if spectrum.dt else own_image(system)[0], structure).gain)
 
 
 def robustness_of(design: Design) -> Robustness:

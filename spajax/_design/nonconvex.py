@@ -45,7 +45,9 @@ def design_nonconvex(arguments: Arguments) -> Design:
     if poles is None:
         require_room(arguments, youla)
         size = youla.plant.B.shape[1] * len(youla.whiten)
-        count = int(min(_POLES, max(_MANY_COEFFICIENTS // size, 2), room_for_poles(arguments, youla)))
+        count = int(
+            min(_POLES, max(_MANY_COEFFICIENTS // size, 2), room_for_poles(arguments, youla))
+        )
         starts = _own_starts(constant(youla), count, _STARTS + learning.restarts, learning)
     else:
         check_order_of_start(arguments, youla, poles.count)
@@ -70,10 +72,14 @@ def _nominal(arguments: Arguments) -> NominalLoop:
     poles, start = arguments.poles, arguments.start
     if arguments.nominal.base is not None:
         is_bare = poles is not None and not len(poles)
-        return nominal_loop(arguments, bare=is_bare or arguments.max_order == arguments.nominal.base.order)
+        return nominal_loop(
+            arguments, bare=is_bare or arguments.max_order == arguments.nominal.base.order
+        )
     if start is not None and (start.base is not None or start.lqg is not None):
         return nominal_loop(arguments)
-    lqg = central_design(*arguments.problem[:3], Weights(np.float64(1), None), arguments.options.tol)
+    lqg = central_design(
+        *arguments.problem[:3], Weights(np.float64(1), None), arguments.options.tol
+    )
     return nominal_loop(arguments, lqg, on_lqg=True)
 
 
@@ -111,7 +117,9 @@ def _modes(youla: Youla) -> Array:
 def _check_sizes(task: Task, count: int) -> None:
     youla = task.nominal.youla
     for term in task.terms.costs:
-        if fault := term._size_fault(youla.plant, len(youla.plant.A) + youla.controller_order(count)):
+        if fault := term._size_fault(
+            youla.plant, len(youla.plant.A) + youla.controller_order(count)
+        ):
             raise ValueError(f"{fault}. Reduce the plant, or use fewer poles.")
 
 
@@ -125,7 +133,9 @@ def _solve(task: Task, H: Coefficients, starts: tuple[PoleSet, ...]) -> Solution
     band, options = _band(fixed.nominal.youla), fixed.options
     if task.learning is not None and task.learning.optimizer is not None:
         options = options._replace(optimizer=task.learning.optimizer)
-    solution = solve_nonconvex(fixed.convex(firsts[0]), H, firsts, band, options, show=task.progress)
+    solution = solve_nonconvex(
+        fixed.convex(firsts[0]), H, firsts, band, options, show=task.progress
+    )
     solution = verified(solution, fixed.nominal, fixed.convex(solution.poles))
     if is_concrete((task, starts)):
         return solution._replace(optimum=None)

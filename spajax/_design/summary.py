@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from .._mu.analysis import mu
+from .._mu.cost import MuCost
 from .._problem.norms import Norm, NormBound
 from .._problem.term import Term
 from .._status import Status
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
 
 _MAX_REPORTED_HINF_ORDER = 200
 _REGULARIZED = "the optimum puts a pole on the unit circle; a little cost keeps it inside"
+_NOT_CONVEX = "none: mu is not convex, so another controller may cost less"
 _CONTINUOUS_REGULARIZED = (
     "the optimum needs a pole at infinity or on the imaginary axis; a little cost avoids that"
 )
@@ -52,6 +55,8 @@ def rows_of(design: "Design") -> list[tuple[str, str]]:
     elif design._shaping is not None:
         level, least = design.level, design.least_level
         rows.append(("level", f"{level:.6g}  (of the shaped loop; the least is {least:.6g})"))
+    elif not design._terms.are_convex:
+        rows.append(("lower bound", _NOT_CONVEX))
     elif math.isfinite(design.lower_bound):
         rows.append(("lower bound", f"{design.lower_bound:.8g}  (gap {gap:.1e}, for these poles)"))
     if design._has_global_bound:
@@ -60,7 +65,11 @@ def rows_of(design: "Design") -> list[tuple[str, str]]:
         rows.append(("regularized", _REGULARIZED if design._dt else _CONTINUOUS_REGULARIZED))
     if is_separate:
         pairs = zip(design._terms.costs, np.asarray(design.norms), strict=True)
-        rows += [("term", f"{term._label()}, norm {norm:.6g}") for term, norm in pairs]
+        for term, norm in pairs:
+            if isinstance(term, MuCost):
+                rows += _of_mu(term, float(norm), design)
+            else:
+                rows.append(("term", f"{term._label()}, norm {norm:.6g}"))
     else:
         rows.append(("H2 norm", f"{design.h2_norm:.8g}"))
         if (peak := cheap_hinf_norm(design)) is not None:
@@ -77,6 +86,17 @@ def rows_of(design: "Design") -> list[tuple[str, str]]:
     return rows + [("warning", text) for text in cheap_cautions(design)]
 
 
+def _of_mu(term: MuCost, upper: float, design: "Design") -> list[tuple[str, str]]:
+    rows = [("term", f"{term._label()}, mu at most {upper:.6g} (proven at every frequency)")]
+    if len(design.plant.A) + design._order > _MAX_REPORTED_HINF_ORDER:
+        return rows
+    lower = mu(term._part(design.closed_loop), term.blocks).lower
+    return [
+        *rows,
+        ("", f"and at least {lower:.6g} for this controller (a perturbation attains it)"),
+    ]
+
+
 def _of_poles(poles: np.ndarray, dt: float) -> str:
     if not len(poles):
         return "none"
@@ -88,9 +108,13 @@ def _of_poles(poles: np.ndarray, dt: float) -> str:
 
 
 def _formula(design: "Design") -> str:
-    terms = [(float(term._factor()), cast(Norm, term)._is_hinf) for term in design._terms.costs]
+    terms = [(float(term._factor()), _symbol(cast(Norm, term))) for term in design._terms.costs]
     shown = [own for own in terms if own[0] or design._terms.are_separate]
-    return " + ".join(f"{factor:g} {'Hinf' if is_hinf else 'H2'}" for factor, is_hinf in shown)
+    return " + ".join(f"{factor:g} {symbol}" for factor, symbol in shown)
+
+
+def _symbol(term: Norm) -> str:
+    return "mu" if isinstance(term, MuCost) else "Hinf" if term._is_hinf else "H2"
 
 
 def _of_spec(spec: Term, margin: float, price: float) -> str:

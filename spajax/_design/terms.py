@@ -57,7 +57,9 @@ def _as_costs(costs: Any, plant: Plant) -> tuple[Term, ...]:
         raise ValueError("costs is empty. Pass at least one spajax.H2Cost or spajax.HinfCost.")
     for cost in costs:
         if not isinstance(cost, NormCost):
-            remedy = "Pass it in specs" if isinstance(cost, Term) else "Pass H2Cost, HinfCost or MuCost"
+            remedy = (
+                "Pass it in specs" if isinstance(cost, Term) else "Pass H2Cost, HinfCost or MuCost"
+            )
             raise TypeError(f"costs holds a {type(cost).__name__}, which is no cost. {remedy}.")
         cost._check(plant)
     return costs

@@ -17,7 +17,7 @@ from .npz import read_npz
 from .term_arrays import version_for
 from .writing import replacing
 
-FORMAT, VERSION = "spajax.design", 4
+FORMAT, VERSION = "spajax.design", 5
 # Above the largest design that the size limits allow.
 _MAX_BYTES = 16 * 2**30
 
@@ -43,7 +43,7 @@ def save(design: Design | LocalDesign, path: str | os.PathLike[str]) -> None:
         arrays = {"version": 2, "kind": "local"} | arrays_of_local_design(design)
     else:
         design = as_design(design, usable=False)
-        version = version_for(design._terms) if design._dt else 4
+        version = max(version_for(design._terms), 1 if design._dt else 4)
         arrays = {"version": version, "kind": "design" if version > 1 else None}
         arrays |= arrays_of_design(design)
     arrays = {"format": FORMAT, "written_by": __version__} | arrays

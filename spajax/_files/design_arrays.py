@@ -1,5 +1,6 @@
 """A `Design` as named arrays, and back."""
 
+import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -28,7 +29,7 @@ from .records import (
     saved_system,
 )
 from .start_arrays import arrays_of_start, lqg_of, warm_start_of
-from .term_arrays import arrays_of_terms, terms_of
+from .term_arrays import arrays_of_terms, blocks_of, described_blocks, terms_of
 
 _PLANT = (*SYSTEM, "Bw", "Dzw", "Cy", "Dyw", "Dyu")
 _RESULTS = ("cost", "h2_norm", "lower_bound", "margins", "status")
@@ -49,6 +50,8 @@ def arrays_of_design(design: Design) -> dict[str, Any]:
         "history": design.stats.history,
     }
     arrays |= {name: getattr(design, f"_{name}") for name in _OPTIONAL}
+    if blocks := design.plant.blocks:
+        arrays["plant_blocks"] = json.dumps(described_blocks(blocks))
     parts = [
         ("", design, _RESULTS),
         ("controller_", design.controller, SYSTEM),
@@ -75,7 +78,8 @@ def _problem_parts(prefix: str, owner: Continuous | Youla) -> list[tuple[str, An
 def _problem_of(prefix: str, arrays: dict[str, Any], image: Image | None) -> dict[str, Any]:
     matrices = {name: optional(f"{prefix}plant_{name}", arrays) for name in _PLANT}
     filters = {name: saved_system(f"{prefix}{name}_", arrays) for name in _FILTERS}
-    return filters | {"plant": unchecked(Plant, **matrices, dt=1.0, _image=image)}
+    blocks = blocks_of(json.loads(str(arrays.get(f"{prefix}plant_blocks", "[]"))))
+    return filters | {"plant": unchecked(Plant, **matrices, dt=1.0, blocks=blocks, _image=image)}
 
 
 def design_of(arrays: dict[str, Any]) -> Design:

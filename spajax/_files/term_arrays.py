@@ -1,8 +1,10 @@
 """A design's costs and specifications as named arrays, and back."""
 
+import dataclasses
 import json
 from typing import Any
 
+from .._mu.cost import MuCost
 from .._problem.error_norms import norm_costs
 from .._problem.frequency_specs import DCGain, FrequencyGain, IntegralAction
 from .._problem.norms import H2Bound, H2Cost, HinfBound, HinfCost
@@ -16,6 +18,7 @@ from .._problem.time_specs import (
     StepBounds,
     StepMatching,
 )
+from .._systems.blocks import Block, as_blocks
 from .._systems.statespace import StateSpace, with_sample_time
 from .records import SYSTEM, assembled, named, optional, restored, saved_system
 
@@ -31,6 +34,7 @@ _TYPES = {
     "HinfCost": HinfCost,
     "ImpulseBounds": ImpulseBounds,
     "IntegralAction": IntegralAction,
+    "MuCost": MuCost,
     "Overshoot": Overshoot,
     "PeakToPeak": PeakToPeak,
     "SettlingTime": SettlingTime,
@@ -42,6 +46,8 @@ _TYPES = {
 def version_for(terms: Terms) -> int:
     """The oldest that holds them."""
     is_new = any(isinstance(own, H2Bound) or own._filters() for own in terms.specs)
+    if not terms.are_convex:
+        return 5
     return 3 if terms.are_separate or is_new else 1
 
 
@@ -67,7 +73,16 @@ def _described(term: Term) -> dict[str, Any]:
             f"design has a {type(term).__name__}. Only spajax's own specs can be saved."
         )
     channels = {"outputs": term.outputs, "inputs": term.inputs}
-    return {"type": type(term).__name__, **channels, "time": getattr(term, "time", None)}
+    entry = {"type": type(term).__name__, **channels, "time": getattr(term, "time", None)}
+    return entry | {"blocks": described_blocks(term.blocks)} if isinstance(term, MuCost) else entry
+
+
+def described_blocks(blocks: tuple[Block, ...]) -> list[dict[str, Any]]:
+    return [dataclasses.asdict(block) for block in blocks]
+
+
+def blocks_of(described: list[dict[str, Any]]) -> tuple[Block, ...]:
+    return tuple(Block(**entry) for entry in described)
 
 
 def terms_of(arrays: dict[str, Any], dt: float) -> Terms:
@@ -85,6 +100,8 @@ def _terms_of(kind: str, arrays: dict[str, Any], dt: float) -> tuple[Term, ...]:
                 fields[name] = with_sample_time(system, dt)
         fields |= {k: None if entry[k] is None else tuple(entry[k]) for k in ("outputs", "inputs")}
         fields |= {"time": entry["time"], "_adopts_dt": False, "_adopting_dt": ()}
+        if entry["type"] == "MuCost":
+            fields["blocks"] = as_blocks(blocks_of(entry["blocks"]))
         own = assembled(_TYPES[entry["type"]], fields)
         for name in ("factor", "bound"):
             if vars(own).get(name, 0) is None:

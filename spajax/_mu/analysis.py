@@ -17,7 +17,7 @@ from .._tracing.derivatives import constant, with_derivative
 from .._tracing.failures import guarded
 from .._tracing.programs import compiled
 from .._tracing.settings import entry_point
-from .lower import Attained, linearized_gain, lower_bound
+from .lower import THOROUGH, Attained, linearized_gain, lower_bound
 from .structure import Structure, size_fault, structure_for
 from .upper import MuPeak, linearized_peak, upper_bound
 
@@ -77,7 +77,7 @@ def _mu(system: StateSpace, structure: Structure, dt: Number | None) -> Mu:
     """`dt` is None in continuous time."""
     system, rate = own_image(system) if dt is None else (system, None)
     peak = upper_bound(constant(system), structure)
-    attained = lower_bound(constant(system), structure, peak.angle, peak.centre, np.True_)
+    attained = lower_bound(constant(system), structure, peak.angle, peak.centre, np.True_, THOROUGH)
     return _bounds(system, peak, attained, dt, rate)
 
 

@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 import equinox as eqx
 
 from .._problem.functions import ConvexFunction
-from .._problem.norms import HinfCost, NormCost
+from .._problem.norms import HinfCost, NormCost, part_of
 from .._problem.term import ClosedLoop, Term
 from .._systems.blocks import Block, as_blocks
 from .._systems.norms import Peak
 from .._systems.plant import Plant
-from .._systems.statespace import StateSpace
+from .._systems.statespace import StateSpace, in_samples, with_sample_time
 from .._tracing.settings import with_entry_points
 from .analysis import upper_of
 from .scaled_peak import ScaledPeak
@@ -58,6 +58,10 @@ class MuCost(NormCost):
 
     def _norm(self, part: StateSpace, plant: Plant) -> Peak:
         return upper_of(part, self._structure(plant))
+
+    def _part(self, loop: StateSpace) -> StateSpace:
+        """Its channels of a closed loop in the user's time domain."""
+        return with_sample_time(part_of(self, in_samples(loop)), loop.dt)
 
     def _relaxed(self, plant: Plant) -> Term:
         """μ is at least the gain of the last block's own channels, if that is full and complex."""

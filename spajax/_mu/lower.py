@@ -24,8 +24,8 @@ from .._tracing.programs import compiled
 from .scalings import Centre, worst_inputs
 from .structure import Structure
 
-# μ has local maxima, so several seeded starts run, each for so many evaluations.
-_STARTS, _EVALUATIONS = 8, 300
+# μ has local maxima, so several seeded starts run, each for so many evaluations. A plot takes fewer.
+THOROUGH, BRIEF = (8, 300), (2, 80)
 # The price of a radian of the eigenvalue's angle, in units of log |λ|.
 _PENALTY = 10.0
 _CORRECTIONS = 8
@@ -104,10 +104,15 @@ def _logarithm(value: Complex[Array, ""]) -> Float[Array, " 2"]:
 
 @compiled
 def lower_bound(
-    system: StateSpace, structure: Structure, angle: Array, centre: Centre, moves: Flag
+    system: StateSpace,
+    structure: Structure,
+    angle: Array,
+    centre: Centre,
+    moves: Flag,
+    effort: tuple[int, int],
 ) -> Attained:
     """Of constants, from the `centre` at an angle. If that `moves`, it finds a peak nearby."""
-    system, directions = in_balanced_units(system), _Directions(structure)
+    system, directions, (starts, budget) = in_balanced_units(system), _Directions(structure), effort
     poles = lapack.eigvals(system.A) if system.order else jnp.zeros(0)
     # The response changes little within the distance of the nearest pole.
     reach = moves * jnp.min(jnp.abs(on_circle(angle) - poles), initial=1)
@@ -131,7 +136,7 @@ def lower_bound(
         x = jnp.append(0.0, directions.aligned(M @ w / jnp.sqrt(or_one(centre.value)), w))
         method, zero = quasi_newton(len(x)), jnp.zeros(())
         first = begin(x, zero, method.transformation.init(x), zero)
-        x = descend(merit, first, method, lambda _, same: (same, np.False_), _EVALUATIONS).point.x
+        x = descend(merit, first, method, lambda _, same: (same, np.False_), budget).point.x
         x = jax.lax.scan(corrected, x, length=_CORRECTIONS)[0]
         (size, tilt), norm = logarithm(x), directions.at(x[1:])[1]
         return x, jnp.where(jnp.abs(tilt) <= half_precision(), jnp.exp(size) / norm, 0)
@@ -139,7 +144,7 @@ def lower_bound(
     M = response_at(system, angle[None])[0]
     inputs = worst_inputs(structure, M, centre)
     inputs = jnp.where(jnp.isfinite(inputs).all(), inputs, jnp.eye(len(inputs)))
-    mixes = np.random.default_rng(0).normal(size=(_STARTS, len(inputs), 2)) @ [1, 1j]
+    mixes = np.random.default_rng(0).normal(size=(starts, len(inputs), 2)) @ [1, 1j]
     found, gains = jax.lax.map(from_input, jnp.asarray(mixes) @ inputs.T)
     gains = jnp.nan_to_num(gains)
     x, gain = found[jnp.argmax(gains)], jnp.max(gains)

@@ -78,7 +78,9 @@ class ScaledPeak(ConvexFunction):
         is_known = jnp.any(earlier.missed == angle)
         missed = jnp.where(is_known, earlier.missed, jnp.append(earlier.missed[1:], angle))
         working = self._sampled(missed)
-        new, old = (jnp.log(jnp.tan(own.angles / 2.001) + epsilon()) for own in (working, earlier.working))
+        new, old = (
+            jnp.log(jnp.tan(own.angles / 2.001) + epsilon()) for own in (working, earlier.working)
+        )
         entries = jax.vmap(lambda own: jnp.interp(new, old, own), 1, 1)(earlier.entries)
         changed = {"working": working, "entries": entries, "missed": missed}
         return with_fields(earlier, system=self.system, **changed)._in_own_unit(H)

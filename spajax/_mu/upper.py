@@ -49,6 +49,11 @@ def linearized_peak(system: StateSpace, peak: MuPeak) -> Float[Array, ""]:
     return jnp.sum(peak.gradients * response_at(system, peak.angles)).real
 
 
+def proof_work(order: int, structure: Structure) -> float:
+    """About how many complex multiplications `upper_bound` takes."""
+    return 2e3 * (2 * order + sum(structure.shape)) ** 3
+
+
 def margin() -> float:
     return max(_MARGIN, 4 * agreement())
 

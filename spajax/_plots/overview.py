@@ -9,6 +9,7 @@ import numpy as np
 from .._tracing.settings import entry_point
 from .canvas import Plotted, add_legend, axes_for, pyplot, thin_ticks
 from .frequency import has_weights, plot_sensitivity, plot_singular_values
+from .mu import mu_costs, plot_mu
 from .ranges import LINEAR_RANGE, extent
 from .responses import draw_response
 
@@ -108,12 +109,15 @@ def plot_convergence(design: Plotted, ax: "Axes | None" = None) -> "Axes":
         steps, bound = np.arange(len(cost)), np.full(len(cost), float(design.lower_bound))
         label = "steps of pole learning"
     ax.plot(steps, cost, "o-", markersize=4, label="cost")
-    ax.plot(steps, bound, "_--", markersize=10, label="lower bound")
+    if design._terms.are_convex:
+        ax.plot(steps, bound, "_--", markersize=10, label="lower bound")
     ax.set(xlabel=label, title="Convergence")
     if not steps.any():
         ax.set_xticks([])
     if 0 < (final := float(design.cost)) < np.inf:
-        _scale_around(ax, final, np.concatenate([cost, bound]))
+        _scale_around(
+            ax, final, np.concatenate([cost, bound]) if design._terms.are_convex else cost
+        )
     add_legend(ax)
     return ax
 
@@ -146,7 +150,8 @@ def plot_overview(design: Plotted) -> "Figure":
         plot_sensitivity(design, axes[0, 1])
     else:
         draw_response(design, axes[0, 1], step=False, magnify=True)
-    plots = (plot_singular_values, plot_poles, plot_convergence)
+    has_mu = mu_costs(design) and math.isfinite(design.cost)
+    plots = (plot_mu if has_mu else plot_singular_values, plot_poles, plot_convergence)
     for plot, ax in zip(plots, axes.flat[2:], strict=False):
         plot(design, ax)
     lines = str(design).split("\n")

@@ -29,7 +29,7 @@ def extent(modes: np.ndarray) -> tuple[float, float]:
     return (sizes.min(), sizes.max()) if len(sizes) else (1.0, 1.0)
 
 
-def plotted_frequencies(system: StateSpace) -> np.ndarray:
+def plotted_frequencies(system: StateSpace, points: int = _POINTS) -> np.ndarray:
     """From below its slowest mode to π/dt, or to past its fastest, with its resonances."""
     modes = _modes(system)
     if system.dt:
@@ -37,7 +37,7 @@ def plotted_frequencies(system: StateSpace) -> np.ndarray:
     else:
         slow, fast = extent(modes)
         low, high, resonances = slow / 10, 30 * fast, np.imag(modes)
-    frequencies = np.union1d(np.geomspace(low, high, _POINTS), resonances[resonances > low])
+    frequencies = np.union1d(np.geomspace(low, high, points), resonances[resonances > low])
     return frequencies / (system.dt or 1.0)
 
 

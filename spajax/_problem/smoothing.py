@@ -40,7 +40,7 @@ def smooth_peak(
 
 
 def smooth_root(forms: Inexact[Array, "count k k"], smoothing: Array) -> SmoothPeak:
-    """The same for the roots of the eigenvalues of Hermitian matrices, as far as they are positive."""
+    """The same for the roots of the positive eigenvalues of Hermitian matrices."""
     return _by_eigenvalues(forms, norm_order(smoothing))
 
 

@@ -84,7 +84,9 @@ def h2_samples(path: AffineSystem) -> TimeSamples:
     if path.youla.function_count(path.sections.count):
         return time_samples(path, 1, step=False)
     norm = path.youla.h2_of(disturbance_path(path.nominal))
-    return TimeSamples(norm.reshape(1, 1, 1, 1), jnp.zeros((1, 1, 1)), jnp.zeros((1, 1, 0, 1)), None)
+    return TimeSamples(
+        norm.reshape(1, 1, 1, 1), jnp.zeros((1, 1, 1)), jnp.zeros((1, 1, 0, 1)), None
+    )
 
 
 def _simulate(

@@ -33,7 +33,7 @@ from .objective import ConvexProblem, barrier
 from .optimizers import Optimizer, quasi_newton
 from .options import Continuation
 
-# The scalings at many frequencies are coupled through their maximum, and L-BFGS is slow to learn it.
+# The maximum couples the scalings at many frequencies, and L-BFGS is slow to learn that.
 _MAX_DENSE_VARIABLES = 2_000
 # What a pole adds to the cost, as a share, if it lies outside its band by the factor e.
 _BAND_PRICE = 0.01
@@ -91,7 +91,10 @@ def _smooth_cost(
     scale: Number,
 ) -> tuple[Float[Array, ""], Sampled]:
     """In units of `scale`."""
-    values, factors = [own.evaluate(H, at.smoothing, False) for own, H in functions], problem.factors()
+    values, factors = (
+        [own.evaluate(H, at.smoothing, False) for own, H in functions],
+        problem.factors(),
+    )
     smooth = cost = excess = jnp.zeros(())
     for factor, (function, _), value in zip(factors, functions, values, strict=False):
         smooth += factor * function.unit * value.smooth[0] / scale

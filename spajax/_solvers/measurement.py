@@ -33,7 +33,9 @@ class Measurement(NamedTuple):
 def measure_terms(problem: ConvexProblem, H: Coefficients) -> Measurement:
     loop, plant = loop_closed_by(problem.youla, problem.sections, H), problem.youla.plant
     terms = problem.terms.with_role(Role.COST) + problem.terms.with_role(Role.LIMIT)
-    norms = [own._norm(part_of(own, loop), plant) if isinstance(own, Norm) else None for own in terms]
+    norms = [
+        own._norm(part_of(own, loop), plant) if isinstance(own, Norm) else None for own in terms
+    ]
     return _gathered(problem, H, norms)
 
 

@@ -1,8 +1,8 @@
 """The solver for costs that are not convex: rounds of the joint descent, from several starts.
 
 A few smooth rounds explore each start. The best goes on through ever sharper ones, and then its
-poles stay while the peaks that the samples missed are added. The terms are measured in between, over
-all frequencies, and the best that was measured is returned.
+poles stay while the peaks that the samples missed are added. In between, the terms are measured
+over all frequencies, and the best that was measured is returned.
 """
 
 from typing import NamedTuple, NoReturn
@@ -15,7 +15,7 @@ from .._parameterization.youla import Coefficients
 from .._poles.band import Band
 from .._poles.sets import PoleSet
 from .._systems.arguments import on_host
-from .._tracing.control import Count, Flag, Number, numbers, repeat, select, staged, when, zeros
+from .._tracing.control import Count, Flag, numbers, repeat, select, staged, when, zeros
 from .._tracing.derivatives import with_derivative
 from .joint import Iterate, Round, first_iterate, linearized_cost, run_round
 from .measurement import Measurement, measure_terms, solution_of
@@ -67,7 +67,10 @@ def solve_nonconvex(
     given = _Candidate(first_iterate(problem, H, starts[0]), loose, measure_terms(problem, H))
 
     def step(state: _Search) -> _Search:
-        is_exploring, (start, place) = state.rounds < exploring, divmod(state.rounds, len(_EXPLORING))
+        is_exploring, (start, place) = (
+            state.rounds < exploring,
+            divmod(state.rounds, len(_EXPLORING)),
+        )
         last = select(state.rounds == exploring, state.best, state.current)
         for k, poles in enumerate(starts):
             fresh = given._replace(iterate=given.iterate._replace(poles=poles))

@@ -6,6 +6,7 @@ Each Rᵢ gives new entries of z, and each Lᵢ takes new entries of w, so δᵢ
 matrix has rank.
 """
 
+import contextlib
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,7 @@ from .._linalg import lapack
 from .._linalg.safe import or_one
 from .._linalg.tolerances import accumulated_rounding, half_precision
 from .._tracing.derivatives import constant
-from .._tracing.known import is_concrete
+from .._tracing.known import at_once, is_concrete
 from .._tracing.programs import compiled
 from .arguments import as_array, as_count
 from .blocks import Block
@@ -42,12 +43,13 @@ def with_parameters(build: Callable[[dict], "Plant"], ranges: Any, ranks: Any) -
     # A product of two parameters shows only away from the axes.
     inside = np.random.default_rng(0).uniform(0.3, 0.9, len(ends))
     highs, lows, (probe,) = (
-        [_matrix_like(plant_at(own), nominal) for own in points]
-        for points in (axes, -axes, [inside])
+        [_like(plant_at(own), nominal) for own in points] for points in (axes, -axes, [inside])
     )
-    slopes, is_straight, is_additive = _slopes(_matrix(nominal), highs, lows, probe, inside)
-    if is_concrete(is_straight) and not (np.all(is_straight) and is_additive):
-        names = [name for name, own in zip(ends, is_straight, strict=True) if not own] or ends
+    # Known plants stay known under jit, so that they can be checked.
+    with at_once() if is_concrete((highs, lows)) else contextlib.nullcontext():
+        slopes, is_straight, is_additive = _slopes(nominal, highs, lows, probe, inside)
+    if is_concrete(is_straight) and not (np.asarray(is_straight).all() and is_additive):
+        names = np.array(list(ends))[~np.asarray(is_straight)].tolist() or ends
         raise ValueError(
             f"build gives matrices that are not affine in {', '.join(names)}. Make each product "
             "or reciprocal, such as 1/mass, a parameter of its own. Sampling is not affine either: "
@@ -81,21 +83,24 @@ def _as_ranks(ranks: Any, slopes: dict[str, Matrix]) -> tuple[int, ...]:
         raise TypeError(f"ranks is {ranks!r}. Pass a number for each name in ranges.")
     counts = []
     for name, slope in slopes.items():
-        found = _rank(slope)
-        if name not in ranks and not is_concrete(found):
+        with at_once():
+            found = int(_rank(slope)) if is_concrete(slope) else None
+        if name not in ranks and found is None:
             raise ValueError(
                 f"ranks lacks {name}, and under jit or vmap it cannot be found. Pass how often "
                 "each parameter repeats: the sizes in plant.blocks after a direct call."
             )
-        if is_concrete(found) and not found:
+        if found == 0:
             raise ValueError(f"{name} has no effect on what build returns. Leave it out of ranges.")
         counts.append(as_count(ranks.get(name, found), f"ranks[{name!r}]", 1, min(slope.shape)))
-        if is_concrete(found) and counts[-1] != found:
-            raise ValueError(f"ranks[{name!r}] is {counts[-1]}, but its rank is {found}. Pass that.")
+        if found not in (None, counts[-1]):
+            raise ValueError(
+                f"ranks[{name!r}] is {counts[-1]}, but its rank is {found}. Pass that."
+            )
     return tuple(counts)
 
 
-def _matrix_like(plant: "Plant", nominal: "Plant") -> Matrix:
+def _like(plant: "Plant", nominal: "Plant") -> "Plant":
     def kind(own: "Plant") -> tuple:
         return own.B.shape, own.Dzw.shape, np.shape(own.Cy), own.dt, own.blocks
 
@@ -104,10 +109,9 @@ def _matrix_like(plant: "Plant", nominal: "Plant") -> Matrix:
             "build returns plants that differ in their sizes, dt or blocks. Let the parameters "
             "change only the entries of the matrices."
         )
-    return _matrix(plant)
+    return plant
 
 
-@compiled
 def _matrix(plant: "Plant") -> Matrix:
     sensors = [] if plant.Cy is None else [[plant.Cy, plant.Dyw, plant.Dyu]]
     rows: Any = [[plant.A, plant.Bw, plant.B], [plant.C, plant.Dzw, plant.D], *sensors]
@@ -116,10 +120,11 @@ def _matrix(plant: "Plant") -> Matrix:
 
 @compiled
 def _slopes(
-    middle: Matrix, highs: list[Matrix], lows: list[Matrix], probe: Matrix, inside: Any
+    nominal: "Plant", highs: list["Plant"], lows: list["Plant"], other: "Plant", inside: Any
 ) -> tuple[list[Matrix], Array, Array]:
-    """With whether the matrices are affine in each parameter, and in all together."""
-    high, low = jnp.stack(highs), jnp.stack(lows)
+    """With whether the matrices are affine in each parameter, and in all together at `inside`."""
+    high, low = (jnp.stack([_matrix(own) for own in ends]) for ends in (highs, lows))
+    middle, probe = _matrix(nominal), _matrix(other)
     noise = accumulated_rounding() * jnp.max(jnp.abs(high) + jnp.abs(low), axis=0)
     slopes = jnp.where(jnp.abs(high - low) <= constant(noise), 0, (high - low) / 2)
     allowed = len(highs) * noise

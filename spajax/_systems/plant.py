@@ -128,7 +128,9 @@ class Plant(eqx.Module):
         return cls(A, B, Bw, root[:, :n], root[:, n:], **options)
 
     @staticmethod
-    def from_parameters(build: Callable[..., "Plant"], ranges: Any, *, ranks: Any = None) -> "Plant":
+    def from_parameters(
+        build: Callable[..., "Plant"], ranges: Any, *, ranks: Any = None
+    ) -> "Plant":
         """The plant with a real block for each uncertain parameter, for `MuCost(plant.blocks)`.
 
         A block's values −1, 0 and 1 give the low end of its range, the middle and the high end.
@@ -157,7 +159,7 @@ class Plant(eqx.Module):
 
         if not callable(build):
             raise TypeError(
-                f"build is a {type(build).__name__}. Pass a function from the parameters to a Plant."
+                f"build is a {type(build).__name__}. Pass a function that returns a Plant."
             )
         return with_parameters(built, ranges, ranks)
 

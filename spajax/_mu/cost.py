@@ -48,7 +48,8 @@ class MuCost(NormCost):
         return structure_for(self.blocks, shape, f"the loop of {self._label()}")
 
     def _check(self, plant: Plant) -> None:
-        self._structure(plant)
+        if fault := size_fault(self._structure(plant), len(plant.A), "plant"):
+            raise ValueError(f"{fault}. Reduce the plant.")
 
     def _size_fault(self, plant: Plant, order: int) -> str | None:
         return size_fault(self._structure(plant), order, "plant and controller together")

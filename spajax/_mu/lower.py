@@ -24,7 +24,7 @@ from .._tracing.programs import compiled
 from .scalings import Centre, worst_inputs
 from .structure import Structure
 
-# μ has local maxima, so several seeded starts run, each for so many evaluations. A plot takes fewer.
+# μ has local maxima, so seeded starts run: so many, for so many evaluations. A plot takes fewer.
 THOROUGH, BRIEF = (8, 300), (2, 80)
 # The price of a radian of the eigenvalue's angle, in units of log |λ|.
 _PENALTY = 10.0

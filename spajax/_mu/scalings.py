@@ -32,6 +32,7 @@ _FIRST_SLACK, _KEPT_SLACK = 0.1, 0.1
 _NEAR, _CENTRED = 0.4, 0.01
 # Most take under 50. The level falls by a decade in about 25.
 _MAX_STEPS = 400
+# A start whose value is this many times the wanted level may give way to a balanced one.
 _FAR = 2.0
 
 Variables = Float[Array, " variables"]
@@ -95,12 +96,12 @@ class Inequalities:
         return V @ lapack.inverse_root(V.conj().T @ self.matrix(x, level, limit) @ V).conj().T
 
     def newton_step(
-        self, M: Response, x: Variables, level: Number, limit: Number
+        self, M: Response, x: Variables, level: Number, limit: Number, trace: Variables
     ) -> tuple[Variables, Float[Array, ""]]:
-        """With its decrement, for trace D − log det VᴴPV. The trace fixes the scalings' size."""
+        """With its decrement, for trace·x − log det VᴴPV. The first term fixes the size of x."""
         Y, own = self.dual_root(M, x, level, limit), self.coefficients(level, limit)
         W = own[:, None] * (Y @ Y.conj().T)[self.columns][:, self.rows]
-        gradient = self.identity - jnp.diag(W).real @ self.owners
+        gradient = trace - jnp.diag(W).real @ self.owners
         hessian = self.owners.T @ (W * W.T).real @ self.owners
         units = jnp.diag(hessian) ** -0.5
         hessian = hessian * jnp.outer(units, units) + few_roundings() * jnp.eye(len(x))
@@ -136,13 +137,15 @@ def centre_at(structure: Structure, M: Response, start: Centre, wanted: Number) 
     lmi, gain = inequalities_of(structure), rough_gain(structure, M)
     limit = largest_multiplier() * jnp.where(gain > 0, gain, jnp.sqrt(wanted))
     given = start.x * jnp.where(structure.is_G, jnp.minimum(limit / or_one(start.limit), 1), 1)
-    balanced = lmi.identity * jnp.exp(2 * balancing_logs(structure, M.real**2 + M.imag**2))
+    # With the trace of D taken in balanced units, the centre does not depend on those of M.
+    logs = balancing_logs(structure, M.real**2 + M.imag**2)
+    balanced, trace = lmi.identity * jnp.exp(2 * logs), lmi.identity * jnp.exp(-2 * logs)
 
     def step(state: _Search) -> _Search:
         level = state.centre.level
         # The best multiple of any point has this trace.
-        x = state.centre.x * (lmi.size - lmi.z) / (lmi.identity @ state.centre.x)
-        change, decrement = lmi.newton_step(M, x, level, limit)
+        x = state.centre.x * (lmi.size - lmi.z) / (trace @ state.centre.x)
+        change, decrement = lmi.newton_step(M, x, level, limit, trace)
         x += change / (1 + jnp.where(decrement < _NEAR, 0, decrement))
         value = lmi.value(M, x)
         is_last = (level <= wanted) | (level - value <= agreement() * level)
@@ -155,7 +158,6 @@ def centre_at(structure: Structure, M: Response, start: Centre, wanted: Number) 
         return _Search(centre, state.steps + 1, ended)
 
     values = jax.vmap(lambda x: lmi.value(M, x))(jnp.stack([given, balanced]))
-    # A start from a nearby frequency is kept while it is of the right size.
     is_far = values[0] > jnp.maximum(values[1], _FAR * wanted)
     x, value = select(is_far, (balanced, values[1]), (given, values[0]))
     first = Centre(x, jnp.maximum(value * (1 + _FIRST_SLACK), wanted), limit, value)

@@ -28,6 +28,8 @@ from .peaks import peak_gain, sampled_mu
 
 # Complex multiplications for one end of the loop: a minute or two, and a second or two.
 MAX_WORK, QUICK_WORK = 5e10, 1e9
+# A few seconds. Past it, the disk margin is taken from the grid.
+_PROOF_WORK = 5e9
 # Where S is this near 0 or 1, only a gain of 0 or infinity makes the loop marginal.
 _NEGLIGIBLE = 1e-7
 # A bound on the share by which rounding moves S. Its true effect is some ten times smaller.
@@ -112,21 +114,21 @@ def _margins(loop: Loop, work: float) -> StabilityMargins:
         spectrum = Spectrum(S, spectrum, loop.dt)
         _require_measurable(S, spectrum)
         angles = spectrum.grid(_frequencies(len(S.A)))
-        size = _peak_for_disks(S, spectrum, angles, work)
+        size = _peak_for_disks(S, spectrum, angles)
         figures += [peak_gain(spectrum, angles), 1 / size if size else math.inf]
         if len(S.D) == 1 and single[0] is None:
             single = _single_loop(spectrum, angles)
     return StabilityMargins._make([*figures, *single])
 
 
-def _peak_for_disks(S: Matrices, spectrum: Spectrum, angles: np.ndarray, work: float) -> float:
+def _peak_for_disks(S: Matrices, spectrum: Spectrum, angles: np.ndarray) -> float:
     """Of μ(S − I/2), for a balanced disk: it lets the gain rise and fall by the same factor."""
     channels = len(S.D)
     centred, structure = S._replace(D=S.D - np.eye(channels) / 2), Structure((Block(),) * channels)
     if channels == 1:
         return peak_gain(Spectrum(centred, spectrum), angles)
     with jax.enable_x64(True):
-        if proof_work(len(S.A), structure) > work:
+        if proof_work(len(S.A), structure) > _PROOF_WORK:
             return sampled_mu(Spectrum(centred, spectrum), angles, structure)
         system = centred.system(1.0)
         return float(upper_of(system if spectrum.dt else own_image(system)[0], structure).gain)

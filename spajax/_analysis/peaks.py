@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.optimize
 
-from .._mu.pointwise import upper_at
+from .._mu.pointwise import scalings_at
+from .._mu.scalings import unscaled
 from .._mu.structure import Structure
 from .._systems.spectra import Spectrum, singular_values
 
@@ -15,7 +16,10 @@ _NEAR_TOP = 0.01
 _MAX_SUMMITS = 3
 # A summit is placed to this share of a step of the grid, which leaves an error of under 1e-9.
 _PLACING = {"xatol": 1e-3}
-_FIRST_STRIDE = 32
+# Coarse passes over the grid find a high value early.
+_STRIDES = (256, 16, 1)
+# To tell values of μ apart that are closer than this share would take a search at every angle.
+_SAME = 1e-3
 
 
 def peak_gain(spectrum: Spectrum, angles: np.ndarray) -> float:
@@ -27,20 +31,28 @@ def peak_gain(spectrum: Spectrum, angles: np.ndarray) -> float:
 
 def sampled_mu(spectrum: Spectrum, angles: np.ndarray, structure: Structure) -> float:
     """Of the upper bound on μ, for a system that is too large to prove it between the angles."""
-    highest = 0.0
+    highest, centre = 0.0, unscaled(structure)
 
-    def bounds(responses: np.ndarray) -> np.ndarray:
+    def bound(M: np.ndarray, enough: float) -> float:
+        nonlocal centre
+        centre = scalings_at(M, structure, centre, np.float64(enough))
+        return float(centre.value) ** 0.5
+
+    def records(responses: np.ndarray) -> np.ndarray:
+        """Zero for each that is hardly higher than all before it, which seldom takes a search."""
         nonlocal highest
         found = np.zeros(len(responses))
         for k, M in enumerate(responses):
-            found[k] = upper_at(M, structure, np.float64(highest * (1 - 2 * _NEAR_TOP)))
-            highest = max(highest, found[k])
+            if (own := bound(M, enough := highest * (1 + _SAME))) > enough:
+                found[k] = highest = own
         return found
 
-    # Once a high value is known, the search at most other frequencies ends early.
-    spectrum.mapped(bounds, angles[::_FIRST_STRIDE])
-    gains = spectrum.mapped(bounds, angles)
-    return _climbed(lambda angle: spectrum.mapped(bounds, angle)[0], angles, gains)
+    gains = np.zeros(len(angles))
+    for stride in _STRIDES:
+        gains[::stride] = np.maximum(gains[::stride], spectrum.mapped(records, angles[::stride]))
+    top = np.where(gains == highest, gains, 0)
+    climbed = _climbed(lambda angle: bound(spectrum.at(angle)[0], 0), angles, top)
+    return max(climbed, highest * (1 + _SAME))
 
 
 def _climbed(gain: Callable[[float], float], angles: np.ndarray, gains: np.ndarray) -> float:

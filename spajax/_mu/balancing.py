@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from .._linalg.safe import or_one, safe_norm
+from .._tracing.control import Number
 from .structure import Structure
 
 # Balancing only starts a search, so it need not converge.
@@ -24,10 +25,13 @@ def rough_gain(structure: Structure, M: Complex[Array, "z w"]) -> Float[Array, "
 
 
 def balancing_logs(
-    structure: Structure, squares: Float[Array, "z w"]
+    structure: Structure, squares: Float[Array, "z w"], level: Number = 0.0
 ) -> Float[Array, " variables"]:
-    """Osborne's scaling D·M·D⁻¹, from |M|². The logarithms of D's diagonal, and zero elsewhere."""
-    squares = _by_entry_of_D(structure, squares)
+    """Osborne's scaling D·M·D⁻¹, from |M|². The logarithms of D's diagonal, and zero elsewhere.
+
+    A triangular M has no balance. Its squares off the diagonal then shrink below about `level`.
+    """
+    squares = _by_entry_of_D(structure, squares) + level * jnp.eye(len(structure.diagonal))
 
     def sweep(logs: Array, _: None) -> tuple[Array, None]:
         now = squares * jnp.exp(2 * (logs[:, None] - logs[None]))

@@ -10,7 +10,6 @@ With real blocks μ can jump. The limit κ makes the bound continuous, so that a
 peak which exists at one frequency alone.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -109,9 +108,6 @@ class Inequalities:
         return -root.T @ (root @ gradient), safe_norm(root @ gradient)
 
 
-inequalities_of = functools.cache(Inequalities)
-
-
 class Centre(NamedTuple):
     x: Variables
     # λ and κ, for which it is the centre.
@@ -122,8 +118,8 @@ class Centre(NamedTuple):
 
 
 def unscaled(structure: Structure) -> Centre:
-    zero = jnp.zeros(())
-    return Centre(jnp.asarray(inequalities_of(structure).identity), zero, zero, zero)
+    zero = np.zeros(())
+    return Centre(Inequalities(structure).identity, zero, zero, zero)
 
 
 class _Search(NamedTuple):
@@ -134,11 +130,11 @@ class _Search(NamedTuple):
 
 def centre_at(structure: Structure, M: Response, start: Centre, wanted: Number) -> Centre:
     """At the level `wanted`, or at the least if that is higher. Its value is valid in any case."""
-    lmi, gain = inequalities_of(structure), rough_gain(structure, M)
+    lmi, gain = Inequalities(structure), rough_gain(structure, M)
     limit = largest_multiplier() * jnp.where(gain > 0, gain, jnp.sqrt(wanted))
     given = start.x * jnp.where(structure.is_G, jnp.minimum(limit / or_one(start.limit), 1), 1)
     # With the trace of D taken in balanced units, the centre does not depend on those of M.
-    logs = balancing_logs(structure, M.real**2 + M.imag**2)
+    logs = balancing_logs(structure, M.real**2 + M.imag**2, wanted)
     balanced, trace = lmi.identity * jnp.exp(2 * logs), lmi.identity * jnp.exp(-2 * logs)
 
     def step(state: _Search) -> _Search:
@@ -166,13 +162,13 @@ def centre_at(structure: Structure, M: Response, start: Centre, wanted: Number) 
 
 def worst_inputs(structure: Structure, M: Response, centre: Centre) -> Complex[Array, "w w"]:
     """A root of F⁻¹. At the least level, its columns combine the inputs that attain the bound."""
-    lmi = inequalities_of(structure)
+    lmi = Inequalities(structure)
     return lmi.dual_root(M, *centre[:3])[lmi.z : lmi.z + lmi.w, : lmi.w]
 
 
 def gradient_in_response(structure: Structure, M: Response, centre: Centre) -> Response:
     """S with dβ = Re Σ S·dM at the least level. F⁻¹ weighs eigenvalues that tie."""
-    lmi, w = inequalities_of(structure), worst_inputs(structure, M, centre)
+    lmi, w = Inequalities(structure), worst_inputs(structure, M, centre)
     P, stacked = lmi.multiplier(centre.x, 1.0), jnp.vstack([M @ w, w])
     size = jnp.sum(w.conj() * (P[lmi.z :, lmi.z :] @ w)).real * jnp.sqrt(centre.value)
     return jnp.nan_to_num(-(P[: lmi.z] @ stacked).conj() @ w.T / size)

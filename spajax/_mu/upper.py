@@ -21,7 +21,7 @@ from .._tracing.control import Count, Flag, Number, repeat, select, when, zeros_
 from .._tracing.programs import compiled
 from .balancing import rough_gain
 from .interval import radius_on
-from .scalings import Centre, centre_at, gradient_in_response, inequalities_of, unscaled
+from .scalings import Centre, centre_at, gradient_in_response, Inequalities, unscaled
 from .structure import Structure
 
 # The share by which the level exceeds the peak. A flat curve takes intervals as short as its root.
@@ -51,7 +51,8 @@ def linearized_peak(system: StateSpace, peak: MuPeak) -> Float[Array, ""]:
 
 def proof_work(order: int, structure: Structure) -> float:
     """About how many complex multiplications `upper_bound` takes."""
-    return 2e3 * (2 * order + sum(structure.shape)) ** 3
+    channels = sum(structure.shape)
+    return 2e3 * ((2 * order + channels) ** 3 + 10 * channels**3)
 
 
 def margin() -> float:
@@ -73,7 +74,7 @@ def upper_bound(system: StateSpace, structure: Structure) -> MuPeak:
     """Of constants, with time in samples."""
     is_finite, system = all_finite(system), in_balanced_units(system)
     stable = is_finite & is_stable(system.A)
-    system, lmi = select(stable, system, zeros_like(system)), inequalities_of(structure)
+    system, lmi = select(stable, system, zeros_like(system)), Inequalities(structure)
     guess, spacing, floor = _first_guess(system, structure)
 
     def advance(state: _Sweep) -> _Sweep:

@@ -102,13 +102,15 @@ def solve_nonconvex(
         is_sharp = ~is_exploring & (smoothing <= sharpest)
         finished = (is_sharp & is_seen & (excess == 0)) | (rounds >= most)
         row = xp.array([steps, on_host(best.measured.cost), 0])
-        history = xp.where((np.arange(most) >= state.rounds)[:, None], row[None], state.history)
+        # The starts share one row, so that the shape does not depend on their number.
+        is_ahead = np.arange(len(state.history)) >= rounds - exploring
+        history = xp.where(is_ahead[:, None], row[None], state.history)
         if show:
             report("poles and coefficients", steps, options.max_steps, row[1], finished)
         return _Search(rounds, steps, current, best, history, finished)
 
     none = np.int_(0)
-    first = _Search(none, none, given, given, zeros((most, 3)), np.False_)
+    first = _Search(none, none, given, given, zeros((1 + _MAX_LATER_ROUNDS, 3)), np.False_)
     end = repeat(lambda state: ~state.finished, step, first, most=1)
     (poles, H, _), at, measured = end.best
     solution = solution_of(problem._replace(sections=poles.sections()), H, measured)

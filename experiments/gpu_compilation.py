@@ -81,6 +81,11 @@ def programs() -> Iterator[Program]:
     sensed = functools.partial(mixed, sensors=np.eye(2, 4))
     yield Program("Mixed, output feedback", jax.vmap(sensed), plants, 850)
 
+    def robust(A: jax.Array, B: jax.Array) -> jax.Array:
+        return cost(A, B, costs=[spajax.MuCost(spajax.Block(real=True))])
+
+    yield Program("μ, gradient", jax.vmap(jax.grad(robust)), plants, 9999)
+
     batch, explicit = PartitionSpec("batch"), Mesh(many.devices, "batch", (AxisType.Explicit,))
     by_hand = jax.shard_map(
         jax.vmap(mixed), mesh=many, in_specs=batch, out_specs=batch, check_vma=False

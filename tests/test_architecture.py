@@ -18,6 +18,7 @@ LAYERS = [
     "_parameterization",
     "_problem",
     "_solvers",
+    "_mu",
     "_bounds",
     "_plots",
     "_design",

@@ -6,6 +6,7 @@ import pytest
 
 from experiments import (
     benchmark,
+    benchmark_mu,
     benchmark_networks,
     benchmark_transformed,
     compilation,
@@ -73,6 +74,12 @@ def test_benchmark_of_warm_starts(tmp_path):
     ((cold, warm),) = benchmark_transformed.main(tmp_path, small=True)["resumed"].values()
     assert warm["evaluations"] < cold["evaluations"]
     assert warm["cost"] == pytest.approx(cold["cost"], 1e-4)
+
+
+@pytest.mark.sweep
+def test_benchmark_of_mu(tmp_path):
+    (row,) = benchmark_mu.main(tmp_path, small=True).values()
+    assert row["spajax"]["cost"] <= row["spajax"]["proven"] < row["dkpy"][0]["cost"]
 
 
 def test_a_table_replaces_only_its_place_in_a_page(tmp_path):

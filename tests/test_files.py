@@ -83,7 +83,7 @@ def test_unreadable_designs(design, tmp_path):
             spajax.load(path)
     for edited, message in (
         ({"A": np.eye(2)}, "not a spajax design"),
-        (arrays | {"version": 5}, "newer.*Upgrade"),
+        (arrays | {"version": 6}, "newer.*Upgrade"),
         (arrays | {"cost": np.array([None])}, "pickled"),
         (arrays | {"controller_D": 2 * arrays["controller_D"]}, "damaged or was edited"),
         ({k: v for k, v in arrays.items() if k != "coefficients"}, "lacks 'coefficients'"),

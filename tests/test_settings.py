@@ -54,7 +54,7 @@ def test_every_public_function_and_method_is_an_entry_point():
         code = settings.entry_point(use).__code__
         return inspect.unwrap(function, stop=lambda own: own.__code__ is code).__code__ is code
 
-    exempt = {"DesignError", "Learning", "Status", "__version__", "cache_on_disk"}
+    exempt = {"Block", "DesignError", "Learning", "Status", "__version__", "cache_on_disk"}
     for name in set(spajax.__all__) - exempt:
         own = getattr(spajax, name)
         members = [own]

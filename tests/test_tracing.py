@@ -49,6 +49,9 @@ CASES += [
     ("continuous", "free", "automatic", "mixed"),
     ("continuous", "equality", "continuous", "separate"),
 ]
+# μ has a solver of its own.
+COSTS["mu"] = {"costs": [spajax.MuCost(spajax.Block(real=True)), spajax.H2Cost(outputs=0)]}
+CASES += [("output", "inequalities", "automatic", "mu"), ("state", "equality", "given", "mu")]
 
 
 @pytest.mark.parametrize(
@@ -70,5 +73,5 @@ def test_a_design_traces_under_jit_vmap_and_grad(case):
 
     traced = jax.jit(jax.vmap(jax.grad(achieved))).trace(jnp.array([0.9, 0.8]))
     assert (traced.out_info.shape, traced.out_info.dtype) == ((2,), np.float64)
-    if case in SAMPLE:
+    if case in SAMPLE or cost == "mu":
         assert_fit_for_a_gpu(traced)

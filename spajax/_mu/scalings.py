@@ -48,7 +48,7 @@ class Inequalities:
 
         def add(basis: list[Entry], row: int, column: int, value: complex, factor: int = 0) -> None:
             listed.extend(
-                (own.variable, row + own.row, column + own.column, value * own.value, factor)
+                (own.variable, row + own.row, column + own.column, value * own.value + 0j, factor)
                 for own in basis
             )
 

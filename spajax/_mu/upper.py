@@ -21,7 +21,7 @@ from .._tracing.control import Count, Flag, Number, repeat, select, when, zeros_
 from .._tracing.programs import compiled
 from .balancing import rough_gain
 from .interval import radius_on
-from .scalings import Centre, centre_at, gradient_in_response, Inequalities, unscaled
+from .scalings import Centre, Inequalities, centre_at, gradient_in_response, unscaled
 from .structure import Structure
 
 # The share by which the level exceeds the peak. A flat curve takes intervals as short as its root.

@@ -125,11 +125,11 @@ def _slopes(
     """With whether the matrices are affine in each parameter, and in all together at `inside`."""
     high, low = (jnp.stack([_matrix(own) for own in ends]) for ends in (highs, lows))
     middle, probe = _matrix(nominal), _matrix(other)
-    noise = accumulated_rounding() * jnp.max(jnp.abs(high) + jnp.abs(low), axis=0)
+    noise = accumulated_rounding() * jnp.max(jnp.abs(high) + jnp.abs(low), axis=0, keepdims=True)
     slopes = jnp.where(jnp.abs(high - low) <= constant(noise), 0, (high - low) / 2)
     allowed = len(highs) * noise
-    is_straight = jnp.all(jnp.abs((high + low) / 2 - middle) <= allowed, axis=(1, 2))
-    is_additive = jnp.all(jnp.abs(middle + jnp.tensordot(inside, slopes, 1) - probe) <= allowed)
+    is_straight = jnp.all(jnp.abs((high + low) / 2 - middle[None]) <= allowed, axis=(1, 2))
+    is_additive = jnp.all(jnp.abs(middle + jnp.tensordot(inside, slopes, 1) - probe) <= allowed[0])
     return list(slopes), is_straight, is_additive
 
 

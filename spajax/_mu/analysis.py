@@ -83,13 +83,13 @@ def _mu(system: StateSpace, structure: Structure, dt: Number | None) -> Mu:
 
 @compiled
 def _bounds(
-    system: StateSpace, peak: MuPeak, attained: Attained, dt: Number | None, rate: Number | None
+    system: StateSpace, peak: MuPeak, attained: Attained, dt: Number | None, rate: Number
 ) -> Mu:
     stable, angle = is_stable(system.A) & ~jnp.isnan(peak.gain), attained.angle
     lower = jnp.where(stable, attained.gain, peak.gain)
     # A perturbation that refutes the proof shows that rounding spoiled it.
     upper = jnp.where(lower > peak.gain, jnp.inf, peak.gain)
-    frequency = angle / dt if rate is None else rate * jnp.abs(jnp.tan(angle / 2))
+    frequency = rate * jnp.abs(jnp.tan(angle / 2)) if dt is None else angle / dt
     return Mu(
         with_derivative(upper, linearized_peak, system, peak),
         with_derivative(lower, linearized_gain, system, attained),

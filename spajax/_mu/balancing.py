@@ -43,4 +43,4 @@ def balancing_logs(
 
 
 def _by_entry_of_D(structure: Structure, squares: Float[Array, "z w"]) -> Float[Array, "k k"]:
-    return structure.scaled_by(1) @ squares @ structure.scaled_by(0).T
+    return jnp.matmul(structure.scaled_by(1), squares) @ structure.scaled_by(0).T

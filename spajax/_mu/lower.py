@@ -68,14 +68,14 @@ class _Directions:
         phases, parts = jnp.split(x, [len(self.is_real)])
         u, v = jnp.split(jax.lax.complex(*parts.reshape(2, -1)), [len(self.full)])
         scalars = jnp.where(self.is_real, jnp.sin(phases), on_circle(phases))
-        Q = self.full * jnp.outer(_unit(u, self.of_w), _unit(v, self.of_z).conj())
+        Q = jnp.outer(_unit(u, self.of_w), _unit(v, self.of_z).conj()) * self.full
         norm = jnp.max(jnp.where(self.is_real, jnp.abs(jnp.sin(phases)), 1))
         return Q + self.diagonal * (scalars @ self.of_w)[:, None], norm
 
     def aligned(self, z: Complex[Array, " z"], w: Complex[Array, " w"]) -> Array:
         """The variables whose Q comes nearest to mapping z to w."""
-        overlaps = self.of_w @ (w * (self.diagonal @ z).conj())
-        ratios = overlaps.real / or_one(self.of_z @ jnp.abs(z) ** 2)
+        overlaps = (w * (z @ self.diagonal.T).conj()) @ self.of_w.T
+        ratios = overlaps.real / or_one(jnp.abs(z) ** 2 @ self.of_z.T)
         sines = jnp.clip(ratios, -_INSIDE, _INSIDE)
         phases = jnp.where(self.is_real, jnp.arcsin(sines), jnp.angle(overlaps))
         both = jnp.append(_unit(w, self.of_w), _unit(z, self.of_z))
@@ -84,7 +84,7 @@ class _Directions:
 
 def _unit(vector: Complex[Array, " k"], members: np.ndarray) -> Complex[Array, " k"]:
     """In each block."""
-    return vector / (or_one(safe_sqrt(members @ (vector.real**2 + vector.imag**2))) @ members)
+    return vector / (or_one(safe_sqrt((vector.real**2 + vector.imag**2) @ members.T)) @ members)
 
 
 def _eigenvalue(Q: Complex[Array, "w z"], M: Complex[Array, "z w"]) -> Complex[Array, ""]:

@@ -140,7 +140,9 @@ class ScaledPeak(ConvexFunction):
         basis = np.zeros((self.structure.variables, sizes[rows], sizes[columns]), complex)
         for entry in (entry for own in bases for entry in own):
             basis[entry[:3]] = entry.value
-        parts = (jnp.tensordot(self.entries, own[1:], 1) for own in (basis.real, basis.imag))
+        parts = (
+            jnp.tensordot(self.entries, own[1:], 1) for own in (np.real(basis), np.imag(basis))
+        )
         return jax.lax.complex(*parts)
 
 

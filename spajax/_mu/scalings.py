@@ -10,7 +10,7 @@ With real blocks μ can jump. The limit κ makes the bound continuous, so that a
 peak which exists at one frequency alone.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,7 @@ class Inequalities:
                 for own in basis
             )
 
-        self.identity = 1.0 * np.isin(np.arange(structure.variables), structure.diagonal)
+        self.identity: Any = 1.0 * np.isin(np.arange(structure.variables), structure.diagonal)
         end = self.z + self.w
         for own in structure.placed:
             z, w = own.z, self.z + own.w
@@ -70,7 +70,7 @@ class Inequalities:
         self.size, self.owners = end, np.eye(structure.variables)[variables]
 
     def coefficients(self, level: Number, limit: Number) -> Complex[Array, " entries"]:
-        return self.values * jnp.stack([1.0, level, limit])[self.factors]
+        return jnp.stack([1.0, level, limit])[self.factors] * self.values
 
     def matrix(self, x: Variables, level: Number, limit: Number = 0.0) -> Complex[Array, "k k"]:
         """P."""
@@ -101,7 +101,7 @@ class Inequalities:
         Y, own = self.dual_root(M, x, level, limit), self.coefficients(level, limit)
         W = own[:, None] * (Y @ Y.conj().T)[self.columns][:, self.rows]
         gradient = trace - jnp.diag(W).real @ self.owners
-        hessian = self.owners.T @ (W * W.T).real @ self.owners
+        hessian = jnp.matmul(self.owners.T, (W * W.T).real) @ self.owners
         units = jnp.diag(hessian) ** -0.5
         hessian = hessian * jnp.outer(units, units) + few_roundings() * jnp.eye(len(x))
         root = lapack.inverse_root(hessian) * units[None]

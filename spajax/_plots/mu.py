@@ -8,6 +8,7 @@ import numpy as np
 from .._mu.analysis import as_uncertain, mu
 from .._mu.cost import MuCost
 from .._mu.pointwise import bounds_at
+from .._systems.arguments import on_device
 from .._systems.bilinear import own_image
 from .._systems.statespace import StateSpace, in_samples
 from .._tracing.settings import entry_point
@@ -52,7 +53,7 @@ def plot_mu(design: Any, ax: "Axes | None" = None, *, blocks: Any = None) -> "Ax
     else:
         image, rate = own_image(in_samples(system))
         angles = 2 * np.arctan(frequencies / float(rate))
-    upper, lower = bounds_at(image, structure, angles)
+    upper, lower = bounds_at(image, structure, on_device(angles))
     ax.plot(frequencies, upper, label="upper bound")
     ax.plot(frequencies, lower, "--", label="lower bound")
     ax.axhline(float(peak.upper), color="k", linestyle=":", label=f"proven peak {peak.upper:.4g}")

@@ -235,5 +235,5 @@ def linearized_cost(problem: ConvexProblem, held: tuple[Iterate, Continuation]) 
     pairs = zip(_functions(problem, H), functions, strict=True)
     read = [(new.sampled_like(old), own) for (new, own), old in pairs]
     pairs = zip(constant(problem.factors()), functions, strict=False)
-    scale = or_one(sum(factor * own.unit for factor, own in pairs))
+    scale = or_one(jnp.sum(jnp.stack([factor * own.unit for factor, own in pairs])))
     return _smooth_cost(problem, read, at, scale)[0] * scale

@@ -26,7 +26,7 @@ from .._problem.term import ClosedLoop, Role
 from .._systems.bilinear import poles_from_image
 from .._systems.plant_image import has_fixed_feedthrough
 from .._systems.statespace import with_fields
-from .._tracing.control import Number
+from .._tracing.control import Number, zeros
 from .._tracing.derivatives import constant
 from .ellipsoid import Ellipsoid, ellipsoid_for
 from .options import Continuation, SolverOptions
@@ -59,7 +59,7 @@ class ConvexProblem(NamedTuple):
     def closed(self, H: Coefficients) -> "ConvexProblem":
         """For the controller with these coefficients, which leaves none to choose."""
         youla = self.youla.around(self.youla.controller(self.sections, H))
-        return self._replace(youla=youla, sections=sections_of(np.zeros(0, complex)))
+        return self._replace(youla=youla, sections=sections_of(zeros(0, complex)))
 
     def factors(self) -> tuple[Number, ...]:
         return tuple(jnp.asarray(term._factor(), float) for term in self.terms.with_role(Role.COST))

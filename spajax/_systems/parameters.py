@@ -102,7 +102,7 @@ def _as_ranks(ranks: Any, slopes: dict[str, Matrix]) -> tuple[int, ...]:
 
 def _like(plant: "Plant", nominal: "Plant") -> "Plant":
     def kind(own: "Plant") -> tuple:
-        return own.B.shape, own.Dzw.shape, np.shape(own.Cy), own.dt, own.blocks
+        return own.B.shape, own.Dzw.shape, own.Cy is None or own.Cy.shape, own.dt, own.blocks
 
     if kind(plant) != kind(nominal):
         raise ValueError(

@@ -39,7 +39,7 @@ def design():
 @slow
 def test_the_cost_is_the_proven_bound_of_the_controller(design):
     assert_as_reported(design, [Block()])
-    # The longest search that was tried, with tol=1e-9, reaches 0.6352.
+    # A search to tol=1e-9 reaches 0.6352.
     assert design.cost == design.norms[0] < 0.636
     assert design.lower_bound == 0 and 0 < design.global_lower_bound < design.cost
     text = str(design)

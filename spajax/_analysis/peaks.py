@@ -8,6 +8,7 @@ import scipy.optimize
 from .._mu.pointwise import scalings_at
 from .._mu.scalings import unscaled
 from .._mu.structure import Structure
+from .._systems.arguments import on_device
 from .._systems.spectra import Spectrum, singular_values
 
 # The grid misses a peak by well under this share, so lower summits need no closer look.
@@ -35,7 +36,7 @@ def sampled_mu(spectrum: Spectrum, angles: np.ndarray, structure: Structure) -> 
 
     def bound(M: np.ndarray, enough: float) -> float:
         nonlocal centre
-        centre = scalings_at(M, structure, centre, np.float64(enough))
+        centre = scalings_at(on_device(M), structure, centre, np.float64(enough))
         return float(centre.value) ** 0.5
 
     def records(responses: np.ndarray) -> np.ndarray:

@@ -54,7 +54,7 @@ def _as_specs(specs: Any, plant: Plant) -> tuple[Term, ...]:
 
 def _as_costs(costs: Any, plant: Plant) -> tuple[Term, ...]:
     if not (costs := _listed(costs)):
-        raise ValueError("costs is empty. Pass at least one spajax.H2Cost or spajax.HinfCost.")
+        raise ValueError("costs is empty. Pass at least one, such as spajax.H2Cost().")
     for cost in costs:
         if not isinstance(cost, NormCost):
             remedy = (

@@ -91,14 +91,15 @@ def _apart(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str
     except subprocess.TimeoutExpired:
         return {"failure": f"not done in {_TIMEOUT} s"}
     if done.returncode:
-        return {"failure": done.stderr.strip().splitlines()[-1][:60]}
+        return {"failure": done.stderr.strip().splitlines()[-1].split(": ", 1)[-1][:60]}
     return json.loads(done.stdout.splitlines()[-1])
 
 
 def _cell(own: dict[str, Any]) -> str:
     if "failure" in own:
         return f"fails: {own['failure']}"
-    return f"{own['cost']:.4f}, order {own['order']}, {seconds(own['first'])}"
+    cost = f"{own['cost']:.4f}" if np.isfinite(own["cost"]) else "unstable"
+    return f"{cost}, order {own['order']}, {seconds(own['first'])}"
 
 
 def main(folder: Path, small: bool = False) -> dict[str, Any]:

@@ -84,7 +84,7 @@ def programs() -> Iterator[Program]:
     def robust(A: jax.Array, B: jax.Array) -> jax.Array:
         return cost(A, B, costs=[spajax.MuCost(spajax.Block(real=True))])
 
-    yield Program("μ, gradient", jax.vmap(jax.grad(robust)), plants, 9999)
+    yield Program("μ, gradient", jax.vmap(jax.grad(robust)), plants, 1320)
 
     batch, explicit = PartitionSpec("batch"), Mesh(many.devices, "batch", (AxisType.Explicit,))
     by_hand = jax.shard_map(

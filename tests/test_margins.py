@@ -126,7 +126,8 @@ def test_several_continuous_loops_agree_with_python_control():
     margins = spajax.stability_margins(G, np.eye(2))
     assert_allclose(margins.sensitivity_peak, np.hypot(1, 10), 1e-8)
     on_grid = control.disk_margins(G, np.geomspace(1e-3, 1, 500))[0]
-    assert_allclose(margins.disk_margin, on_grid, 1e-4)
+    # The proof of μ leaves a slack of 1e-4, on the safe side.
+    assert 1 - 2e-4 < margins.disk_margin / on_grid <= 1
 
 
 def test_a_continuous_loop_whose_gain_never_falls_takes_no_delay():

@@ -85,7 +85,7 @@ def test_an_unstable_system_has_infinite_mu_and_a_triangular_one_has_none():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("damping", [0.1, 1e-3, 1e-6])
+@pytest.mark.parametrize("damping", np.geomspace(1, 1e-6, 19))
 def test_a_peak_at_a_single_frequency_is_found(damping):
     """Only at 1.37 is the response real, and there it is ½."""
     system = control.ss([[0, 1.37], [-1.37, -damping]], [[0], [1]], [[0, damping / 2]], 0)

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._linalg import lapack
-from .._linalg.safe import or_one, safe_norm
+from .._linalg.safe import all_finite, or_one, safe_norm
 from .._linalg.tolerances import agreement, few_roundings, largest_multiplier
 from .._tracing.control import Count, Flag, Number, repeat, select
 from .balancing import balancing_logs, rough_gain
@@ -88,6 +88,11 @@ class Inequalities:
         V, P = V @ root.conj().T, P.at[self.z :, self.z :].set(0)
         return lapack.eigh(-V.conj().T @ P @ V)[0][-1]
 
+    def is_within(self, x: Variables, limit: Number) -> Flag:
+        """Whether the inequalities hold that do not involve M."""
+        first = self.z + self.w
+        return all_finite(lapack.inverse_root(self.matrix(x, 0.0, limit)[first:, first:]))
+
     def dual_root(self, M: Response, x: Variables, level: Number, limit: Number) -> Array:
         """Y with YYᴴ = V(VᴴPV)⁻¹Vᴴ."""
         free = self.size - self.z
@@ -148,7 +153,7 @@ def centre_at(structure: Structure, M: Response, start: Centre, wanted: Number) 
         lowered = jnp.maximum(value + _KEPT_SLACK * (level - value), wanted)
         following = jnp.where((decrement < _NEAR) & ~is_last, lowered, level)
         # Only rounding takes such a step out of the feasible set.
-        holds = value < level
+        holds = (value < level) & lmi.is_within(x, limit)
         centre = select(holds, Centre(x, following, limit, value), state.centre)
         ended = ~holds | (is_last & (decrement < _CENTRED)) | (state.steps >= _MAX_STEPS)
         return _Search(centre, state.steps + 1, ended)

@@ -125,7 +125,7 @@ def test_the_cost_batches_and_has_a_derivative():
 @pytest.mark.parametrize(
     ("build", "order", "best"),
     [
-        (uncertain.column, 18, 0.96),
+        (uncertain.column, 18, 0.972),
         (uncertain.himat, 28, 0.94),
         (uncertain.uncertain_spring, 13, 0.91),
     ],

@@ -34,8 +34,8 @@ from .verification import verified
 # More poles gain under 1% on the published problems. A large plant gets fewer, so that they bring
 # at most so many coefficients.
 _POLES, _MANY_COEFFICIENTS = 10, 600
-# Local minima lie a few percent apart.
-_STARTS = 4
+# Local minima lie a few percent apart. Past so many states each start is slow, and half as many run.
+_STARTS, _MANY_STATES = 4, 16
 
 
 def design_nonconvex(arguments: Arguments) -> Design:
@@ -48,7 +48,8 @@ def design_nonconvex(arguments: Arguments) -> Design:
         count = int(
             min(_POLES, max(_MANY_COEFFICIENTS // size, 2), room_for_poles(arguments, youla))
         )
-        starts = _own_starts(constant(youla), count, _STARTS + learning.restarts, learning)
+        usual = _STARTS if len(youla.plant.A) <= _MANY_STATES else _STARTS // 2
+        starts = _own_starts(constant(youla), count, usual + learning.restarts, learning)
     else:
         check_order_of_start(arguments, youla, poles.count)
         restarts = learning.restarts if poles.parameters.size else 0

@@ -34,7 +34,7 @@ from .verification import verified
 # More poles gain under 1% on the published problems. A large plant gets fewer, so that they bring
 # at most so many coefficients.
 _POLES, _MANY_COEFFICIENTS = 10, 600
-# Local minima lie a few percent apart. Past so many states each start is slow, and half as many run.
+# Local minima lie a few percent apart. Past so many states, half as many starts run, for time.
 _STARTS, _MANY_STATES = 4, 16
 
 

@@ -56,9 +56,9 @@ def design_nonconvex(arguments: Arguments) -> Design:
         others = _own_starts(constant(youla), poles.parameters.size, restarts, learning)
         starts = (poles, *(poles.moved_to(own.parameters) for own in others))
     H = zeros((youla.function_count(starts[0].count), youla.plant.B.shape[1], len(youla.colour)))
-    lent = start.coefficients if start is not None and _keeps_nominal(arguments) else None
-    if lent is not None and lent.shape == H.shape:
-        H = lent
+    if start is not None and start.poles is not None and _keeps_nominal(arguments):
+        assert start.coefficients is not None
+        H = start.coefficients if start.coefficients.shape == H.shape else H
     may_move = bool(starts[0].parameters.size)
     task = task_for(arguments, loop, pole_values(starts[0]), may_move=may_move)
     _check_sizes(task, starts[0].count)

@@ -46,9 +46,13 @@ from ._systems.equations import solve_lyapunov, solve_riccati
 from ._systems.norms import h2_norm, hinf_norm
 from ._systems.plant import Plant
 from ._systems.statespace import StateSpace
+from ._tuning.pid import PID
+from ._tuning.result import Tuned
+from ._tuning.tune import tune
 from ._version import __version__
 
 __all__ = [
+    "PID",
     "Block",
     "DCGain",
     "Design",
@@ -72,6 +76,7 @@ __all__ = [
     "Status",
     "StepBounds",
     "StepMatching",
+    "Tuned",
     "__version__",
     "cache_on_disk",
     "certify",
@@ -106,6 +111,7 @@ __all__ = [
     "solve_riccati",
     "spiral",
     "stability_margins",
+    "tune",
     "tustin",
     "zoh",
 ]

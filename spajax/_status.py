@@ -39,6 +39,7 @@ class Status(enum.IntEnum):
     NO_GUARANTEE = 20
     UNSTABLE_START = 21
     INFINITE_H2 = 22
+    NOT_STABILIZED = 23
 
     @property
     def message(self) -> str:
@@ -139,6 +140,10 @@ _MESSAGES = {
     Status.INFINITE_H2: (
         "an H2 term is infinite, since w reaches its part of z directly in continuous time. Use "
         "an H-infinity term there, or a weight that vanishes at high frequency."
+    ),
+    Status.NOT_STABILIZED: (
+        "no controller of this structure was found that stabilizes every plant, though one may "
+        "exist. Raise restarts, start elsewhere, or give the structure more freedom."
     ),
 }
 

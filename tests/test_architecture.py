@@ -23,6 +23,7 @@ LAYERS = [
     "_plots",
     "_design",
     "_analysis",
+    "_tuning",
     "_recipes",
     "_networks",
     "_files",

@@ -53,10 +53,10 @@ def evaluate(
     if isinstance(controller, Response | Design):
         controller = controller.controller
     cost = {"h2": h2, "hinf": hinf, "target": target, "weight": weight, "costs": costs}
-    return _evaluated(plant, controller, specs=specs, **cost)
+    return evaluated(plant, controller, specs=specs, **cost)
 
 
-def _evaluated(plant: Plant, controller: Any, **problem: Any) -> Design:
+def evaluated(plant: Plant, controller: Any, **problem: Any) -> Design:
     gain = with_sample_time(as_controller(controller, "controller", as_plant(plant)), plant.dt)
     arguments = as_arguments(plant, [], gain=gain, **problem)
     result = design_for(arguments._replace(throw=False))
@@ -77,4 +77,4 @@ def measured_on(problem: Problem, controller: StateSpace) -> Design:
     cost: dict[str, Any] = {"costs": terms.costs}
     if not terms.are_separate:
         cost = terms.weights()._asdict() | {"target": target, "weight": weight}
-    return _evaluated(plant, controller, specs=terms.specs, needs_h2=False, **cost)
+    return evaluated(plant, controller, specs=terms.specs, needs_h2=False, **cost)

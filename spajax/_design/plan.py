@@ -142,6 +142,16 @@ def _horizon(arguments: Arguments, youla: Youla, poles: Array, may_move: bool) -
     return shared_length(max(needed, _LEAST_KNOWN if known else _LEAST_TRACED, stated + 1))
 
 
+def horizon_for(arguments: Arguments, rate: Array) -> int:
+    """For a loop that is yet to be found, whose modes may decay at about this `rate`."""
+    if (stated := arguments.stated.stated_horizon(arguments.dt)) == 0:
+        return 0
+    if arguments.horizon is not None:
+        return max(arguments.horizon, stated)
+    needed = min(_TIME_CONSTANTS / float(rate), MAX_HORIZON / _LONGER) if is_concrete(rate) else 0
+    return shared_length(max(_LEAST_TRACED, needed, stated + 1))
+
+
 @compiled
 def _state_matrices(youla: Youla) -> tuple[Array, Array]:
     return youla.nominal().A, youla.innovation().A

@@ -58,7 +58,8 @@ class AffineSystem(eqx.Module):
         """The poles that it has for any H."""
         parts = [lapack.eigvals(self.nominal.A), self.sections.poles]
         # Under a gain on the estimate, `nominal` has the observer's modes already.
-        if isinstance(self.youla, OutputFeedback) and self.youla.gain is None:
+        is_apart = isinstance(self.youla, OutputFeedback) and self.youla.gain is None
+        if is_apart and self.youla.function_count(self.sections.count):
             parts.append(lapack.eigvals(self.innovation.A))
         return jnp.concatenate(parts)
 
@@ -94,6 +95,8 @@ class FrequencySamples(eqx.Module):
         return jax.tree.map(arranged, self, *others)
 
     def at(self, H: Coefficients) -> Complex[Array, "count m q"]:
+        if not len(H):
+            return self.nominal
         static = self.right.ndim == 2
         H = jnp.tensordot(H, self.right, 1) if static else H
         parts = jnp.tensordot(jnp.stack([self.functions.real, self.functions.imag]), H, 1)

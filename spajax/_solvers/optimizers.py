@@ -58,6 +58,13 @@ def _no_curvature(x: Array) -> Curvature:
     return Curvature(jnp.zeros((x.size, x.size)), jnp.full(x.size, jnp.nan), jnp.zeros(x.size))
 
 
+def without_last_point(state: Any) -> Any:
+    """For a descent in other coordinates, or on another function: no step has led to its start."""
+    return (
+        state._replace(x=jnp.full_like(state.x, jnp.nan)) if isinstance(state, Curvature) else state
+    )
+
+
 def _bfgs(
     gradient: Array, last: Curvature, x: Array, self_scaling: Flag
 ) -> tuple[Array, Curvature]:

@@ -19,7 +19,16 @@ from .._linalg.scaling import balancing_units
 from .._tracing.failures import guarded
 from .._tracing.programs import compiled
 from .._tracing.settings import with_entry_points
-from .arguments import as_array, as_count, as_matrix, as_sample_time, as_square, as_time_base
+from .arguments import (
+    as_array,
+    as_count,
+    as_matrix,
+    as_sample_time,
+    as_scalar,
+    as_square,
+    as_time_base,
+)
+from .operands import as_gain, check_operands, chosen
 
 MAX_SAMPLE_ENTRIES = 200_000_000
 T = TypeVar("T")
@@ -29,7 +38,9 @@ T = TypeVar("T")
 class StateSpace(eqx.Module):
     """x⁺ = Ax + Bu, y = Cx + Du, sampled every `dt`. With `dt=0`, x⁺ is the derivative.
 
-    The time responses of a continuous system take the `dt` at which to give them.
+    The time responses of a continuous system take the `dt` at which to give them. Systems add and
+    multiply as their transfer matrices do, with each other and with numbers and matrices, and
+    `system[outputs, inputs]` picks channels.
 
     Example:
         >>> print(spajax.StateSpace(0.5, 1, 1).step_response(3).ravel())
@@ -41,6 +52,8 @@ class StateSpace(eqx.Module):
     C: Float[Array, "outputs n"]
     D: Float[Array, "outputs inputs"]
     dt: float = eqx.field(static=True)
+    # NumPy must leave `matrix * system` to this class, and not try to read a system as a sequence.
+    __array_ufunc__, __iter__ = None, None
 
     def __init__(self, A: Any, B: Any, C: Any, D: Any = None, dt: float = 1.0) -> None:
         self.A = as_square(A, "A")
@@ -102,6 +115,58 @@ class StateSpace(eqx.Module):
         inputs = as_matrix(inputs, "inputs", None, self.D.shape[1], layout)
         state = as_matrix(0 if x0 is None else x0, "x0", self.order, 1, "an entry per state")
         return guarded(outputs_of, all_finite, in_samples(as_sampled(self, dt)), state, inputs)
+
+    def __add__(self, other: Any) -> "StateSpace":
+        other = self._operand(other, "+", np.ones(self.D.shape), self.D.shape)
+        return with_sample_time(parallel(in_samples(self), other), self.dt)
+
+    def __mul__(self, other: Any) -> "StateSpace":
+        """The signal passes through `other` first."""
+        inputs = self.D.shape[-1]
+        other = self._operand(other, "*", np.eye(inputs), (inputs, None))
+        return with_sample_time(_series(other, in_samples(self)), self.dt)
+
+    def __rmul__(self, other: Any) -> "StateSpace":
+        outputs = self.D.shape[-2]
+        other = self._operand(other, "*", np.eye(outputs), (None, outputs))
+        return with_sample_time(_series(in_samples(self), other), self.dt)
+
+    def __neg__(self) -> "StateSpace":
+        return -1 * self
+
+    def __sub__(self, other: Any) -> "StateSpace":
+        return -(-self + other)
+
+    def __rsub__(self, other: Any) -> "StateSpace":
+        return -self + other
+
+    def __truediv__(self, number: Any) -> "StateSpace":
+        return (1 / as_scalar(number, "the divisor of a system")) * self
+
+    __radd__, __matmul__, __rmatmul__ = __add__, __mul__, __rmul__
+
+    def __getitem__(self, key: Any) -> "StateSpace":
+        """It keeps every state."""
+        return with_sample_time(_channels(in_samples(self), *chosen(key, self.D.shape)), self.dt)
+
+    def feedback(self, other: Any = 1, sign: int = -1) -> "StateSpace":
+        """From r to y, for y = self·(r + sign·other·y). Its own states come first."""
+        if sign not in (-1, 1):
+            raise ValueError(f"sign is {sign!r}. Pass -1 for negative feedback, or 1.")
+        shape = self.D.shape[::-1]
+        other = self._operand(other, "feedback", np.eye(shape[0]), shape)
+        return with_sample_time(_feedback(in_samples(self), other, np.float64(sign)), self.dt)
+
+    def _operand(
+        self, other: Any, operation: str, unit: np.ndarray, shape: tuple[int | None, ...]
+    ) -> "StateSpace":
+        """In samples. A number is that multiple of `unit`, and in a product so is a scalar system."""
+        if not isinstance(other, StateSpace):
+            other = StateSpace([], [], [], as_gain(other, operation, unit, shape), self.dt)
+        if operation == "*" and other.D.shape == (1, 1):
+            other = with_sample_time(_replicate(in_samples(other), len(unit)), other.dt)
+        check_operands(self, other, operation, shape)
+        return in_samples(other)
 
     def to_control(self) -> Any:
         """The same system for python-control."""
@@ -240,6 +305,22 @@ def series(first: StateSpace, then: StateSpace) -> StateSpace:
     return system_of(A, B, C, then.D @ first.D)
 
 
+@compiled
+def parallel(one: StateSpace, other: StateSpace) -> StateSpace:
+    B, C = jnp.vstack([one.B, other.B]), jnp.hstack([one.C, other.C])
+    return system_of(block_diag(one.A, other.A), B, C, one.D + other.D)
+
+
+@compiled
+def _feedback(forward: StateSpace, back: StateSpace, sign: Array) -> StateSpace:
+    around = series(forward, back)
+    n, identity = around.order, jnp.eye(len(around.D))
+    # The input of `forward`, from the states and r.
+    u = lapack.solve(identity - sign * around.D, jnp.hstack([sign * around.C, identity]))
+    C = pad(forward.C, 0, back.order) + forward.D @ u[:, :n]
+    return system_of(around.A + around.B @ u[:, :n], around.B @ u[:, n:], C, forward.D @ u[:, n:])
+
+
 def stack(top: StateSpace, bottom: StateSpace) -> StateSpace:
     """Both outputs for one input."""
     A, C = block_diag(top.A, bottom.A), block_diag(top.C, bottom.C)
@@ -262,3 +343,6 @@ def channels(
 ) -> StateSpace:
     D = system.D[outputs][:, inputs]
     return system_of(system.A, system.B[:, inputs], system.C[outputs], D)
+
+
+_series, _replicate, _channels = compiled(series), compiled(replicate), compiled(channels)

@@ -4,7 +4,6 @@ from . import _interrupts  # noqa: F401 (first, so that Ctrl-C ends the command 
 from ._analysis.certificate import certify
 from ._analysis.evaluation import evaluate
 from ._analysis.margins import stability_margins
-from ._analysis.reduction import reduce_controller
 from ._analysis.sampling import sample
 from ._cache import cache_on_disk
 from ._design.design import design
@@ -46,7 +45,9 @@ from ._systems.equations import solve_lyapunov, solve_riccati
 from ._systems.norms import h2_norm, hinf_norm
 from ._systems.plant import Plant
 from ._systems.statespace import StateSpace
+from ._systems.windup import with_anti_windup
 from ._tuning.pid import PID
+from ._tuning.reduction import reduce_controller
 from ._tuning.result import Tuned
 from ._tuning.tune import tune
 from ._version import __version__
@@ -113,5 +114,6 @@ __all__ = [
     "stability_margins",
     "tune",
     "tustin",
+    "with_anti_windup",
     "zoh",
 ]

@@ -66,15 +66,23 @@ def evaluated(plant: Plant, controller: Any, **problem: Any) -> Design:
 
 def remeasure(design: Design, controller: Matrices) -> Design:
     """What another controller achieves on the problem of `design`."""
+    return measured_on(problem_of(design), controller.system(design._dt))
+
+
+def problem_of(design: Design) -> Problem:
+    """In the user's time."""
     weight = with_sample_time(design._stated.weight, design._dt)
-    problem = Problem(design.plant, design.target, weight, design._terms)
-    return measured_on(problem, controller.system(design._dt))
+    return Problem(design.plant, design.target, weight, design._terms)
 
 
 def measured_on(problem: Problem, controller: StateSpace) -> Design:
     """For a problem in the user's time. An H2 term that is infinite shows in the status."""
-    plant, target, weight, terms = problem
-    cost: dict[str, Any] = {"costs": terms.costs}
-    if not terms.are_separate:
-        cost = terms.weights()._asdict() | {"target": target, "weight": weight}
-    return evaluated(plant, controller, specs=terms.specs, needs_h2=False, **cost)
+    return evaluated(problem.plant, controller, needs_h2=False, **arguments_of(problem))
+
+
+def arguments_of(problem: Problem) -> dict[str, Any]:
+    """The keywords that state it."""
+    _, target, weight, terms = problem
+    if terms.are_separate:
+        return {"costs": terms.costs, "specs": terms.specs}
+    return terms.weights()._asdict() | {"target": target, "weight": weight, "specs": terms.specs}

@@ -128,14 +128,14 @@ def hinf_of(system: StateSpace) -> Array:
 
 
 @compiled
-def peak_of(system: StateSpace) -> Peak:
+def peak_of(system: StateSpace, accuracy: float | None = None) -> Peak:
     fixed = in_balanced_units(constant(system))
     stable = is_stable(fixed.A)
     fixed = select(stable, fixed, zeros_like(fixed))
     angles = frequency_grid(lapack.eigvals(fixed.A), min(2 * system.order, 64) + 2)
     gains = largest_gains(response_at(fixed, angles))
     respond = functools.partial(response_at, fixed)
-    peak = find_peak(fixed, respond, local_search(respond, angles, gains))
+    peak = find_peak(fixed, respond, local_search(respond, angles, gains), accuracy)
     norm = jnp.where(all_finite(system), jnp.where(stable, peak.gain, jnp.inf), jnp.nan)
     return Peak(with_derivative(norm, gain_at, system, peak.angle), peak.angle)
 
@@ -221,17 +221,23 @@ class _Climb(NamedTuple):
     best: Peak
 
 
-def find_peak(system: StateSpace, respond: Callable[[Array], Array], start: Peak) -> Peak:
+def find_peak(
+    system: StateSpace,
+    respond: Callable[[Array], Array],
+    start: Peak,
+    accuracy: float | None = None,
+) -> Peak:
     """The H∞ norm of a stable, balanced system, from a `start` no lower than the gains at 0 and π.
 
-    `respond` gives the system's response at some angles, by whatever means is quickest.
+    `respond` gives the system's response at some angles, by whatever means is quickest. The
+    relative `accuracy` is by default nearly all that rounding allows.
 
     This is the level-set iteration of Boyd, Balakrishnan, Bruinsma and Steinbuch: between the
     frequencies at which a singular value crosses the best gain so far lies any higher one.
     """
     if system.order == 0:
         return start
-    margin = resolution() / 2
+    margin = (accuracy or resolution()) / 2
 
     def climb(state: _Climb) -> _Climb:
         best = state.best

@@ -22,12 +22,12 @@ from .._linalg.scaling import Units
 from .._linalg.tolerances import accumulated_rounding, agreement, underflow
 from .._parameterization.interpolation import stacked
 from .._problem.functions import ConvexFunction
-from .._problem.norms import Norm, NormBound, norm_of
+from .._problem.norms import Norm, NormBound, norm_of, part_of
 from .._problem.term import Role, Term
 from .._solvers.measurement import Measurement, measure_terms
 from .._solvers.objective import barrier
 from .._solvers.options import Continuation
-from .._systems.norms import frequency_grid
+from .._systems.norms import frequency_grid, peak_of
 from .._systems.statespace import response_at
 from .._tracing.control import Count, Number, repeat, select
 from .family import Case, Family, Loop, joined
@@ -97,12 +97,19 @@ class _Parts(NamedTuple):
     stability: Number
 
 
+def _norm(term: Norm, loop: Loop) -> Float[Array, ""]:
+    """A descent needs fewer digits than a report, which saves it a level set."""
+    if term._is_hinf:
+        return peak_of(part_of(term, loop.system), agreement()).gain
+    return norm_of(term, loop.system, loop.problem.youla.plant)
+
+
 def _parts(loop: Loop, held: Held, smoothing: Number) -> _Parts:
     cost, limits = jnp.zeros(()), [jnp.zeros(0)]
     for (term, function), old in zip(_listed(loop), held.functions, strict=True):
         if function is None:
             assert isinstance(term, Norm)
-            value = norm_of(term, loop.system, loop.problem.youla.plant)[None]
+            value = _norm(term, loop)[None]
             if isinstance(term, NormBound):
                 # Far outside its limit, a norm counts no more than the cost does.
                 value = jnp.log(value / term.bound + agreement()) - jnp.log1p(agreement())

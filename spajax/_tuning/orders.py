@@ -1,4 +1,4 @@
-"""The starts for a controller of a given order: a bank of lags, and the optimum cut down to size."""
+"""The starts for a controller of a given order: a bank of lags, and the reduced optimum."""
 
 from typing import cast
 

@@ -55,8 +55,8 @@ class PID(eqx.Module):
         ki, kd = (None if _is_zero(own) else own for own in (self.ki, self.kd))
         if kd is not None and self.filter_time is None and not self.dt:
             raise ValueError(
-                "filter_time is None, and a continuous derivative with no filter has no state-space "
-                "form. Pass a filter_time, or let spajax.tune choose one."
+                "filter_time is None, and a continuous derivative with no filter is improper."
+                " Pass a filter_time, or let spajax.tune choose one."
             )
         # Tustin's rule then gives the plain difference.
         time = np.float64(self.dt / 2) if self.filter_time is None else self.filter_time

@@ -89,8 +89,8 @@ def as_parameters(structure: Any, frozen: Any) -> Parameters:
         isinstance(structure, eqx.Module) and callable(structure)
     ):
         raise TypeError(
-            f"structure is a {type(structure).__name__}. Pass an order, a spajax.PID, a StateSpace, "
-            "a Response, or an Equinox module whose __call__ returns a StateSpace."
+            f"structure is a {type(structure).__name__}. Pass an order, a spajax.PID, a "
+            "StateSpace, a Response, or an Equinox module whose __call__ returns a StateSpace."
         )
     own: Any = structure.with_trainable_poles() if isinstance(structure, Response) else structure
     leaves, tree = jax.tree.flatten(own)

@@ -133,8 +133,8 @@ def _as_starts(
     is_order = isinstance(structure, numbers.Number)
     if is_schedule and (is_order or isinstance(structure, StateSpace | Response | PID)):
         raise TypeError(
-            f"conditions needs a structure that takes one, and this is a {type(structure).__name__}."
-            " Pass an Equinox module whose __call__ has that argument, or leave conditions out."
+            f"conditions was passed, but no {type(structure).__name__} takes one. "
+            "Pass an Equinox module whose __call__ has that argument, or leave conditions out."
         )
     if is_order:
         systems = starts_of_order(first, as_count(structure, "structure", 0, MAX_HINF_ORDER))

@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import jax.version
@@ -26,6 +26,7 @@ from ._files.networks import SAMPLING, read_network
 from ._files.plants import plant_in
 from ._files.reports import as_json
 from ._files.writing import check_writable, replacing
+from ._flags import UsageError, parser
 from ._interrupts import ending_at_once
 from ._networks.design import design_local
 from ._networks.result import LocalDesign
@@ -33,99 +34,27 @@ from ._poles.selection import spiral
 from ._systems.plant import Plant
 from ._tracing.disk import jax_folder
 from ._tracing.unstable import setting
-from ._version import __version__
-
-
-class _UsageError(Exception):
-    pass
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise _UsageError(f"{message}. See {self.prog} --help.")
-
-
-def _parser() -> argparse.ArgumentParser:
-    # Abbreviations would make every new flag a possible break.
-    parser = _Parser(
-        prog="spajax", description="Design and export controllers.", allow_abbrev=False
-    )
-    parser.add_argument("--version", action="version", version=f"spajax {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-
-    make = commands.add_parser("design", help="design a controller for a plant", allow_abbrev=False)
-    make.set_defaults(run=_design)
-    make.add_argument(
-        "source", metavar="PLANT", type=Path, help="a .mat, .npz, .json or .toml file"
-    )
-    make.add_argument("-o", "--output", type=Path, help="save the design to this .npz file")
-    make.add_argument("--h2", type=float, default=1.0, help="weight of the H2 norm (default 1)")
-    make.add_argument("--hinf", type=float, default=0.0, help="weight of the Hinf norm (default 0)")
-    make.add_argument(
-        "--poles",
-        help="a count of spiral poles, or a list as in --poles=0.9,0.5+0.2j,0.5-0.2j "
-        "(default: automatic)",
-    )
-    make.add_argument("--learn-poles", action="store_true", help="optimize the poles too")
-    make.add_argument(
-        "--max-order", type=int, metavar="N", help="most states of an automatic controller"
-    )
-    make.add_argument(
-        "--certify", action="store_true", help="bound what any other controller could gain"
-    )
-    make.add_argument("--tol", type=float, default=1e-4, help="gap to certify (default 1e-4)")
-    make.add_argument(
-        "--sample",
-        type=float,
-        metavar="DT",
-        help="the plant is continuous: sample it every DT, or with 0, design in continuous time",
-    )
-    feedback = make.add_mutually_exclusive_group()
-    feedback.add_argument(
-        "--state-feedback", action="store_true", help="ignore the file's measurement"
-    )
-    feedback.add_argument(
-        "--output-feedback",
-        action="store_true",
-        help="take C and D as the measurement, with unit noises and weights, or the file's Q and R",
-    )
-    make.add_argument("--plot", type=Path, help="save an overview to this .png, .pdf or .svg file")
-    local = make.add_argument_group("networks", "H2 state feedback that keeps disturbances local")
-    local.add_argument("--radius", type=int, help="hops within which states may respond")
-    local.add_argument("--input-radius", type=int, help="the same for inputs (default radius + 1)")
-    local.add_argument("--speed", type=float, help="hops per sample (default: no delay)")
-
-    export = commands.add_parser("export", help="write a design's controller", allow_abbrev=False)
-    export.set_defaults(run=_export)
-    export.add_argument("source", metavar="DESIGN", type=Path, help="a saved design")
-    export.add_argument("-o", "--output", type=Path, required=True, help="a .h or .mat file")
-    export.add_argument("--sample", type=float, metavar="DT", help="sample a continuous design")
-    export.add_argument("--name", default="controller", help="prefix of the names in C")
-    export.add_argument("--precision", choices=("double", "float"), default="double", help="in C")
-    for command in (make, export):
-        command.add_argument("--json", action="store_true", help="print the result as JSON")
-        command.add_argument(
-            "--no-cache", action="store_true", help="keep no compiled programs on disk"
-        )
-    return parser
+from ._tuning.pid import PID
+from ._tuning.result import Tuned
+from ._tuning.tune import tune
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
-        options = _parser().parse_args(arguments)
+        options = parser().parse_args(arguments)
         jax.config.update("jax_enable_x64", True)
         with ending_at_once(), warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_: _say("warning", message)
             if not options.no_cache:
                 _cache()
-            options.run(options)
+            (_design if options.command == "design" else _export)(options)
     except KeyboardInterrupt:
         _say("error", "interrupted")
         return 130
     except Exception as error:
         _say("error", str(error) or type(error).__name__)
-        return 2 if isinstance(error, _UsageError) else 1
+        return 2 if isinstance(error, UsageError) else 1
     return 0
 
 
@@ -156,9 +85,9 @@ def _check_output(path: Path | None, flag: str, suffixes: Sequence[str], source:
     if path is None:
         return
     if path.suffix.lower() not in suffixes:
-        raise _UsageError(f"{flag} is {path}. Give a name that ends in {' or '.join(suffixes)}.")
+        raise UsageError(f"{flag} is {path}. Give a name that ends in {' or '.join(suffixes)}.")
     if check_writable(path).exists() and source.exists() and path.samefile(source):
-        raise _UsageError(f"{flag} would overwrite the input {source}. Give another name.")
+        raise UsageError(f"{flag} would overwrite the input {source}. Give another name.")
 
 
 def _poles(text: str | None) -> int | list[complex] | None:
@@ -169,7 +98,7 @@ def _poles(text: str | None) -> int | list[complex] | None:
             complex(part.replace(" ", "").replace("i", "j")) for part in text.split(",") if part
         ]
     except ValueError:
-        raise _UsageError(
+        raise UsageError(
             f"--poles is {text!r}. Give a count, or a list as in --poles=0.9,0.5+0.2j,0.5-0.2j."
         ) from None
 
@@ -187,13 +116,18 @@ def _design(options: argparse.Namespace) -> None:
     _check_output(options.output, "--output", (".npz",), options.source)
     _check_output(options.plot, "--plot", (".png", ".pdf", ".svg"), options.source)
     result = _design_plant(options) if options.radius is None else _design_network(options)
+    tuned = None
+    if isinstance(result, Tuned):
+        tuned, result = result, result.designs[0]
+    if options.certify and isinstance(result, Design):
+        result = certify(result)
     if options.output is not None:
         save(result, options.output)
     margins = _margins(result)
     if options.json:
-        print(as_json(result, margins))
+        print(as_json(result, margins, tuned and tuned.structure))
     else:
-        print(result if margins is None else f"{result}\n{margins}")
+        print(*(part for part in (tuned, result, margins) if part is not None), sep="\n")
     if options.plot is not None:
         import matplotlib
 
@@ -214,39 +148,63 @@ def _margins(result: Design | LocalDesign) -> StabilityMargins | None:
         return None
 
 
-def _design_plant(options: argparse.Namespace) -> Design:
+def _design_plant(options: argparse.Namespace) -> Design | Tuned:
     if options.input_radius is not None or options.speed is not None:
-        raise _UsageError("--input-radius and --speed are for a network. Give --radius too.")
+        raise UsageError("--input-radius and --speed are for a network. Give --radius too.")
     if options.sample is not None and not 0 <= options.sample < math.inf:
-        raise _UsageError(f"--sample is {options.sample}. Give a sample time, or 0 for none.")
+        raise UsageError(f"--sample is {options.sample}. Give a sample time, or 0 for none.")
     if options.max_order is not None and (options.max_order < 0 or options.poles is not None):
-        raise _UsageError("--max-order limits an automatic design. Give 0 or more, and no --poles.")
+        raise UsageError("--max-order limits an automatic design. Give 0 or more, and no --poles.")
+    if options.order is not None and options.order < 0:
+        raise UsageError(f"--order is {options.order}. Give 0 or more.")
+    has_poles = options.poles is not None or options.learn_poles or options.max_order is not None
+    if _has_structure(options) and has_poles:
+        raise UsageError(
+            "--order and --pid fix the controller's form. Drop --poles, --learn-poles and "
+            "--max-order."
+        )
     poles = _poles(options.poles)
     plant = plant_in(
         options.source, _note, options.sample, options.state_feedback, options.output_feedback
     )
-    result = design(
+    shared: dict[str, Any] = {"h2": options.h2, "hinf": options.hinf, "tol": options.tol}
+    shared["progress"] = sys.stderr.isatty()
+    if _has_structure(options):
+        return tune(plant, _pid(plant) if options.pid else options.order, **shared)
+    return design(
         plant,
         _spiral(poles, plant) if isinstance(poles, int) else poles,
-        h2=options.h2,
-        hinf=options.hinf,
         learn_poles=options.learn_poles,
         max_order=options.max_order,
-        tol=options.tol,
-        progress=sys.stderr.isatty(),
+        **shared,
     )
-    return certify(result) if options.certify else result
+
+
+def _has_structure(options: argparse.Namespace) -> bool:
+    return options.pid or options.order is not None
+
+
+def _pid(plant: Plant) -> PID:
+    inputs, measurements = plant.B.shape[1], len(plant.A if plant.Cy is None else plant.Cy)
+    if inputs != measurements:
+        raise ValueError(
+            f"--pid needs a measurement for each input, and the plant has {measurements} for "
+            f"{inputs}. Give the file a Cy of that size, or use --order."
+        )
+    return PID(*np.zeros((3, inputs)), dt=plant.dt)
 
 
 def _design_network(options: argparse.Namespace) -> LocalDesign:
     if options.h2 != 1 or options.hinf != 0:
-        raise _UsageError("--radius minimizes the H2 norm alone. Drop --h2 and --hinf.")
-    if options.certify or options.max_order is not None:
-        raise _UsageError("--certify and --max-order do not go with --radius. Drop them.")
+        raise UsageError("--radius minimizes the H2 norm alone. Drop --h2 and --hinf.")
+    if options.certify or options.max_order is not None or _has_structure(options):
+        raise UsageError(
+            "--certify, --max-order, --order and --pid do not go with --radius. Drop them."
+        )
     if options.output_feedback:
-        raise _UsageError("--radius designs state feedback. Drop --output-feedback.")
+        raise UsageError("--radius designs state feedback. Drop --output-feedback.")
     if options.sample is not None:
-        raise _UsageError(f"--sample does not go with --radius. {SAMPLING}")
+        raise UsageError(f"--sample does not go with --radius. {SAMPLING}")
     poles = _poles(options.poles)
     return design_local(
         read_network(options.source, _note),
@@ -272,7 +230,7 @@ def _sampled(result: Design, options: argparse.Namespace) -> Design:
 def _export(options: argparse.Namespace) -> None:
     _check_output(options.output, "--output", (".h", ".mat"), options.source)
     if options.sample is not None and not 0 < options.sample < math.inf:
-        raise _UsageError(f"--sample is {options.sample}. Give a positive sample time.")
+        raise UsageError(f"--sample is {options.sample}. Give a positive sample time.")
     result = load(options.source)
     if isinstance(result, LocalDesign):
         raise ValueError(

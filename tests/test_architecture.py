@@ -27,6 +27,7 @@ LAYERS = [
     "_recipes",
     "_networks",
     "_files",
+    "_flags",
     "_cli",
 ]
 

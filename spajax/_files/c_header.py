@@ -21,7 +21,7 @@ _MAX_ORDER = 1_000
 _HEADER = string.Template("""\
 /* A controller designed with spajax $version. Call ${name}_init once, and then
  * ${name}_step every $dt time units, with the $signal as its input.
- * Apply the output as it is, with no minus sign.
+ * Apply the output as it is, with no minus sign.$advice
  */
 #if defined(SPAJAX_${upper}_ID) && SPAJAX_${upper}_ID != $identity
 #error "Two different controllers are named $name. Export one with another name."
@@ -69,8 +69,27 @@ static inline void ${name}_step(${name}_state *state, const $real *input, $real 
     for (int i = 0; i < ${upper}_OUTPUTS; ++i)
         output[i] = sums[${upper}_STATES + i];
 }
-
+$anti_windup
 #endif
+""")
+
+_ADVICE = """
+ *
+ * If the actuator can saturate, call ${name}_applied after each step."""
+
+_ANTI_WINDUP = string.Template("""
+/* The gain of an observer of the controller's state, from its output. */
+static const $real ${name}_anti_windup[$slots][${upper}_OUTPUTS] = {
+$gain
+};
+
+/* Anti-windup. Takes the output of the last step, and what was applied in its place. */
+static inline void ${name}_applied(${name}_state *state, const $real *output, const $real *applied)
+{
+    for (int i = 0; i < ${upper}_STATES; ++i)
+        for (int j = 0; j < ${upper}_OUTPUTS; ++j)
+            state->x[i] += ${name}_anti_windup[i][j] * (applied[j] - output[j]);
+}
 """)
 
 
@@ -83,6 +102,8 @@ def export_c(
     precision: str = "double",
 ) -> None:
     """Writes the controller as a C header, with functions `name`_init and `name`_step.
+
+    A third, `name`_applied, gives it the observer of `with_anti_windup`, if one was found.
 
     It is in balanced form, less any idle states, if that leaves the loop as it is. Warns if
     rounding to `precision` makes the loop unstable, or changes its response by more than 0.1%.
@@ -121,13 +142,10 @@ def export_c(
     if not design.success:
         warn(f"exporting a design that failed: {design.message}")
 
-    matrix, n = stored_form(design, precision)
+    matrix, n = stored = stored_form(design, precision)
     suffix = "f" if precision == "float" else ""
-    rows = (
-        ", ".join(np.format_float_scientific(v, trim="0") + suffix for v in row) for row in matrix
-    )
     tracking, measured = takes_error(design.plant), design.plant.Cy is not None
-    text = _HEADER.substitute(
+    fields = dict(
         version=__version__,
         name=name,
         upper=name.upper(),
@@ -145,8 +163,13 @@ def export_c(
         outputs=controller.D.shape[0],
         rows=matrix.shape[0],
         columns=matrix.shape[1],
-        matrix="\n".join(_wrapped(f"{{{row}}},") for row in rows),
+        matrix=_initializer(matrix, suffix),
     )
+    advice = anti_windup = ""
+    if np.isfinite(gain := stored.anti_windup_gain()).all():
+        advice = string.Template(_ADVICE).substitute(fields)
+        anti_windup = _ANTI_WINDUP.substitute(fields, gain=_initializer(gain, suffix))
+    text = _HEADER.substitute(fields, advice=advice, anti_windup=anti_windup)
     with replacing(path) as file:
         file.write(text.encode("ascii"))
 
@@ -155,6 +178,11 @@ def _identity(matrix: np.ndarray, n: int, dt: float) -> str:
     """A number for the preprocessor, which tells one header included twice from two controllers."""
     content = repr((matrix.dtype.name, matrix.tolist(), n, dt))
     return "0x" + hashlib.sha256(content.encode()).hexdigest()[:15]
+
+
+def _initializer(matrix: np.ndarray, suffix: str) -> str:
+    rows = ((np.format_float_scientific(v, trim="0") + suffix for v in row) for row in matrix)
+    return "\n".join(_wrapped(f"{{{', '.join(row)}}},") for row in rows)
 
 
 def _wrapped(row: str) -> str:

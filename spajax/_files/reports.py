@@ -11,12 +11,15 @@ from .._design.result import Design
 from .._design.summary import cheap_cautions, cheap_hinf_norm
 from .._networks.result import LocalDesign
 from .._systems.realization import matrices_of
+from .._tuning.pid import PID
 
 
-def as_json(result: Design | LocalDesign, margins: StabilityMargins | None) -> str:
+def as_json(result: Design | LocalDesign, margins: StabilityMargins | None, structure: Any) -> str:
     own = _of_design(result) if isinstance(result, Design) else _of_local_design(result)
     if margins is not None:
         own["stability_margins"] = {k: _figure(v) for k, v in margins._asdict().items()}
+    if isinstance(structure, PID):
+        own["pid"] = {name: np.ravel(values).tolist() for name, values in structure._gains()}
     return json.dumps({"status": result.message, "cost": float(result.cost)} | own)
 
 

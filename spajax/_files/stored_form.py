@@ -14,6 +14,7 @@ from .._systems.realization import Matrices, balanced, equilibrated, matrices_of
 from .._systems.rounding import rounding_effect, rounding_of_zero
 from .._systems.spectra import Spectrum, singular_values
 from .._systems.statespace import StateSpace
+from .._systems.windup import observer_gain
 from .._warnings import warn
 
 # Shares of the loop's norms. The first is as near as two computations of one loop are sure to be.
@@ -31,6 +32,14 @@ class Stored(NamedTuple):
     def controller(self) -> Matrices:
         matrix, n = self.matrix.astype(float), self.order
         return Matrices(matrix[:n, :n] + np.eye(n), matrix[:n, n:], matrix[n:, :n], matrix[n:, n:])
+
+    def anti_windup_gain(self) -> np.ndarray:
+        """With at least one row, since C has no empty arrays. Not finite if there is none."""
+        if not self.order:
+            return np.zeros((1, len(self.matrix)), self.matrix.dtype)
+        with jax.enable_x64(True), np.errstate(over="ignore"):
+            gain = np.array(observer_gain(self.controller().system(1.0)), self.matrix.dtype)
+        return np.where(np.abs(gain) < np.finfo(gain.dtype).tiny, 0, gain)
 
 
 def stored_form(design: Design, precision: str) -> Stored:

@@ -160,7 +160,7 @@ class StateSpace(eqx.Module):
     def _operand(
         self, other: Any, operation: str, unit: np.ndarray, shape: tuple[int | None, ...]
     ) -> "StateSpace":
-        """In samples. A number is that multiple of `unit`, and in a product so is a scalar system."""
+        """In samples. A number is a multiple of `unit`, as is a scalar system in a product."""
         if not isinstance(other, StateSpace):
             other = StateSpace([], [], [], as_gain(other, operation, unit, shape), self.dt)
         if operation == "*" and other.D.shape == (1, 1):

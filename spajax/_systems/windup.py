@@ -21,17 +21,18 @@ from .._linalg.stein import is_stable
 from .._tracing.failures import guarded
 from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
-from .._tracing.settings import entry_point
+from .._tracing.settings import entry_point, with_entry_points
 from .convert import as_system
 from .statespace import StateSpace, in_samples
 
-State, Signal = Float[Array, " n"], Float[Array, " signals"]
+State, Signal, Output = Float[Array, " n"], Float[Array, " inputs"], Float[Array, " outputs"]
 
 # The share of noise that is added on the state and on the output. It keeps the observer's poles off
 # any zeros on the circle, which Tustin's rule makes.
-_NOISE = 1e-2
+_NOISE = 1e-3
 
 
+@with_entry_points
 class AntiWindup(eqx.Module):
     """A sampled controller that is told what was really applied. See `with_anti_windup`."""
 
@@ -41,14 +42,13 @@ class AntiWindup(eqx.Module):
     def init(self) -> State:
         return jnp.zeros(self.controller.order, self.gain.dtype)
 
-    def output(self, state: State, signal: Signal) -> Float[Array, " outputs"]:
-        """What the controller asks for."""
-        return self.controller.step(state, signal)[1]
+    def step(self, state: State, signal: Signal) -> tuple[State, Output]:
+        """That of the `controller`."""
+        return self.controller.step(state, signal)
 
-    def update(self, state: State, signal: Signal, applied: Float[Array, " outputs"]) -> State:
-        """The next state. It is that of `controller.step` if the output was applied as it is."""
-        following, wanted = self.controller.step(state, signal)
-        return following + self.gain @ (applied - wanted)
+    def applied(self, state: State, output: Output, applied: Output) -> State:
+        """Corrects the `state` that a step gave, if its `output` was not what was `applied`."""
+        return state + self.gain @ (applied - output)
 
 
 @entry_point
@@ -61,14 +61,15 @@ def with_anti_windup(controller: Any) -> AntiWindup:
         controller: A sampled system, or what has one as its `controller`, such as a `Design`.
 
     Returns:
-        A module with `init()`, `output(state, y)` and `update(state, y, applied)`, and the `gain`
-        on the difference between the two inputs. Under jit that is NaN if none was found.
+        A module with `init()`, `step(state, y)` and `applied(state, output, applied)`, and the
+        `gain` on the difference between those two. Under jit that is NaN if none was found.
 
     Example:
         >>> pi = spajax.with_anti_windup(spajax.PID(1, 1, dt=0.1)())
-        >>> state, error = pi.init(), jnp.array([5.0])
+        >>> state, error = pi.init(), np.array([5.0])
         >>> for _ in range(100):
-        ...     state = pi.update(state, error, jnp.clip(pi.output(state, error), -1, 1))
+        ...     state, u = pi.step(state, error)
+        ...     state = pi.applied(state, u, u.clip(-1, 1))
         >>> print(f"{state[0]:.1f}")
         1.0
     """

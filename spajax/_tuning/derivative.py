@@ -1,6 +1,6 @@
 """The derivative of the tuned cost in the plants, by the envelope theorem.
 
-At a minimum several peaks or plants tie, and the derivative mixes theirs. The shares λ are those for
+At a minimum several peaks or plants tie, and the derivative mixes theirs, in the shares λ for
 which the gradients in x cancel. Points around the minimum fall on each side of every kink, so
 
     minimize ‖Σ λₖ·∇ₓf(xₖ)‖  with  Σ λₖ = 1        df = Σ λₖ·∂f(xₖ)/∂plants
@@ -33,7 +33,9 @@ def linearized_cost(family: Family, best: Candidate) -> Float[Array, ""]:
     origin, point = variables_of(best)
 
     def function(family: Family, y: Array) -> Array:
-        return smooth_cost(family, *point(y), best.continuation, best.floor)
+        x, held = point(y)
+        x = jnp.where(family.parameters.is_free, x, family.parameters.start())
+        return smooth_cost(family, x, held, best.continuation, best.floor)
 
     radius, pairs = _RADIUS * best.continuation.smoothing, min(_PAIRS + len(best.x), _MAX_PAIRS)
     noise = np.random.default_rng(0).normal(size=(pairs, len(origin))) / len(origin) ** 0.5
@@ -51,6 +53,6 @@ def linearized_cost(family: Family, best: Candidate) -> Float[Array, ""]:
 def refused(family: Family, _: object) -> NoReturn:
     raise NotImplementedError(
         "of what tune returns, only the cost has a derivative, since the minimum is a kink. "
-        "Differentiate cost alone, by grad or under jit. For a controller that stays as it is, pass "
-        "it through jax.lax.stop_gradient to spajax.evaluate."
+        "Differentiate cost alone, by grad or under jit. For a controller that stays as it is, "
+        "pass it through jax.lax.stop_gradient to spajax.evaluate."
     )

@@ -50,8 +50,8 @@ def as_points(plants: Any, conditions: Any) -> list[Point]:
         for name, own in _interface(as_plant(plant)).items():
             if own != (first := _interface(plants[0])[name]):
                 raise ValueError(
-                    f"plants[{k}] has {name} = {own:g}, and plants[0] has {first:g}. One controller "
-                    "must fit them all, so give them the same inputs, measurements and dt."
+                    f"plants[{k}] has {name} = {own:g}, and plants[0] has {first:g}. One "
+                    "controller must fit all, so give them the same inputs, measurements and dt."
                 )
     pairs = zip(plants, _as_conditions(conditions, len(plants)), strict=True)
     return [Point(*pair) for pair in pairs]

@@ -154,8 +154,8 @@ def with_multipliers(
 def restored(family: Family, x: Variables, scale: Variables, held: list[Held]) -> Variables:
     """The nearest point that meets the equalities, or x if none is found.
 
-    One integrator may meet those of every plant at once. Levenberg and Marquardt's damping, as large
-    as the square of the error, keeps Newton's pace where the equations are redundant like that.
+    One integrator may meet those of every plant at once. Levenberg and Marquardt's damping, as
+    large as the square of the error, keeps Newton's pace where the equations are so redundant.
     """
     if not held[0].multipliers.size:
         return x

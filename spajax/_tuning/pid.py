@@ -64,6 +64,9 @@ class PID(eqx.Module):
         loops = max(np.size(own) for own in (self.kp, self.ki, self.kd, time))
         return with_sample_time(_realization(self.kp, ki, kd, time, dt, loops), self.dt)
 
+    def _gains(self) -> list[tuple[str, Any]]:
+        return [(name, getattr(self, name)) for name in ("kp", "ki", "kd", "filter_time")]
+
 
 def _is_zero(gains: Gains) -> bool:
     return is_concrete(gains) and not np.any(np.asarray(gains))

@@ -111,7 +111,6 @@ def _described(structure: Any, design: Design) -> str:
     text = f"{type(structure).__name__} of order {design._order}, {time_base}"
     if not isinstance(structure, PID):
         return text
-    names = ("kp", "ki", "kd", "filter_time")[: 3 + bool(np.any(structure.kd))]
-    values = (np.ravel(getattr(structure, name)) for name in names)
-    listed = (" ".join(f"{entry:.5g}" for entry in own) for own in values)
-    return f"{text}: " + ", ".join(f"{k} {own}" for k, own in zip(names, listed, strict=True))
+    gains = structure._gains()[: 3 + bool(np.any(structure.kd))]
+    listed = (" ".join([name, *(f"{k:.5g}" for k in np.ravel(own))]) for name, own in gains)
+    return f"{text}: {', '.join(listed)}"

@@ -18,6 +18,7 @@ import spajax
 from . import uncertain
 from .command import record, run
 from .peers import arrays
+from .structured import whole
 from .tables import publish, seconds, table
 
 # dkpy's own examples take three iterations, and fit scalings of order four on 61 frequencies.
@@ -47,15 +48,9 @@ def _posed(name: str) -> tuple[spajax.Plant, tuple[spajax.Block, ...]]:
     return (plant := build()), blocks or plant.blocks
 
 
-def _system(plant: spajax.Plant) -> control.StateSpace:
-    A, B, Bw, C, D, Dzw, Cy, Dyw, Dyu = arrays(plant, "A B Bw C D Dzw Cy Dyw Dyu")
-    direct = np.block([[Dzw, D], [Dyw, Dyu]])
-    return control.ss(A, np.hstack([Bw, B]), np.vstack([C, Cy]), direct)
-
-
 def _figures(name: str, K: control.StateSpace, **times: float) -> dict[str, Any]:
     plant, blocks = _posed(name)
-    loop = _system(plant).lft(K, *K.D.shape)
+    loop = whole(plant).lft(K, *K.D.shape)
     return {"cost": uncertain.slicot_peak(loop, blocks), "order": K.nstates} | times
 
 
@@ -78,7 +73,7 @@ def theirs(name: str, iterations: int) -> dict[str, Any]:
     method, start = dkpy.DkIterFixedOrder(*steps, iterations, _FIT_ORDER), time.perf_counter()
     structure = [dkpy.ComplexFullBlock(*size) for size in sizes]
     sensors, inputs = arrays(plant, "Dyu")[0].shape
-    K = method.synthesize(_system(plant), sensors, inputs, _FREQUENCIES, structure)[0]
+    K = method.synthesize(whole(plant), sensors, inputs, _FREQUENCIES, structure)[0]
     return _figures(name, K, first=time.perf_counter() - start)
 
 

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .arguments import as_matrix, as_numbers
+from .._tracing.known import is_concrete
+from .arguments import as_matrix, as_numbers, as_scalar
 
 Shape = tuple[int | None, ...]
 
@@ -20,6 +21,26 @@ def as_gain(value: Any, operation: str, unit: np.ndarray, shape: Shape) -> Any:
     if np.ndim(value := as_numbers(value, name)) == 0:
         return value * unit
     return as_matrix(value, name, shape[0], shape[1], "a row per output and a column per input")
+
+
+def side_of(operand: Any, axis: int) -> int:
+    """Its outputs or inputs, or 1 if it is no matrix."""
+    shape = np.shape(operand.D) if hasattr(operand, "D") else np.shape(operand)
+    return shape[axis] if len(shape) == 2 else 1
+
+
+def divisor(value: Any) -> Any:
+    if is_concrete(number := as_scalar(value, "the divisor of a system")) and not number:
+        raise ValueError("a system is divided by zero. Pass another number.")
+    return number
+
+
+def well_posed(loop: Any) -> Any:
+    if is_concrete(loop) and not np.isfinite(np.asarray(loop.D)).all():
+        raise ValueError(
+            "the feedthroughs of this loop leave its signals undetermined. Add a lag to one system."
+        )
+    return loop
 
 
 def check_operands(system: Any, other: Any, operation: str, shape: Shape) -> None:

@@ -24,11 +24,10 @@ from .arguments import (
     as_count,
     as_matrix,
     as_sample_time,
-    as_scalar,
     as_square,
     as_time_base,
 )
-from .operands import as_gain, check_operands, chosen
+from .operands import as_gain, check_operands, chosen, divisor, side_of, well_posed
 
 MAX_SAMPLE_ENTRIES = 200_000_000
 T = TypeVar("T")
@@ -122,11 +121,15 @@ class StateSpace(eqx.Module):
 
     def __mul__(self, other: Any) -> "StateSpace":
         """The signal passes through `other` first."""
+        if self.D.shape == (1, 1) and (rows := side_of(other, 0)) > 1:
+            return self._repeated(rows) * other
         inputs = self.D.shape[-1]
         other = self._operand(other, "*", np.eye(inputs), (inputs, None))
         return with_sample_time(_series(other, in_samples(self)), self.dt)
 
     def __rmul__(self, other: Any) -> "StateSpace":
+        if self.D.shape == (1, 1) and (columns := side_of(other, 1)) > 1:
+            return other * self._repeated(columns)
         outputs = self.D.shape[-2]
         other = self._operand(other, "*", np.eye(outputs), (None, outputs))
         return with_sample_time(_series(in_samples(self), other), self.dt)
@@ -141,7 +144,7 @@ class StateSpace(eqx.Module):
         return -self + other
 
     def __truediv__(self, number: Any) -> "StateSpace":
-        return (1 / as_scalar(number, "the divisor of a system")) * self
+        return (1 / divisor(number)) * self
 
     __radd__, __matmul__, __rmatmul__ = __add__, __mul__, __rmul__
 
@@ -155,7 +158,11 @@ class StateSpace(eqx.Module):
             raise ValueError(f"sign is {sign!r}. Pass -1 for negative feedback, or 1.")
         shape = self.D.shape[::-1]
         other = self._operand(other, "feedback", np.eye(shape[0]), shape)
-        return with_sample_time(_feedback(in_samples(self), other, np.float64(sign)), self.dt)
+        loop = _feedback(in_samples(self), other, np.float64(sign))
+        return with_sample_time(well_posed(loop), self.dt)
+
+    def _repeated(self, copies: int) -> "StateSpace":
+        return with_sample_time(_replicate(in_samples(self), copies), self.dt)
 
     def _operand(
         self, other: Any, operation: str, unit: np.ndarray, shape: tuple[int | None, ...]
@@ -164,7 +171,7 @@ class StateSpace(eqx.Module):
         if not isinstance(other, StateSpace):
             other = StateSpace([], [], [], as_gain(other, operation, unit, shape), self.dt)
         if operation == "*" and other.D.shape == (1, 1):
-            other = with_sample_time(_replicate(in_samples(other), len(unit)), other.dt)
+            other = other._repeated(len(unit))
         check_operands(self, other, operation, shape)
         return in_samples(other)
 

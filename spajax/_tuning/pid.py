@@ -41,7 +41,7 @@ class PID(eqx.Module):
         self.kp, self.ki, self.kd = as_array(kp, "kp"), as_array(ki, "ki"), as_array(kd, "kd")
         self.filter_time = None if filter_time is None else as_array(filter_time, "filter_time")
         self.dt = as_time_base(dt)
-        shapes = {np.shape(own) for own in (self.kp, self.ki, self.kd, self.filter_time)} - {()}
+        shapes = {own.shape for _, own in self._gains() if own is not None} - {()}
         if len(shapes) > 1 or any(len(shape) > 1 or not shape[0] for shape in shapes):
             raise ValueError(
                 f"kp, ki, kd and filter_time have the shapes {sorted(shapes)}. Pass numbers, or "
@@ -74,7 +74,7 @@ def _is_zero(gains: Gains) -> bool:
 
 @compiled
 def _realization(
-    kp: Gains, ki: Gains | None, kd: Gains | None, time: Gains, dt: Number | None, loops: int
+    kp: Gains, ki: Gains | None, kd: Gains | None, time: Number, dt: Number | None, loops: int
 ) -> StateSpace:
     """`dt` is None in continuous time. A descent may carry `time` past zero, so its size counts."""
 

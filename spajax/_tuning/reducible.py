@@ -66,8 +66,14 @@ class Reducible:
                 return True
         return False
 
-    def truncated(self, order: int, padded: int) -> Trial:
-        return min((self.measured(own, padded) for own in self._truncations(order)), key=self._rank)
+    def truncated(self, order: int, padded: int, *, any_will_do: bool = False) -> Trial:
+        """The best of that order, or the first that it accepts."""
+        trials = []
+        for controller in self._truncations(order):
+            trials.append(self.measured(controller, padded))
+            if any_will_do and self.accepts(trials[-1]):
+                break
+        return min(trials, key=self._rank)
 
     def can_polish(self, order: int) -> bool:
         """A guarantee is no term that `tune` could keep, and μ would take minutes."""
@@ -131,13 +137,14 @@ def _without_weights(design: Design) -> tuple[Problem, StateSpace, int]:
         return problem_of(design), design.controller, 0
     plant = shaped_plant(in_samples(design.plant), shaping.W1, shaping.W2)
     level = Terms(norm_costs(np.float64(0), np.float64(1)))
-    plant, controller = (with_sample_time(own, design._dt) for own in (plant, shaping.K))
+    plant, controller = with_sample_time(plant, design._dt), with_sample_time(shaping.K, design._dt)
     return Problem(plant, None, None, level), controller, shaping.W1.order + shaping.W2.order
 
 
 def _in_loop(own: Balanced, problem: Problem) -> Balanced:
     """With its stable states balanced in the loop, or as they are if rounding spoils that."""
-    plant = bare_loop(*(in_samples(system) for system in problem[:3])).generalized_plant()
+    filters = in_samples(problem.target), in_samples(problem.weight)
+    plant = bare_loop(in_samples(problem.plant), *filters).generalized_plant()
     loop, k = closed_by(plant, own.matrices.system(1.0)), own.unstable
     # The bilinear map keeps both Gramians.
     loop = loop if problem.plant.dt else own_image(loop)[0]

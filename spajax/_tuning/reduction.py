@@ -81,8 +81,9 @@ def reduce_controller(
 def _of_lowest_order(own: Reducible, polish: bool) -> Design | None:
     """Padding with idle states lets every order share one compiled program."""
     orders = [k for k in range(own.unstable, own.order + 1) if own.may_stabilize(k)]
-    scans = max(int(_SCAN_WORK / (own.plant_order + own.order) ** 3), 2)
-    found = [_lowest(own, functools.partial(own.truncated, padded=own.order), orders, scans)]
+    scans = max(int(_SCAN_WORK / (own.plant_order + own.order) ** 3), len(orders).bit_length())
+    attempt = functools.partial(own.truncated, padded=own.order, any_will_do=True)
+    found = [_lowest(own, attempt, orders, min(scans, len(orders)))]
     most = min((found[0].order if found[0] else own.order) - 1, _MOST_POLISHED)
     if polish and most >= own.unstable and own.can_polish(most):
 
@@ -98,9 +99,11 @@ def _lowest(
     own: Reducible, attempt: Callable[[int], Trial], orders: Sequence[int], scans: int
 ) -> Trial | None:
     """A higher order may fail where a lower one works. So it tries `scans` of them from the lowest
-    up, and bisects only below the first that works."""
+    up, in growing steps, and bisects only below the first that works."""
     low = 0
-    for high in np.unique(np.ceil(np.linspace(0, len(orders), scans + 1)).astype(int))[1:] - 1:
+    for place in np.geomspace(max(len(orders), 1), 1, scans)[::-1]:
+        if (high := max(round(place) - 1, low)) >= len(orders):
+            break
         if own.accepts(best := attempt(orders[high])):
             while low < high:
                 middle = (low + high) // 2

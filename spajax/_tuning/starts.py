@@ -93,4 +93,4 @@ def scattered(
         new = scale * (is_free & (known == 0))
         return (x + new * noise, known + new), None
 
-    return jax.lax.scan(move, (x, jnp.zeros_like(x)), np.array([False, True]))[0]
+    return jax.lax.scan(move, (x, jnp.zeros_like(x)), jnp.array([False, True]))[0]

@@ -108,7 +108,7 @@ def tune(
     options = {"optimizer": optimizer, "tol": tol, "max_steps": max_steps, "throw": throw}
     first = as_arguments(points[0].plant, None, **problem, **options)
     restarts = as_count(restarts, "restarts", 0, MAX_RESTARTS)
-    seed = np.int_(as_count(seed, "seed", 0, 2**31 - 1))
+    seed = as_count(seed, "seed", 0, 2**31 - 1)
     parameters, starts = _as_starts(structure, frozen, first, is_schedule=conditions is not None)
     groups = places_by_shape(points)
     for own in groups:
@@ -116,7 +116,7 @@ def tune(
 
     problem["horizon"] = horizon_for(first, _rate(first)) or None
     task = _Task(parameters, points, groups, problem, _separate_terms(first, target, weight))
-    effort = (starts, restarts, seed, first.options, bool(progress))
+    effort = (starts, restarts, np.int_(seed), first.options, bool(progress))
     x, designs, cost, status, steps = guarded(_tuned, _Found.succeeded, task, *effort)
     found = _finished(parameters, x)
     if conditions is None:

@@ -57,6 +57,7 @@ benchmark: $(READY)
 	$(BIN)/python -m experiments.multiobjective
 	$(BIN)/python -m experiments.benchmark_continuous
 	$(BIN)/python -m experiments.benchmark_mu
+	$(BIN)/python -m experiments.benchmark_tune
 	$(BIN)/python -m experiments.compilation
 	$(BIN)/python -m experiments.benchmark_networks
 

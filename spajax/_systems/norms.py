@@ -19,7 +19,7 @@ from .._linalg.lapack import hermitian_eigenvalues, product
 from .._linalg.safe import all_finite, or_one, safe_max, safe_norm, safe_sqrt
 from .._linalg.stein import is_stable, solve_symmetric_stein
 from .._linalg.tolerances import epsilon, resolution
-from .._tracing.control import Number, repeat, select, zeros_like
+from .._tracing.control import Flag, Number, repeat, select, zeros_like
 from .._tracing.derivatives import constant, with_derivative
 from .._tracing.failures import guarded
 from .._tracing.programs import compiled
@@ -128,9 +128,10 @@ def hinf_of(system: StateSpace) -> Array:
 
 
 @compiled
-def peak_of(system: StateSpace, accuracy: float | None = None) -> Peak:
+def peak_of(system: StateSpace, accuracy: float | None = None, stable: Flag = None) -> Peak:
+    """The caller may know already whether it is `stable`."""
     fixed = in_balanced_units(constant(system))
-    stable = is_stable(fixed.A)
+    stable = is_stable(fixed.A) if stable is None else stable & all_finite(fixed)
     fixed = select(stable, fixed, zeros_like(fixed))
     angles = frequency_grid(lapack.eigvals(fixed.A), min(2 * system.order, 64) + 2)
     gains = largest_gains(response_at(fixed, angles))

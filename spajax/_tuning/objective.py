@@ -29,7 +29,7 @@ from .._solvers.objective import barrier
 from .._solvers.options import Continuation
 from .._systems.norms import frequency_grid, peak_of
 from .._systems.statespace import response_at
-from .._tracing.control import Count, Number, repeat, select
+from .._tracing.control import Count, Flag, Number, repeat, select
 from .family import Case, Family, Loop, joined
 from .stabilization import stability_barrier, units_for
 from .structures import Variables
@@ -37,6 +37,8 @@ from .structures import Variables
 # The size of a loop is its largest entry at so many frequencies.
 _FREQUENCIES = 12
 _MAX_CORRECTIONS = 20
+# A descent ends on either side of a kink, so each limit is tightened by this share of the smoothing.
+_SLACK = 0.2
 
 
 class Held(NamedTuple):
@@ -97,19 +99,20 @@ class _Parts(NamedTuple):
     stability: Number
 
 
-def _norm(term: Norm, loop: Loop) -> Float[Array, ""]:
+def _norm(term: Norm, loop: Loop, stable: Flag) -> Float[Array, ""]:
     """A descent needs fewer digits than a report, which saves it a level set."""
     if term._is_hinf:
-        return peak_of(part_of(term, loop.system), agreement()).gain
+        return peak_of(part_of(term, loop.system), agreement(), stable).gain
     return norm_of(term, loop.system, loop.problem.youla.plant)
 
 
 def _parts(loop: Loop, held: Held, smoothing: Number) -> _Parts:
     cost, limits = jnp.zeros(()), [jnp.zeros(0)]
+    stability = stability_barrier(loop.system.A, held.units)
     for (term, function), old in zip(_listed(loop), held.functions, strict=True):
         if function is None:
             assert isinstance(term, Norm)
-            value = _norm(term, loop)[None]
+            value = _norm(term, loop, jnp.isfinite(stability))[None]
             if isinstance(term, NormBound):
                 # Far outside its limit, a norm counts no more than the cost does.
                 value = jnp.log(value / term.bound + agreement()) - jnp.log1p(agreement())
@@ -123,7 +126,6 @@ def _parts(loop: Loop, held: Held, smoothing: Number) -> _Parts:
             limits.append(value)
     c = _residuals(loop)
     equalities = held.multipliers @ c + jnp.sum((c / held.size) ** 2) / (2 * smoothing)
-    stability = stability_barrier(loop.system.A, held.units)
     return _Parts(cost, jnp.concatenate(limits), equalities, stability)
 
 
@@ -135,7 +137,7 @@ def smooth_cost(
     costs, limits, equalities, stability = map(joined, zip(*parts, strict=True))
     value = at.smoothing * jax.nn.logsumexp(jnp.log(costs + floor) / at.smoothing)
     if len(limits):
-        value += jnp.sum(barrier(limits, at)[0])
+        value += jnp.sum(barrier(limits + _SLACK * at.smoothing, at)[0])
     return value + jnp.mean(equalities) + at.smoothing * jnp.mean(stability)
 
 

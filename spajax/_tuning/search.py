@@ -31,8 +31,11 @@ _FIRST_SMOOTHING, _SHARPER = 1e-2, 5.0
 _MAX_ROUNDS, _USUAL_ROUNDS = 10, 4
 # The first penalty on a limit, and its factor after each round that ends outside one.
 _FIRST_PENALTY, _STIFFER = 3.0, 3.0
-# A descent ends once so many steps, and one for each variable, gain this share of the smoothing.
-_PATIENCE, _LEAST_GAIN = 8, 0.1
+# A descent ends once so many steps, and one for two variables, gain this share of the smoothing.
+_PATIENCE, _LEAST_GAIN = 5, 0.3
+# While starts compete, the first round has so many evaluations and so many for each variable. Each
+# later one has twice as many.
+_HEAT, _HEAT_PER_VARIABLE = 20, 2
 _MAX_PATIENCE = 100
 # At a kink, L-BFGS is far slower than BFGS.
 _MAX_DENSE_VARIABLES = 2_000
@@ -161,7 +164,9 @@ def _first_state(
     return _Search(jnp.array(0), starts._replace(current=own, best=own), is_active, *figures)
 
 
-def _descended(family: Family, start: _Start, options: SolverOptions, is_first: Flag) -> _Start:
+def _descended(
+    family: Family, start: _Start, options: SolverOptions, rounds: Count, is_alone: Flag
+) -> _Start:
     last = start.current
     smoothing = jnp.maximum(last.continuation.smoothing / _SHARPER, options.tol)
     at = last.continuation._replace(smoothing=smoothing)
@@ -173,10 +178,10 @@ def _descended(family: Family, start: _Start, options: SolverOptions, is_first: 
         scale = scale_at(family, last.x, last.scale)
         return jnp.where((scale > 0) & (last.scale > 0), scale, last.scale)
 
-    own = last._replace(held=held, continuation=at, scale=when(is_first, rescaled, last.scale))
+    own = last._replace(held=held, continuation=at, scale=when(rounds == 0, rescaled, last.scale))
     y, point = variables_of(own)
     method = _method(len(y), options)
-    patience = min(_PATIENCE + len(y), _MAX_PATIENCE) if method.needs_search else _MAX_PATIENCE
+    patience = min(_PATIENCE + len(y) // 2, _MAX_PATIENCE) if method.needs_search else _MAX_PATIENCE
 
     def function(y: Array) -> tuple[Array, None]:
         return smooth_cost(family, *point(y), at, own.floor), None
@@ -188,7 +193,11 @@ def _descended(family: Family, start: _Start, options: SolverOptions, is_first: 
 
     state = without_last_point(start.optimizer_state)
     first = begin(y, None, state, (np.float64(np.inf), np.int_(0)))
-    end = descend(function, first, method, observe, -(-options.max_steps // _USUAL_ROUNDS))
+    budget = -(-options.max_steps // _USUAL_ROUNDS)
+    if method.needs_search:
+        heat = (_HEAT + _HEAT_PER_VARIABLE * len(y)) * 2**rounds
+        budget = jnp.where(is_alone, budget, jnp.minimum(budget, heat))
+    end = descend(function, first, method, observe, budget)
     x, held = point(end.point.x)
     held = with_multipliers(family, x, held, smoothing)
     own = _measured(family, own._replace(x=restored(family, x, own.scale, held), held=held))
@@ -214,7 +223,8 @@ def _is_better(new: Candidate, old: Candidate) -> Flag:
 @compiled
 def _next_round(family: Family, state: _Search, options: SolverOptions) -> _Search:
     def advanced(start: _Start, is_active: Flag) -> _Start:
-        return when(is_active, lambda: _descended(family, start, options, state.rounds == 0), start)
+        stage = (state.rounds, jnp.sum(state.is_active) == 1)
+        return when(is_active, lambda: _descended(family, start, options, *stage), start)
 
     starts, rounds = _each_start(advanced, state.starts, state.is_active), state.rounds + 1
     own = starts.current

@@ -47,7 +47,10 @@ def _pid(x: np.ndarray) -> System:
 
 def random_problem(states: int, inputs: int, sensors: int, order: int = 0) -> Problem:
     controller = functools.partial(_of_order, order, inputs, sensors)
-    plant, variables = stabilizable(0, states, inputs, sensors), (order + inputs) * (order + sensors)
+    plant, variables = (
+        stabilizable(0, states, inputs, sensors),
+        (order + inputs) * (order + sensors),
+    )
     return Problem([plant], order, controller, variables)
 
 

@@ -86,6 +86,11 @@ def programs() -> Iterator[Program]:
 
     yield Program("μ, gradient", jax.vmap(jax.grad(robust)), plants, 1320)
 
+    def tuned(A: jax.Array, B: jax.Array) -> jax.Array:
+        return spajax.tune(spajax.Plant(A, B, Cy=np.eye(2, 4)), 0, hinf=1, throw=False).cost
+
+    yield Program("A static gain by `tune`, gradient", jax.vmap(jax.grad(tuned)), plants, 9999)
+
     batch, explicit = PartitionSpec("batch"), Mesh(many.devices, "batch", (AxisType.Explicit,))
     by_hand = jax.shard_map(
         jax.vmap(mixed), mesh=many, in_specs=batch, out_specs=batch, check_vma=False

@@ -149,7 +149,8 @@ def test_the_summary_and_the_file_keep_the_bound(automatic, tmp_path):
     assert claimed < 0.1 < 100 * gap(automatic, automatic.cost)
     spajax.save(certified, tmp_path / "design.npz")
     assert str(spajax.load(tmp_path / "design.npz")) == str(certified)
-    assert spajax.reduce_controller(certified, 0).global_lower_bound == certified.global_lower_bound
+    reduced = spajax.reduce_controller(certified, 0, polish=False)
+    assert reduced.global_lower_bound == certified.global_lower_bound
 
 
 @pytest.mark.slow

@@ -47,6 +47,19 @@ def test_a_workspace_gets_its_lqr_gain(tmp_path, capsys):
     assert out.endswith(f"{spajax.stability_margins(spajax.load(saved))}\n")
 
 
+@pytest.mark.slow
+@pytest.mark.sweep
+def test_an_order_and_a_pid(tmp_path, capsys):
+    path = write(tmp_path / "plant.npz", {"A": A, "B": B, "Cy": [1, 0], "Dyw": [0.1, 0], "dt": 1})
+    assert main(["design", path, "--order", "1", "--certify", "-o", str(tmp_path / "k.npz")]) == 0
+    out, design = capsys.readouterr().out, spajax.load(tmp_path / "k.npz")
+    assert design.controller.order == 1 and "local search" in out and "global bound" in out
+    assert main(["design", path, "--pid", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    loop = peers.closed(design.plant, spajax.PID(**result["pid"], dt=1)())
+    assert_allclose(result["cost"], peers.cost(loop), 1e-8)
+
+
 def test_margins_in_json(tmp_path, capsys):
     """The loop's gain is below 1 at every frequency."""
     path = write(tmp_path / "plant.npz", {"A": 0.5, "B": 1, "dt": 1})
@@ -155,6 +168,11 @@ def test_bad_files_get_one_line(name, content, message, tmp_path, capsys):
         ["--radius", "1", "--output-feedback"],
         ["--poles", "x"],
         ["--h2"],
+        ["--pid"],
+        ["--order", "-1"],
+        ["--order", "1", "--pid"],
+        ["--order", "1", "--poles", "2"],
+        ["--order", "1", "--radius", "1"],
         ["--sample=-1"],
         ["--radius", "1", "--sample", "0"],
         ["-o", "out.txt"],

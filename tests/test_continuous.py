@@ -344,7 +344,9 @@ def test_equalities_hold_under_a_weight_and_a_target_and_survive_reduction():
     assert witness.h2_norm(trust.witnesses.System(*arrays(error))) == pytest.approx(
         float(design.cost), rel=1e-8
     )
-    smaller = spajax.reduce_controller(spajax.design(plant, POLES, specs=specs[:1]), max_loss=0.1)
+    smaller = spajax.reduce_controller(
+        spajax.design(plant, POLES, specs=specs[:1]), max_loss=0.1, polish=False
+    )
     assert smaller.controller.order < 8 and measured(smaller) == pytest.approx(float(smaller.cost))
     assert at(closed(plant, smaller.controller), 0)[0, 0] == pytest.approx(0.3)
 

@@ -32,7 +32,7 @@ def assert_prints(printed, shown):
 def case(page):
     marks = [] if page.name in ("getting-started.md", "files.md") else [pytest.mark.slow]
     # Each of these compiles for a minute or more.
-    marks += [pytest.mark.sweep] * (page.name in ("channels.md", "uncertainty.md"))
+    marks += [pytest.mark.sweep] * (page.name in ("channels.md", "tuning.md", "uncertainty.md"))
     return pytest.param(page, id=page.name, marks=marks)
 
 
@@ -55,10 +55,10 @@ def test_examples_run_and_their_designs_succeed(page, tmp_path, monkeypatch, cap
 
 
 FUNCTIONS = [name for name in spajax.__all__ if inspect.isfunction(getattr(spajax, name))]
-OTHERS = ["Block", "MuCost", "Network", "Plant", "Response", "StateSpace"]
+OTHERS = ["Block", "MuCost", "Network", "PID", "Plant", "Response", "StateSpace"]
 OTHERS += ["Plant.from_parameters", "Plant.mixed_sensitivity"]
 SEARCHES = ("certify", "design_loop_shaping", "design_robust", "design_tracking")
-SEARCHES += ("MuCost", "mu", "plot_mu")
+SEARCHES += ("MuCost", "mu", "plot_mu", "tune")
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ def test_a_trained_response_becomes_a_whole_design(tmp_path):
     loaded = spajax.load(tmp_path / "design.npz")
     assert_allclose(at(loaded.controller, 1j), at(response.controller, 1j), 1e-12)
     spajax.export_c(loaded, tmp_path / "controller.h")
-    assert spajax.reduce_controller(loaded, max_loss=0.2).controller.order < 8
+    assert spajax.reduce_controller(loaded, max_loss=0.2, polish=False).controller.order < 8
     assert len(loaded.plot().axes) == 6
 
 

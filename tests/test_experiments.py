@@ -9,6 +9,7 @@ from experiments import (
     benchmark_mu,
     benchmark_networks,
     benchmark_transformed,
+    benchmark_tune,
     compilation,
     convergence,
     fir,
@@ -80,6 +81,12 @@ def test_benchmark_of_warm_starts(tmp_path):
 def test_benchmark_of_mu(tmp_path):
     (row,) = benchmark_mu.main(tmp_path, small=True).values()
     assert row["spajax"]["cost"] <= row["spajax"]["proven"] < row["dkpy"][0]["cost"]
+
+
+@pytest.mark.sweep
+def test_benchmark_of_tuning(tmp_path):
+    (row,) = benchmark_tune.main(tmp_path, small=True).values()
+    assert row["spajax"]["cost"] <= 1.001 * min(own["cost"] for own in row.values())
 
 
 def test_a_table_replaces_only_its_place_in_a_page(tmp_path):

@@ -94,20 +94,20 @@ def test_unreadable_designs(design, tmp_path):
 
 
 def test_reduction(design):
-    reduced = spajax.reduce_controller(design, max_loss=0.02)
+    reduced = spajax.reduce_controller(design, max_loss=0.02, polish=False)
     order = reduced.controller.order
     assert 0 < order < design.controller.order
     assert_allclose(reduced.cost, measured(reduced), 1e-9)
     assert reduced.cost <= 1.02 * design.cost
     with pytest.raises(spajax.DesignError, match=f"order {order - 1} is too low"):
-        spajax.reduce_controller(design, order - 1, max_loss=0.02)
+        spajax.reduce_controller(design, order - 1, max_loss=0.02, polish=False)
 
 
 @pytest.mark.slow
 def test_reduction_checks_the_specifications_again():
     design = fixture("tracking")
     with pytest.raises(spajax.DesignError, match="misses specs") as raised:
-        spajax.reduce_controller(design, 1)
+        spajax.reduce_controller(design, 1, polish=False)
     reduced = raised.value.design
     step = impulse(peers.closed(design.plant, reduced.controller), 3000)[:, :, 0].cumsum(0)
     assert_allclose(step[-1, 0], 1, 1e-9)
@@ -120,6 +120,7 @@ def compile_header(header, name, real):
         f'#include "{header.name}"\n#include "{header.name}"\nstatic {name}_state state;\n'
         f"void start(void) {{ {name}_init(&state); }}\n"
         f"void step(const {real} *y, {real} *u) {{ {name}_step(&state, y, u); }}\n"
+        f"void tell(const {real} *u, const {real} *v) {{ {name}_applied(&state, u, v); }}\n"
     )
     flags = [
         "-std=c99",
@@ -159,6 +160,25 @@ def test_c_runs_in_closed_loop_like_the_library(design, kind, real, tolerance, t
         x = A @ x + B @ u + Bw @ disturbance
     expected = design.simulate(w).u
     assert_allclose(inputs, expected, atol=tolerance * np.abs(expected).max())
+
+
+@pytest.mark.skipif(shutil.which("gcc") is None, reason="needs gcc")
+def test_c_has_the_anti_windup_of_the_library(tmp_path):
+    spajax.export_c(design := fixture("tracking"), tmp_path / "loop.h", name="loop")
+    library, law = (
+        compile_header(tmp_path / "loop.h", "loop", "double"),
+        spajax.with_anti_windup(design),
+    )
+    state, u, is_limited = law.init(), np.zeros(1), []
+    library.start()
+    for y in 1 + np.random.default_rng(0).normal(size=(100, 1)):
+        state, wanted = law.step(state, y)
+        library.step(y.ctypes, u.ctypes)
+        assert_allclose(u, wanted, 1e-7, 1e-9)
+        state = law.applied(state, wanted, applied := u.clip(-1, 1))
+        library.tell(u.ctypes, applied.ctypes)
+        is_limited.append(applied != u)
+    assert np.any(is_limited)
 
 
 def test_c_export_warns_of_rounding(tmp_path):

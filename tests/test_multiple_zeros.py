@@ -134,7 +134,7 @@ def test_a_limit_that_is_just_missed_is_not_passed(seed):
 
 def test_reduction_at_worst_returns_what_it_was_given():
     design = design_for(0, "h2")
-    assert spajax.reduce_controller(design) is design
+    assert spajax.reduce_controller(design, polish=False) is design
     assert spajax.reduce_controller(design, design.controller.order) is design
 
 

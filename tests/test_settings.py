@@ -44,7 +44,7 @@ def use(design, folder):
             design.simulate(np.ones((4, 3))),
             spajax.h2_norm(design.closed_loop),
             spajax.certify(design).global_lower_bound,
-            spajax.reduce_controller(design, 8).cost,
+            spajax.reduce_controller(design, 8, polish=False).cost,
         ]
     )
 

@@ -231,7 +231,7 @@ def test_limits_in_time_and_an_integrator_for_every_plant():
 
 @slow
 @sweep
-def test_mu_with_plants_of_different_orders():
+def test_a_pid_for_mu():
     plant = uncertain.uncertain_spring()
     tuned = spajax.tune(plant, PID(dt=0), costs=[spajax.MuCost(plant.blocks)], restarts=2)
     peak = uncertain.slicot_peak(closed(plant, tuned.controller), plant.blocks)

@@ -12,7 +12,7 @@ from .._design.continuous import stated_controller
 from .._problem.norms import Norm
 from .._problem.problem import Problem
 from .._riccati.level_search import Weights
-from .._systems.connect import disturbance_path, inject, with_feedthrough
+from .._systems.connect import disturbance_path, inject, sensors, with_feedthrough
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace, pad, static_gain, system_of, with_sample_time
 from .._tracing.derivatives import constant
@@ -27,16 +27,18 @@ _TOL = 1e-2
 _SPREAD = 3.0
 
 
-def starts_of_order(arguments: Arguments, order: int) -> tuple[StateSpace, StateSpace]:
+def starts_of_order(arguments: Arguments, order: int) -> list[StateSpace]:
     """For the plant of these `arguments`."""
-    plant, target, weight, terms = constant(arguments.problem)
-    weights = constant(known_weights(arguments.problem.terms))
-    if terms.are_separate:
-        are_peaks = all(cast(Norm, term)._is_hinf for term in terms.costs)
-        weights = Weights(None, np.float64(1)) if are_peaks else Weights(np.float64(1), None)
-    central = central_design(plant, target, weight, weights, np.float64(_TOL))
-    starts = _starts(Problem(plant, target, weight, terms), central.controller, order)
-    return with_sample_time(starts[0], arguments.dt), with_sample_time(starts[1], arguments.dt)
+    weights, problem = constant((known_weights(arguments.problem.terms), arguments.problem))
+    starts = [lags := _lags(problem.plant, order)]
+    # With no states, nothing is left of an observer.
+    if order or problem.plant.Cy is None:
+        if problem.terms.are_separate:
+            are_peaks = all(cast(Norm, term)._is_hinf for term in problem.terms.costs)
+            weights = Weights(None, np.float64(1)) if are_peaks else Weights(np.float64(1), None)
+        central = central_design(*problem[:3], weights, np.float64(_TOL)).controller
+        starts.append(_reduced(problem, central, lags))
+    return [with_sample_time(own, arguments.dt) for own in starts]
 
 
 @compiled
@@ -46,31 +48,27 @@ def rate_of(plant: Plant) -> Float[Array, ""]:
 
 
 @compiled
-def _starts(problem: Problem, central: StateSpace, order: int) -> tuple[StateSpace, StateSpace]:
-    plant, (inputs, measurements) = problem.plant, central.D.shape
+def _lags(plant: Plant, order: int) -> StateSpace:
+    """They do not reach u yet."""
+    inputs, measurements = plant.B.shape[1], len(sensors(plant)[0])
     rates = rate_of(plant) * _SPREAD ** np.linspace(-1, 1, order + 2)[1:-1]
-    B = rates[:, None] * np.random.default_rng(0).normal(size=(order, measurements))
-    D = jnp.zeros_like(central.D)
-    if plant._image is not None and plant._image.feedthrough is not None:
-        D = plant._image.feedthrough
     A = jnp.diag(jnp.exp(-rates) if plant._image is None else -rates)
-    lags = system_of(A, B, jnp.zeros((inputs, order)), D)
-
-    short = with_feedthrough(plant, _truncated(problem, central, order))
-    short = stated_controller(short, plant)
-    # The lags fill in for any states that it lacks.
-    is_missing = jnp.append(~short.B.any(axis=1), np.ones(order - short.order, bool))
-    extra = order - short.order
-    A = jnp.where(is_missing[:, None], lags.A, pad(short.A, extra, extra))
-    B = jnp.where(is_missing[:, None], lags.B, pad(short.B, extra))
-    return lags, system_of(A, B, pad(short.C, 0, extra), short.D)
+    B = rates[:, None] * np.random.default_rng(0).normal(size=(order, measurements))
+    return system_of(A, B, jnp.zeros((inputs, order)), plant._image and plant._image.feedthrough)
 
 
-def _truncated(problem: Problem, central: StateSpace, order: int) -> StateSpace:
-    K = central
-    if not min(order, K.order):
-        return static_gain(K.D)
-    shaped = bare_loop(*problem[:3]).generalized_plant()
-    left, right = loop_balancing(disturbance_path(inject(shaped, K)), K.order)
-    left, right = left[:order], right[:, :order]
-    return system_of(left @ K.A @ right, left @ K.B, K.C @ right, K.D)
+@compiled
+def _reduced(problem: Problem, K: StateSpace, lags: StateSpace) -> StateSpace:
+    """The `lags` fill in for any states that it lacks."""
+    short, plant = static_gain(K.D), problem.plant
+    if min(lags.order, K.order):
+        loop = disturbance_path(inject(bare_loop(*problem[:3]).generalized_plant(), K))
+        left, right = loop_balancing(loop, K.order)
+        left, right = left[: lags.order], right[:, : lags.order]
+        short = system_of(left @ K.A @ right, left @ K.B, K.C @ right, K.D)
+    short = stated_controller(with_feedthrough(plant, short), plant)
+    extra = lags.order - short.order
+    is_missing = jnp.append(~short.B.any(axis=1), np.ones(extra, bool))[:, None]
+    A = jnp.where(is_missing, lags.A, pad(short.A, extra, extra))
+    B = jnp.where(is_missing, lags.B, pad(short.B, extra))
+    return system_of(A, B, pad(short.C, 0, extra), short.D)

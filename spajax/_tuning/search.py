@@ -32,7 +32,7 @@ _MAX_ROUNDS, _USUAL_ROUNDS = 10, 4
 # The first penalty on a limit, and its factor after each round that ends outside one.
 _FIRST_PENALTY, _STIFFER = 3.0, 3.0
 # A descent ends once so many steps, and one for two variables, gain this share of the smoothing.
-_PATIENCE, _LEAST_GAIN = 5, 0.3
+_PATIENCE, _LEAST_GAIN = 8, 0.1
 # While starts compete, the first round has so many evaluations and so many for each variable. Each
 # later one has twice as many.
 _HEAT, _HEAT_PER_VARIABLE = 20, 2

@@ -168,7 +168,7 @@ def test_bad_files_get_one_line(name, content, message, tmp_path, capsys):
         ["--radius", "1", "--output-feedback"],
         ["--poles", "x"],
         ["--h2"],
-        ["--pid"],
+        ["--pid", "--sample", "0"],
         ["--order", "-1"],
         ["--order", "1", "--pid"],
         ["--order", "1", "--poles", "2"],

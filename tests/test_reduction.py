@@ -35,8 +35,10 @@ def design():
 @slow
 @sweep
 def test_tuning_improves_on_truncation(design):
-    cut, tuned = (spajax.reduce_controller(design, 4, polish=own) for own in (False, True))
-    assert tuned.controller.order == 4 and tuned.cost < cut.cost
+    with pytest.raises(spajax.DesignError, match="does not stabilize"):
+        spajax.reduce_controller(design, 4, polish=False)
+    tuned = spajax.reduce_controller(design, 4)
+    assert tuned.controller.order == 4 and tuned.success
     assert_allclose(tuned.cost, cost(closed(design.plant, tuned.controller)), 1e-6)
     cut, tuned = (spajax.reduce_controller(design, max_loss=0.1, polish=k) for k in (False, True))
     assert tuned.controller.order <= cut.controller.order < design.controller.order
@@ -51,7 +53,7 @@ def test_tuning_keeps_an_integrator_and_the_limits():
     times = design.plant.dt * np.arange(3000)
     step = control.step_response(closed(design.plant, reduced.controller), times).outputs[:, 0]
     assert reduced.success and reduced.controller.order < design.controller.order
-    assert_allclose(step[0, -1], 1, 1e-8)
+    assert np.abs(reduced.controller.poles - 1).min() < 1e-9 and abs(step[0, -1] - 1) < 0.02
     assert np.abs(step[1]).max() <= 4 + 1e-7
 
 

@@ -38,7 +38,7 @@ def test_the_state_is_bounded_however_long_the_output_is_ignored(controller):
 def test_a_pi_controller_gets_back_calculation_at_the_integral_time():
     def pole(ki):
         law = spajax.with_anti_windup(PID(2, ki, dt=0.01)())
-        return (law.controller.A - law.gain @ law.controller.C)[0, 0]
+        return (law.controller.A - law.gain * law.controller.C)[0, 0]
 
     gains = np.array([1.0, 4])
     traced = jax.jit(jax.vmap(jax.value_and_grad(pole))).trace(gains)

@@ -16,6 +16,7 @@ from .._linalg import lapack
 from .._linalg.flows import held
 from .._linalg.safe import all_finite, on_circle
 from .._linalg.scaling import balancing_units
+from .._tracing.control import Number
 from .._tracing.failures import guarded
 from .._tracing.programs import compiled
 from .._tracing.settings import with_entry_points
@@ -319,7 +320,7 @@ def parallel(one: StateSpace, other: StateSpace) -> StateSpace:
 
 
 @compiled
-def _feedback(forward: StateSpace, back: StateSpace, sign: Array) -> StateSpace:
+def _feedback(forward: StateSpace, back: StateSpace, sign: Number) -> StateSpace:
     around = series(forward, back)
     n, identity = around.order, jnp.eye(len(around.D))
     # The input of `forward`, from the states and r.

@@ -25,7 +25,8 @@ from .._tracing.settings import entry_point, with_entry_points
 from .convert import as_system
 from .statespace import StateSpace, in_samples
 
-State, Signal, Output = Float[Array, " n"], Float[Array, " inputs"], Float[Array, " outputs"]
+State = Float[Array, " n"]
+Output = Float[Array, " outputs"]
 
 # The share of noise that is added on the state and on the output. It keeps the observer's poles off
 # any zeros on the circle, which Tustin's rule makes.
@@ -42,7 +43,7 @@ class AntiWindup(eqx.Module):
     def init(self) -> State:
         return jnp.zeros(self.controller.order, self.gain.dtype)
 
-    def step(self, state: State, signal: Signal) -> tuple[State, Output]:
+    def step(self, state: State, signal: Float[Array, " inputs"]) -> tuple[State, Output]:
         """That of the `controller`."""
         return self.controller.step(state, signal)
 

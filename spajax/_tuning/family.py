@@ -22,7 +22,7 @@ from .._systems.bilinear import image_of
 from .._systems.connect import disturbance_path
 from .._systems.plant import Plant
 from .._systems.statespace import StateSpace, in_samples, with_sample_time
-from .._tracing.control import zeros
+from .._tracing.control import Count, zeros
 from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
 from .structures import Parameters, Variables, controller_of
@@ -89,7 +89,7 @@ def members_of(batch: T) -> list[T]:
 
 
 @compiled
-def _member(batch: T, index: Array) -> T:
+def _member(batch: T, index: Count) -> T:
     return jax.tree.map(lambda leaf: leaf[index], batch)
 
 

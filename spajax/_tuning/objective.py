@@ -37,7 +37,7 @@ from .structures import Variables
 # The size of a loop is its largest entry at so many frequencies.
 _FREQUENCIES = 12
 _MAX_CORRECTIONS = 20
-# A descent ends on either side of a kink, so each limit is tightened by this share of the smoothing.
+# A descent ends on either side of a kink, so each limit is tightened by this many smoothings.
 _SLACK = 0.2
 
 

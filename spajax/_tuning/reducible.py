@@ -1,7 +1,7 @@
 """The controllers of each lower order that a design's own gives, and what they achieve."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,12 +16,14 @@ from .._systems.connect import closed_by
 from .._systems.feedback import sensed_path, sensitivities
 from .._systems.realization import Balanced, Matrices, balanced, matrices_of
 from .._systems.statespace import StateSpace, in_samples, with_sample_time
-from .family import bare_loop
+from .family import Point, bare_loop
+from .task import as_task
 from .truncation import loop_balancing
-from .tune import tune
 
 # Tuning gets this many evaluations, and fewer past a loop of this order, up to the largest.
-_STEPS, _SMALL_LOOP, _LARGEST_LOOP = 1_000, 20, 60
+_STEPS, _SMALL_LOOP, _LARGEST_LOOP = 600, 20, 60
+# A tenth of the usual `max_loss`.
+_TOL = 1e-3
 
 
 def price(design: Design) -> float:
@@ -89,11 +91,11 @@ class Reducible:
             "C": np.broadcast_to(is_idle[None], start.C.shape),
         }
         steps = int(_STEPS * min(_SMALL_LOOP / (self.plant_order + padded), 1) ** 2)
-        options = {"frozen": frozen, "restarts": 0, "max_steps": steps, "throw": False}
-        problem = self._problem
-        tuned = tune(problem.plant, start.system(self._dt), **arguments_of(problem), **options)
-        kept = np.eye(trial.order, padded)
-        controller = matrices_of(cast(StateSpace, tuned.controller)).project(kept, kept.T)
+        options = {"frozen": frozen, "restarts": 0, "max_steps": steps, "tol": _TOL, "throw": False}
+        points, problem = [Point(self._problem.plant, None)], arguments_of(self._problem)
+        task = as_task(points, start.system(self._dt), problem, **options)
+        best, kept = task.searched(task.family())[0], np.eye(trial.order, padded)
+        controller = matrices_of(task.structure(best.x)).project(kept, kept.T)
         if not all(np.isfinite(matrix).all() for matrix in controller):
             return trial
         shared = trial.design._order - self.in_weights

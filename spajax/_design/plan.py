@@ -148,8 +148,14 @@ def horizon_for(arguments: Arguments, rate: Array) -> int:
         return 0
     if arguments.horizon is not None:
         return max(arguments.horizon, stated)
-    needed = min(_TIME_CONSTANTS / float(rate), MAX_HORIZON / _LONGER) if is_concrete(rate) else 0
-    return shared_length(max(_LEAST_TRACED, needed, stated + 1))
+    return horizon_at(float(rate) if is_concrete(rate) else 1, max(_LEAST_TRACED, stated + 1))
+
+
+def horizon_at(rate: float, least: int) -> int:
+    """A search simulates at every step, so it gets less than `MAX_HORIZON`."""
+    return shared_length(
+        max(_TIME_CONSTANTS / max(rate, _LONGER * _TIME_CONSTANTS / MAX_HORIZON), least)
+    )
 
 
 @compiled

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 from .._linalg import lapack
 from .._linalg.safe import or_one, safe_max
 from .._linalg.scaling import Units
-from .._linalg.tolerances import accumulated_rounding, agreement, underflow
+from .._linalg.tolerances import accumulated_rounding, agreement, half_precision
 from .._parameterization.interpolation import stacked
 from .._problem.functions import ConvexFunction
 from .._problem.norms import Norm, NormBound, norm_of, part_of
@@ -172,8 +172,10 @@ def restored(family: Family, x: Variables, scale: Variables, held: list[Held]) -
         count, y, _ = state
         rows, c = jax.jacrev(errors, has_aux=True)(y)
         U, values, Vt = lapack.svd(rows)
-        damping = c @ c + (accumulated_rounding() * values[0]) ** 2 + underflow()
-        return count + 1, y - (c @ U * values / (values**2 + damping)) @ Vt, safe_max(jnp.abs(c))
+        # An equation that holds for any x has only rounding for its slope.
+        damping = c @ c + half_precision() ** 2
+        step, error = (c @ U * values / (values**2 + damping)) @ Vt, safe_max(jnp.abs(c))
+        return count + 1, y - step, error
 
     _, y, error = repeat(
         lambda state: (state[0] < _MAX_CORRECTIONS) & (state[2] > accumulated_rounding()),

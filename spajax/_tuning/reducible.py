@@ -1,5 +1,6 @@
 """The controllers of each lower order that a design's own gives, and what they achieve."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -8,20 +9,21 @@ import numpy as np
 from .._analysis.evaluation import arguments_of, problem_of, remeasure
 from .._analysis.guarantee import with_guarantee
 from .._analysis.shaping import shaped_plant, whole_controller, with_level
+from .._design.plan import horizon_at
 from .._design.result import Design
 from .._problem.error_norms import norm_costs
 from .._problem.problem import Problem, Terms
 from .._systems.bilinear import own_image
 from .._systems.connect import closed_by
 from .._systems.feedback import sensed_path, sensitivities
-from .._systems.realization import Balanced, Matrices, balanced, matrices_of
+from .._systems.realization import Balanced, Matrices, balanced, matrices_of, spectral_radius
 from .._systems.statespace import StateSpace, in_samples, with_sample_time
 from .family import Point, bare_loop
 from .task import as_task
 from .truncation import loop_balancing
 
 # Tuning gets this many evaluations, and fewer past a loop of this order, up to the largest.
-_STEPS, _SMALL_LOOP, _LARGEST_LOOP = 600, 20, 60
+_STEPS, _SMALL_LOOP, _LARGEST_LOOP = 1_200, 20, 60
 # A tenth of the usual `max_loss`.
 _TOL = 1e-3
 
@@ -52,6 +54,11 @@ class Reducible:
         self.plant_order, self._forms = len(self._problem.plant.A), [own]
         if self.order > self.unstable:
             self._forms.insert(0, _in_loop(own, self._problem))
+
+    @functools.cached_property
+    def _horizon(self) -> int:
+        """Tuning should leave the loop about as fast as it is."""
+        return horizon_at(-np.log(max(spectral_radius(self._design._measured_loop().A), 0.5)), 64)
 
     def accepts(self, trial: Trial) -> bool:
         return bool(trial.design.success) and price(trial.design) <= self._ceiling
@@ -93,6 +100,7 @@ class Reducible:
         steps = int(_STEPS * min(_SMALL_LOOP / (self.plant_order + padded), 1) ** 2)
         options = {"frozen": frozen, "restarts": 0, "max_steps": steps, "tol": _TOL, "throw": False}
         points, problem = [Point(self._problem.plant, None)], arguments_of(self._problem)
+        problem["horizon"] = self._horizon
         task = as_task(points, start.system(self._dt), problem, **options)
         best, kept = task.searched(task.family())[0], np.eye(trial.order, padded)
         controller = matrices_of(task.structure(best.x)).project(kept, kept.T)

@@ -28,7 +28,9 @@ from .structures import Variables
 
 _FIRST_SMOOTHING, _SHARPER = 1e-2, 5.0
 # Those past the usual four mend a limit or a peak that was missed.
-_MAX_ROUNDS, _USUAL_ROUNDS = 10, 4
+_MAX_ROUNDS = 10
+# Of `max_steps`, for one round.
+_SHARE = 1 / 6
 # The first penalty on a limit, and its factor after each round that ends outside one.
 _FIRST_PENALTY, _STIFFER = 3.0, 3.0
 # A descent ends once so many steps, and one for two variables, gain this share of the smoothing.
@@ -193,7 +195,7 @@ def _descended(
 
     state = without_last_point(start.optimizer_state)
     first = begin(y, None, state, (np.float64(np.inf), np.int_(0)))
-    budget = -(-options.max_steps // _USUAL_ROUNDS)
+    budget = jnp.ceil(_SHARE * options.max_steps).astype(int)
     if method.needs_search:
         heat = (_HEAT + _HEAT_PER_VARIABLE * len(y)) * 2**rounds
         budget = jnp.where(is_alone, budget, jnp.minimum(budget, heat))
@@ -234,7 +236,8 @@ def _next_round(family: Family, state: _Search, options: SolverOptions) -> _Sear
     is_active = state.is_active & (2 * places < jnp.sum(state.is_active))
     is_sharp = own.continuation.smoothing <= options.tol
     is_done = (places == 0) & is_sharp & starts.is_seen & (own.excess == 0)
-    finished = is_done.any() | (rounds >= _MAX_ROUNDS)
+    is_spent = (places == 0) & (starts.steps >= options.max_steps)
+    finished = (is_done | is_spent).any() | (rounds >= _MAX_ROUNDS)
     return _Search(
         rounds, starts, is_active, jnp.sum(starts.steps), _best(starts.best).cost, finished
     )

@@ -46,7 +46,7 @@ def tune(
     seed: int = 0,
     optimizer: optax.GradientTransformation | None = None,
     tol: Any = DEFAULT_TOL,
-    max_steps: int = 4_000,
+    max_steps: int = 6_000,
     horizon: int | None = None,
     progress: bool = False,
     throw: bool = True,

@@ -1,6 +1,6 @@
 """Each term's true value on the loop that a controller closes, with its derivative."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,8 @@ from .._parameterization.youla import Coefficients
 from .._problem.norms import Norm, NormBound, part_of
 from .._problem.term import Role
 from .._status import Status, first_failure
-from .._tracing.control import Number, staged
+from .._systems.arguments import on_host
+from .._tracing.control import Flag, Number, staged
 from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
 from .objective import ConvexProblem
@@ -27,6 +28,13 @@ class Measurement(NamedTuple):
     margins: Float[Array, " specs"]
     # The angle at which each cost and then each limit peaks, or zero.
     peaks: tuple[Number, ...]
+
+
+def is_better(new: Any, old: Any) -> Flag:
+    """Of two that have a `cost` and an `excess`. A cost that is not finite loses to any other."""
+    cost, excess, old_cost, old_excess = map(on_host, (new.cost, new.excess, old.cost, old.excess))
+    is_less = (excess < old_excess) | ((excess == old_excess) & (cost < old_cost))
+    return (cost < np.inf) & (is_less | ~(old_cost < np.inf))
 
 
 @staged

@@ -18,7 +18,7 @@ from .._systems.arguments import on_host
 from .._tracing.control import Count, Flag, numbers, repeat, select, staged, when, zeros
 from .._tracing.derivatives import with_derivative
 from .joint import Iterate, Round, first_iterate, linearized_cost, run_round
-from .measurement import Measurement, measure_terms, solution_of
+from .measurement import Measurement, is_better, measure_terms, solution_of
 from .objective import ConvexProblem
 from .options import Continuation, SolverOptions
 from .progress import report
@@ -92,7 +92,9 @@ def solve_nonconvex(
 
         is_measured = ~is_exploring | (place == len(_EXPLORING) - 1)
         reached = _Candidate(iterate, at, when(is_measured, measured, last.measured, usual=True))
-        best = select(is_measured & _is_better(reached, state.best), reached, state.best)
+        best = select(
+            is_measured & is_better(reached.measured, state.best.measured), reached, state.best
+        )
         penalty = at.penalty * xp.where(moves & (on_host(sampled.excess) > 0), _STIFFER, 1)
         current = reached._replace(continuation=Continuation(smoothing, penalty))
 
@@ -116,13 +118,6 @@ def solve_nonconvex(
     solution = solution_of(problem._replace(sections=poles.sections()), H, measured)
     optimum = (end.best.iterate, at)
     return solution._replace(history=end.history, steps=end.steps, poles=poles, optimum=optimum)
-
-
-def _is_better(new: _Candidate, old: _Candidate) -> Flag:
-    """A cost that is not finite loses to any other."""
-    (cost, excess), (old_cost, old_excess) = (map(on_host, own.measured[:2]) for own in (new, old))
-    is_less = (excess < old_excess) | ((excess == old_excess) & (cost < old_cost))
-    return (cost < np.inf) & (is_less | ~(old_cost < np.inf))
 
 
 def with_cost_derivative(solution: Solution, problem: ConvexProblem) -> Solution:

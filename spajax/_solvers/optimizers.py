@@ -58,11 +58,11 @@ def _no_curvature(x: Array) -> Curvature:
     return Curvature(jnp.zeros((x.size, x.size)), jnp.full(x.size, jnp.nan), jnp.zeros(x.size))
 
 
-def without_last_point(state: Any) -> Any:
-    """For a descent in other coordinates, or on another function: no step has led to its start."""
-    return (
-        state._replace(x=jnp.full_like(state.x, jnp.nan)) if isinstance(state, Curvature) else state
-    )
+def state_for_restart(method: Optimizer, state: Any, x: Array) -> Any:
+    """For a descent on a function that has changed a little. No step has led to its start x."""
+    if not method.warm_starts:
+        return method.transformation.init(x)
+    return state._replace(x=jnp.full_like(state.x, jnp.nan))
 
 
 def _bfgs(

@@ -16,9 +16,9 @@ from jaxtyping import Array, Float
 from .._linalg import lapack
 from .._linalg.safe import all_finite
 from .._tracing.derivatives import constant
+from .candidates import Candidate, variables_of
 from .family import Family
 from .objective import smooth_cost
-from .search import Candidate, variables_of
 
 # The points lie this many smoothings away in each variable, which is past the error of the search.
 _RADIUS = 3.0

@@ -18,7 +18,7 @@ from .._linalg.scaling import Units, balancing_units
 from .._linalg.stein import solve_symmetric_stein
 from .._linalg.tolerances import least_share
 from .._solvers.descent import Point, begin, descend
-from .._solvers.optimizers import quasi_newton, without_last_point
+from .._solvers.optimizers import quasi_newton, state_for_restart
 from .._systems.bilinear import rate_for
 from .._tracing.control import Count, Flag, Number, repeat
 from .family import Case, Family, joined
@@ -104,7 +104,7 @@ def stabilized(family: Family, x: Variables, scale: Variables) -> tuple[Variable
             barriers, growths = zip(*family.each(of_one, state.edges, units), strict=True)
             return jnp.sum(joined(barriers)), list(growths)
 
-        first = begin(state.y, state.growths, without_last_point(state.curvature), None)
+        first = begin(state.y, state.growths, state_for_restart(method, state.curvature, x), None)
         end = descend(function, first, method, observe, np.int_(_EVALUATIONS))
         pairs = zip(end.point.aux, state.edges, strict=True)
         edges = [jnp.maximum(own + _KEPT_SLACK * (edge - own), 0) for own, edge in pairs]

@@ -19,6 +19,7 @@ from .._systems.statespace import StateSpace, with_fields
 from .._tracing.control import Count
 from .._tracing.derivatives import constant
 from .._tracing.known import at_once, is_concrete
+from .candidates import Candidate
 from .family import (
     Family,
     Point,
@@ -28,7 +29,7 @@ from .family import (
 )
 from .orders import rate_of, starts_of_order
 from .pid import PID
-from .search import Candidate, search
+from .search import search
 from .structures import Parameters, Variables, as_parameters, controller_of, with_filter_times
 
 # A derivative's filter starts this many times faster than the plant.

@@ -28,7 +28,7 @@ def discs() -> control.StateSpace:
 
 
 def stabilizable(seed: int, states: int, inputs: int, sensors: int) -> spajax.Plant:
-    """A random continuous plant that a static gain is known to make stable."""
+    """A random continuous plant that a static gain is known to make stable, with noisy sensors."""
     rng = np.random.default_rng(seed)
     A, B = rng.normal(size=(states, states)) / states**0.5, rng.normal(size=(states, inputs))
     Cy = rng.normal(size=(sensors, states)) / states**0.5
@@ -36,7 +36,8 @@ def stabilizable(seed: int, states: int, inputs: int, sensors: int) -> spajax.Pl
     A -= B @ rng.normal(size=(inputs, sensors)) @ Cy / 2
     C = np.vstack([rng.normal(size=(2, states)), np.zeros((inputs, states))])
     D = np.eye(2 + inputs, inputs, -2)
-    return spajax.Plant(A, B, rng.normal(size=(states, 2)), C, D, Cy=Cy, dt=0)
+    Bw = np.pad(rng.normal(size=(states, 2)), ((0, 0), (0, sensors)))
+    return spajax.Plant(A, B, Bw, C, D, Cy=Cy, Dyw=0.1 * np.eye(sensors, 2 + sensors, 2), dt=0)
 
 
 def whole(plant: spajax.Plant) -> control.StateSpace:

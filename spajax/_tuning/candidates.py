@@ -59,7 +59,7 @@ class Start(NamedTuple):
     best: Candidate
     optimizer_state: Any
     steps: Count
-    # Whether the last descent ran its course, and saw the cost that was then measured.
+    # Whether the last descent ran its course, gained little, and saw the cost that was measured.
     has_converged: Flag = np.False_
 
 
@@ -131,7 +131,8 @@ def descended(
     x, held = point(end.point.x)
     held = with_multipliers(family, x, held, smoothing)
     new = _measured(family, own._replace(x=restored(family, x, own.scale, held), held=held))
-    has_converged = end.ended | (end.evaluations >= budget)
+    gain = jnp.log((own.cost + own.floor) / (new.cost + new.floor))
+    has_converged = (end.ended | (end.evaluations >= budget)) & ~(gain > _SHARPER * smoothing)
     if not family.terms.are_convex:
         has_converged &= jnp.log(new.cost + new.floor) <= end.point.value + 2 * smoothing
     stiffer = Continuation(smoothing, penalty * jnp.where(new.excess > 0, _STIFFER, 1))

@@ -19,7 +19,7 @@ from .family import Family
 from .starts import distances, free_entries, scattered
 from .structures import Variables
 
-# Those past the usual four mend a limit or a peak that was missed.
+# Those past the usual four follow a long valley, or mend a limit or a peak that was missed.
 _MAX_ROUNDS = 10
 
 

@@ -4,6 +4,7 @@ A unit of a variable changes the loop's characteristic polynomial, or its respon
 size. That does not depend on the units of the plant, and an unstable loop has it too.
 """
 
+import cmath
 from typing import cast
 
 import jax
@@ -21,7 +22,7 @@ from .stabilization import typical_rate
 from .structures import Variables
 
 # The loop is probed at these offsets from z = 1, in units of its typical rate.
-_OFFSETS = np.array([1 / 3, 1, 3]) * np.exp(1j * np.pi / 3)
+_OFFSETS = tuple(size * cmath.exp(1j * cmath.pi / 3) for size in (1 / 3, 1, 3))
 # So many random combinations of its changes give each variable's effect within a factor of two.
 _PROBES = 8
 # A variable whose effect is small only for now gets no more than this multiple of its leaf.
@@ -64,7 +65,7 @@ def scale_at(family: Family, x: Variables, earlier: Variables) -> Variables:
             own = jnp.sum(constant(resolvent).T * loop.A)
             return jnp.append(response / or_one(safe_norm(constant(response))), own)
 
-        changes = jax.vmap(at)(1 + typical_rate(loop.A) * _OFFSETS)
+        changes = jax.vmap(at)(1 + typical_rate(loop.A) * jnp.array(_OFFSETS))
         return jnp.stack([changes.real, changes.imag])
 
     values, pull = jax.vjp(lambda x: joined(family.each(lambda own: relative_change(x, own))), x)

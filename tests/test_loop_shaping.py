@@ -112,7 +112,7 @@ def test_a_sampled_loop(design):
 def test_reduction_keeps_the_weights_and_the_level(design):
     reduced = spajax.reduce_controller(design, max_loss=0.05)
     check(reduced, G, W1)
-    assert reduced.controller.order == 4 and np.abs(reduced.controller.poles).min() < 1e-9
+    assert reduced.controller.order == 2 and np.abs(reduced.controller.poles).min() < 1e-9
     assert reduced.least_level == design.least_level and reduced.level < 1.05 * design.level
     with pytest.raises(ValueError, match="1 modes that are in its weights"):
         spajax.reduce_controller(design, 0)

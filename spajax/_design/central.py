@@ -46,9 +46,12 @@ def central_design(
     weight: StateSpace | None,
     weights: Weights,
     tol: Number,
+    *,
+    nominal: bool = False,
 ) -> CentralDesign:
+    """A `nominal` one needs no bound."""
     shaped = shape_error(plant, target, weight)
-    best = synthesize(shaped, weights, tol)
+    best = synthesize(shaped, weights, tol, nominal=nominal)
     if plant.Cy is None and len(shaped.A) > len(plant.A):
         return CentralDesign(best, _rebuild_states(plant, shaped, best.controller.D))
     return CentralDesign(best, best.controller)

@@ -79,7 +79,7 @@ class Tuned(eqx.Module, Finished):
         if math.isfinite(self.cost):
             rows.insert(0, ("cost", f"{self.cost:.6g}  (the least that a local search found)"))
         if len(costs) > 1:
-            worst = sorted(np.argsort(-costs, kind="stable")[:_LISTED])
+            worst = sorted(np.argsort(-costs, kind="stable")[:_LISTED].tolist())
             rows += [(self._name(k), f"{costs[k]:.6g}") for k in worst]
             rows += [("", f"and {len(costs) - _LISTED} that cost less")] * (len(costs) > _LISTED)
         return "\n".join(

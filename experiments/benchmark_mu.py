@@ -17,8 +17,7 @@ import spajax
 
 from . import uncertain
 from .command import record, run
-from .peers import arrays
-from .structured import whole
+from .peers import arrays, whole
 from .tables import publish, seconds, table
 
 # dkpy's own examples take three iterations, and fit scalings of order four on 61 frequencies.

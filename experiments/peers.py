@@ -33,15 +33,19 @@ def minus(system: System, target: Any) -> System:
     return System(joined, np.vstack([system.B, B]), np.hstack([system.C, -C]), system.D - D)
 
 
+def whole(plant: spajax.Plant) -> control.StateSpace:
+    """From (w, u) to (z, y)."""
+    A, B, Bw, C, D, Dzw = arrays(plant, "A B Bw C D Dzw")
+    sensors = [np.eye(len(A)), 0 * Bw, 0 * B]
+    Cy, Dyw, Dyu = sensors if plant.Cy is None else arrays(plant, "Cy Dyw Dyu")
+    direct = np.block([[Dzw, D], [Dyw, Dyu]])
+    return control.ss(A, np.hstack([Bw, B]), np.vstack([C, Cy]), direct, plant.dt)
+
+
 def closed(plant: spajax.Plant, controller: Any, target: Any = None) -> System:
     """The loop that a controller's matrices really close, less the target."""
-    A, B, Bw, C, D, Dzw = arrays(plant, "A B Bw C D Dzw")
-    sensors = [np.eye(len(A)), 0 * Bw, 0 * B] if plant.Cy is None else arrays(plant, "Cy Dyw Dyu")
-    Cy, Dyw, Dyu = sensors
-    whole = control.ss(
-        A, np.hstack([Bw, B]), np.vstack([C, Cy]), np.block([[Dzw, D], [Dyw, Dyu]]), 1
-    )
-    loop = whole.lft(control.ss(*arrays(controller), 1), B.shape[1], len(Cy))
+    K = control.ss(*arrays(controller), plant.dt)
+    loop = whole(plant).lft(K, *K.D.shape)
     return minus(System(*arrays(loop)), target)
 
 

@@ -8,7 +8,7 @@ import scipy.linalg
 
 import spajax
 
-from .peers import arrays
+from .peers import arrays, whole
 
 s = control.tf("s")
 
@@ -38,15 +38,6 @@ def stabilizable(seed: int, states: int, inputs: int, sensors: int) -> spajax.Pl
     D = np.eye(2 + inputs, inputs, -2)
     Bw = np.pad(rng.normal(size=(states, 2)), ((0, 0), (0, sensors)))
     return spajax.Plant(A, B, Bw, C, D, Cy=Cy, Dyw=0.1 * np.eye(sensors, 2 + sensors, 2), dt=0)
-
-
-def whole(plant: spajax.Plant) -> control.StateSpace:
-    """From (w, u) to (z, y)."""
-    A, B, Bw, C, D, Dzw = arrays(plant, "A B Bw C D Dzw")
-    sensors = [np.eye(len(A)), 0 * Bw, 0 * B]
-    Cy, Dyw, Dyu = sensors if plant.Cy is None else arrays(plant, "Cy Dyw Dyu")
-    direct = np.block([[Dzw, D], [Dyw, Dyu]])
-    return control.ss(A, np.hstack([Bw, B]), np.vstack([C, Cy]), direct, plant.dt)
 
 
 def closed(plant: spajax.Plant, controller: Any) -> control.StateSpace:

@@ -1,9 +1,11 @@
 """How a computation ended, and what to do about it."""
 
 import enum
+from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Int
 
@@ -186,6 +188,17 @@ def raise_on_failure(result: Result, failed: Array | None = None) -> Result:
         known = constant(result)
         raise DesignError(known.message if is_concrete(known) else status.message, status, result)
     return result
+
+
+def summary_of(result: Any, rows: Callable[[], list[tuple[str, str]]]) -> str:
+    """What printing a result shows. Only a single, known one is asked for its `rows`."""
+    kind, cost = type(result).__name__, result.cost
+    if not is_concrete(result) or not isinstance(cost, jax.Array | np.ndarray):
+        return f"{kind}(<traced>)"
+    if cost.ndim:
+        return f"{kind}(batch {cost.shape}, {result.success.sum()} of {cost.size} succeeded)"
+    lines = (f"  {name:<16}{text}" for name, text in rows())
+    return "\n".join([f"{kind}: {result.message}", *lines])
 
 
 def require_single(batch: tuple[int, ...], name: str) -> None:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
@@ -25,7 +24,7 @@ from .._riccati.lqg import Lqg
 from .._riccati.synthesis import synthesize
 from .._solvers.solution import Solution
 from .._solvers.warm_start import WarmStart
-from .._status import Status, require_one_known, require_single
+from .._status import Status, require_one_known, require_single, summary_of
 from .._systems.arguments import on_host
 from .._systems.connect import Trajectory, shape_error, simulate
 from .._systems.norms import hinf_norm
@@ -240,15 +239,10 @@ class Design(eqx.Module, Finished):
         return plot_overview(self)
 
     def __repr__(self) -> str:
-        if not is_concrete(self) or not isinstance(self.cost, jax.Array | np.ndarray):
-            return "Design(<traced>)"
-        if self.cost.ndim:
-            tally = f"{self.success.sum()} of {self.cost.size} succeeded"
-            return f"Design(batch {self.cost.shape}, {tally})"
-        lines = [f"Design: {self.message}"]
-        if math.isfinite(self.cost):
-            lines += [f"  {name:<16}{text}" for name, text in rows_of(self._unpadded())]
-        return "\n".join(lines)
+        return summary_of(self, self._summary)
+
+    def _summary(self) -> list[tuple[str, str]]:
+        return rows_of(self._unpadded()) if math.isfinite(self.cost) else []
 
     @property
     def _has_global_bound(self) -> bool:

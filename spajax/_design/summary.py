@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 _MAX_REPORTED_HINF_ORDER = 200
 _REGULARIZED = "the optimum puts a pole on the unit circle; a little cost keeps it inside"
 _NOT_CONVEX = "none: mu is not convex, so another controller may cost less"
+_NO_POLES = "the cost itself, since it has no poles"
 _CONTINUOUS_REGULARIZED = (
     "the optimum needs a pole at infinity or on the imaginary axis; a little cost avoids that"
 )
@@ -58,7 +59,8 @@ def rows_of(design: "Design") -> list[tuple[str, str]]:
     elif not design._terms.are_convex:
         rows.append(("lower bound", _NOT_CONVEX))
     elif math.isfinite(design.lower_bound):
-        rows.append(("lower bound", f"{design.lower_bound:.8g}  (gap {gap:.1e}, for these poles)"))
+        note = f"gap {gap:.1e}, for these poles" if gap or design._poles.count else _NO_POLES
+        rows.append(("lower bound", f"{design.lower_bound:.8g}  ({note})"))
     if design._has_global_bound:
         rows.append(("global bound", _global_bound(design)))
     if design._regularized:

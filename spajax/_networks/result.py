@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
@@ -11,9 +10,8 @@ from .._linalg.safe import all_finite
 from .._plots.networks import plot_spacetime
 from .._poles.sets import PoleSet
 from .._solvers.learning import PoleHistory
-from .._status import Status, require_single
+from .._status import Status, require_single, summary_of
 from .._tracing.failures import guarded
-from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
 from .._tracing.settings import Finished, with_entry_points
 from .controller import DistributedController, as_node, as_states
@@ -126,13 +124,7 @@ class LocalDesign(eqx.Module, Finished):
         return cast("Figure", plot_spacetime(self).figure)
 
     def __repr__(self) -> str:
-        if not is_concrete(self) or not isinstance(self.cost, jax.Array | np.ndarray):
-            return "LocalDesign(<traced>)"
-        if self.cost.ndim:
-            tally = f"{self.success.sum()} of {self.cost.size} succeeded"
-            return f"LocalDesign(batch {self.cost.shape}, {tally})"
-        rows = [f"  {name:<16}{text}" for name, text in self._summary()]
-        return "\n".join([f"LocalDesign: {self.message}", *rows])
+        return summary_of(self, self._summary)
 
     def _summary(self) -> list[tuple[str, str]]:
         sizes = self._layout.neighbourhoods.states.sizes()

@@ -1,4 +1,4 @@
-"""Linear systems, and their series and parallel connections.
+"""Linear systems, and their connections in series, in parallel and in feedback.
 
 The core counts time in samples, so that a new `dt` compiles nothing.
 """
@@ -20,14 +20,7 @@ from .._tracing.control import Number
 from .._tracing.failures import guarded
 from .._tracing.programs import compiled
 from .._tracing.settings import with_entry_points
-from .arguments import (
-    as_array,
-    as_count,
-    as_matrix,
-    as_sample_time,
-    as_square,
-    as_time_base,
-)
+from .arguments import as_array, as_count, as_matrix, as_sample_time, as_square, as_time_base
 from .operands import as_gain, check_operands, chosen, divisor, side_of, well_posed
 
 MAX_SAMPLE_ENTRIES = 200_000_000

@@ -30,14 +30,14 @@ from .structures import Parameters, Variables, controller_of
 T = TypeVar("T")
 
 
-class Point(NamedTuple):
-    """An operating point, in the user's time domain."""
+class OperatingPoint(NamedTuple):
+    """In the user's time domain."""
 
     plant: Plant
     condition: Any
 
 
-def as_points(plants: Any, conditions: Any) -> list[Point]:
+def as_points(plants: Any, conditions: Any) -> list[OperatingPoint]:
     if isinstance(plants, Plant):
         plants = members_of(plants) if plants.A.ndim == 3 else [plants]
     if not isinstance(plants, list | tuple):
@@ -54,7 +54,7 @@ def as_points(plants: Any, conditions: Any) -> list[Point]:
                     "controller must fit all, so give them the same inputs, measurements and dt."
                 )
     pairs = zip(plants, _as_conditions(conditions, len(plants)), strict=True)
-    return [Point(*pair) for pair in pairs]
+    return [OperatingPoint(*pair) for pair in pairs]
 
 
 def _interface(plant: Plant) -> dict[str, float]:
@@ -93,7 +93,7 @@ def _member(batch: T, index: Count) -> T:
     return jax.tree.map(lambda leaf: leaf[index], batch)
 
 
-def places_by_shape(points: Sequence[Point]) -> list[list[int]]:
+def places_by_shape(points: Sequence[OperatingPoint]) -> list[list[int]]:
     groups: dict[Any, list[int]] = {}
     for k, point in enumerate(points):
         leaves, tree = jax.tree.flatten(point)
@@ -102,7 +102,7 @@ def places_by_shape(points: Sequence[Point]) -> list[list[int]]:
 
 
 @compiled
-def stacked(points: list[Point]) -> Point:
+def stacked(points: list[OperatingPoint]) -> OperatingPoint:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *points)
 
 
@@ -117,16 +117,16 @@ def over_stack(function: Callable[..., T], *stacks: Any) -> T:
 class Case(NamedTuple):
     """One plant as the terms read it: in samples, or as its bilinear image."""
 
-    point: Point
+    point: OperatingPoint
     youla: Youla
     terms: Terms
 
 
 @compiled
-def cases_for(points: Point, terms: Terms) -> Case:
+def cases_for(points: OperatingPoint, terms: Terms) -> Case:
     """For a stack, and for terms in samples."""
 
-    def case(point: Point) -> Case:
+    def case(point: OperatingPoint) -> Case:
         plant, own = in_samples(point.plant), terms
         if not point.plant.dt:
             problem, has_h2 = Problem(plant, None, None, terms), bool(h2_terms(terms))

@@ -18,7 +18,7 @@ from .._systems.connect import closed_by
 from .._systems.feedback import sensed_path, sensitivities
 from .._systems.realization import Balanced, Matrices, balanced, matrices_of, spectral_radius
 from .._systems.statespace import StateSpace, in_samples, with_sample_time
-from .family import Point, bare_loop
+from .family import OperatingPoint, bare_loop
 from .task import as_task
 from .truncation import loop_balancing
 
@@ -99,7 +99,7 @@ class Reducible:
         }
         steps = int(_STEPS * min(_SMALL_LOOP / (self.plant_order + padded), 1) ** 2)
         options = {"frozen": frozen, "restarts": 0, "max_steps": steps, "tol": _TOL, "throw": False}
-        points, problem = [Point(self._problem.plant, None)], arguments_of(self._problem)
+        points, problem = [OperatingPoint(self._problem.plant, None)], arguments_of(self._problem)
         problem["horizon"] = self._horizon
         task = as_task(points, start.system(self._dt), problem, **options)
         best, kept = task.searched(task.family())[0], np.eye(trial.order, padded)

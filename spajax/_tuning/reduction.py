@@ -21,6 +21,8 @@ from .reducible import Reducible, Trial, price
 _SCAN_WORK = 1e7
 # The most states that are tuned in a search for the lowest order.
 _MOST_POLISHED = 12
+# Two realizations of one controller may differ in cost by this share, through rounding.
+_SAME_COST = 1e-9
 
 
 @entry_point
@@ -57,7 +59,7 @@ def reduce_controller(
     loss = default if max_loss is None else as_scalar(max_loss, "max_loss")
     if not is_concrete(loss) or loss < 0:
         raise ValueError(f"max_loss is {max_loss}. Pass a fraction of the cost, such as 0.01.")
-    own = Reducible(design, price(design) * (1 + float(loss) + 1e-9))
+    own = Reducible(design, price(design) * (1 + float(loss) + _SAME_COST))
     if order is None:
         reduced = _of_lowest_order(own, polish)
         return design if reduced is None else _finished(reduced, design)

@@ -5,17 +5,15 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._design.diagnosis import misses
 from .._design.result import Design
 from .._design.values import format_pole
-from .._status import Status, require_single
+from .._status import Status, require_single, summary_of
 from .._systems.connect import close_loop
 from .._systems.statespace import StateSpace
-from .._tracing.known import is_concrete
 from .._tracing.settings import Finished, with_entry_points
 from .pid import PID
 
@@ -69,11 +67,9 @@ class Tuned(eqx.Module, Finished):
         return f"{self._name(k)}: {self.designs[k].message}"
 
     def __repr__(self) -> str:
-        if not is_concrete(self) or not isinstance(self.cost, jax.Array | np.ndarray):
-            return "Tuned(<traced>)"
-        if self.cost.ndim:
-            tally = f"{self.success.sum()} of {self.cost.size} succeeded"
-            return f"Tuned(batch {self.cost.shape}, {tally})"
+        return summary_of(self, self._summary)
+
+    def _summary(self) -> list[tuple[str, str]]:
         costs = np.array([float(design.cost) for design in self.designs])
         rows = [("structure", _described(self.structure, self.designs[0]))]
         if math.isfinite(self.cost):
@@ -82,9 +78,7 @@ class Tuned(eqx.Module, Finished):
             worst = sorted(np.argsort(-costs, kind="stable")[:_LISTED].tolist())
             rows += [(self._name(k), f"{costs[k]:.6g}") for k in worst]
             rows += [("", f"and {len(costs) - _LISTED} that cost less")] * (len(costs) > _LISTED)
-        return "\n".join(
-            [f"Tuned: {self.message}", *(f"  {name:<16}{text}" for name, text in rows)]
-        )
+        return rows
 
     def _name(self, k: int) -> str:
         return f"plants[{k}]" if len(self.designs) > 1 else "the plant"

@@ -20,13 +20,7 @@ from .._tracing.control import Count
 from .._tracing.derivatives import constant
 from .._tracing.known import at_once, is_concrete
 from .candidates import Candidate
-from .family import (
-    Family,
-    Point,
-    cases_for,
-    places_by_shape,
-    stacked,
-)
+from .family import Family, OperatingPoint, cases_for, places_by_shape, stacked
 from .orders import rate_of, starts_of_order
 from .pid import PID
 from .search import search
@@ -40,7 +34,7 @@ MAX_RESTARTS = 1_000
 class Task(NamedTuple):
     parameters: Parameters
     starts: list[Variables]
-    points: list[Point]
+    points: list[OperatingPoint]
     # The places of those that have the same shapes.
     groups: list[list[int]]
     # As `evaluate` takes it, and as the search does.
@@ -65,7 +59,7 @@ class Task(NamedTuple):
 
 
 def as_task(
-    points: list[Point],
+    points: list[OperatingPoint],
     structure: Any,
     problem: dict[str, Any],
     *,
@@ -117,7 +111,7 @@ def _rate(arguments: Arguments) -> Array:
         return rate_of(plant)
 
 
-def _check(point: Point, structure: Any, problem: dict[str, Any], throw: bool) -> None:
+def _check(point: OperatingPoint, structure: Any, problem: dict[str, Any], throw: bool) -> None:
     """Raises what `evaluate` would at the end."""
     controller = controller_of(structure, point.condition, point.plant)
     if is_concrete(controller) and not np.isfinite(np.asarray(controller.D)).all():

@@ -18,12 +18,7 @@ from .._tracing.known import is_concrete
 from .._tracing.programs import compiled
 from .._tracing.settings import entry_point
 from .derivative import linearized_cost, refused
-from .family import (
-    Point,
-    as_points,
-    members_of,
-    over_stack,
-)
+from .family import OperatingPoint, as_points, members_of, over_stack
 from .result import Tuned
 from .structures import Variables, controller_of
 from .task import Task, as_task
@@ -119,10 +114,10 @@ def _tuned(task: Task, show: bool) -> _Found:
     return _Found(x, designs, with_derivative(cost, linearized_cost, family, best), status, steps)
 
 
-def _designs(task: Task, stacks: list[Point], x: Variables) -> tuple[Design, ...]:
+def _designs(task: Task, stacks: list[OperatingPoint], x: Variables) -> tuple[Design, ...]:
     structure = task.structure(x)
 
-    def design(point: Point) -> Design:
+    def design(point: OperatingPoint) -> Design:
         controller = controller_of(structure, point.condition, point.plant)
         return evaluated(point.plant, controller, needs_h2=False, **task.problem)
 

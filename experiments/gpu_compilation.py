@@ -89,7 +89,7 @@ def programs() -> Iterator[Program]:
     def tuned(A: jax.Array, B: jax.Array) -> jax.Array:
         return spajax.tune(spajax.Plant(A, B, Cy=np.eye(2, 4)), 0, hinf=1, throw=False).cost
 
-    yield Program("A static gain by `tune`, gradient", jax.vmap(jax.grad(tuned)), plants, 1290)
+    yield Program("A static gain by `tune`, gradient", jax.vmap(jax.grad(tuned)), plants, 1920)
 
     batch, explicit = PartitionSpec("batch"), Mesh(many.devices, "batch", (AxisType.Explicit,))
     by_hand = jax.shard_map(

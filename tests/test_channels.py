@@ -172,11 +172,9 @@ def test_automatic_poles_follow_a_tight_limit_and_the_bound_knows_it():
 def test_only_certify_proves_that_no_controller_meets_the_limits():
     plant, cost = two_masses(1).plant, H2Cost(outputs=[0, 1])
     # The stretch follows a constant load, whatever the controller. The others conflict.
-    alone, together = (
-        [HinfBound(0.9, outputs=2)],
-        [HinfBound(1.05, outputs=2), H2Bound(0.05, outputs=1)],
-    )
-    for specs in (alone, together):
+    energies = (0.04, 0.05, 0.06, 0.1)
+    together = [[HinfBound(1.05, outputs=2), H2Bound(own, outputs=1)] for own in energies]
+    for specs in ([HinfBound(0.9, outputs=2)], *together):
         design = spajax.design(plant, costs=cost, specs=specs, max_order=16, throw=False)
         assert design.status == Status.SPECIFICATIONS_NOT_MET and "proven" not in design.message
         proven = spajax.certify(design)

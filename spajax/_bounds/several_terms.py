@@ -139,14 +139,12 @@ def bound_for_terms(
         share = xp.where(search.is_feasibility, 0.0, 1.0)[()]
         objective, first = _set_up(costs, limits, (kept, search.poles), share)
         end = minimize(objective, first, _OPTIONS, exact=False)
-        fails, found = (
-            end.status == Status.INFEASIBLE,
-            on_host(end.bound) * on_host(objective.scale),
-        )
+        status, found = on_host(end.status), on_host(end.bound) * on_host(objective.scale)
+        fails = status == Status.INFEASIBLE
         found = xp.where(search.is_feasibility, xp.where(fails, np.inf, 0), found)
         bound, passes = xp.fmax(search.bound, found), search.passes + 1
-        # A verdict with costs leaves out only the designs that cost less than the bound.
-        asks = on_host(fails) & ~search.is_feasibility
+        # A pass with costs rules out only the designs that cost less than its bound.
+        asks = (fails | (status == Status.SPECIFICATIONS_NOT_MET)) & ~search.is_feasibility
         poles, are_finite = _next_poles(objective, end, search.poles)
         has_settled = (abs(found - search.last) <= _CLOSED * found) | (passes >= _MAX_PASSES)
         finished = has_settled | (bound >= attained * (1 - _CLOSED)) | ~on_host(are_finite)

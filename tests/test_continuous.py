@@ -11,7 +11,7 @@ from support import ROOT, assert_fit_for_a_gpu, at, random_matrices
 import spajax
 from experiments import continuous_witnesses as witness
 from experiments import trust
-from experiments.families import changed, faster
+from experiments.families import changed, faster, singular, well_scaled
 from experiments.peers import arrays
 from experiments.witnesses import closed
 
@@ -280,6 +280,32 @@ def test_the_hinf_optimum_is_slicots(sensed):
 def test_free_inputs_get_a_bound_that_holds_and_is_tight(seed):
     verdict = trust.continuous_state_feedback(seed, "hinf")
     assert not verdict.faults() and verdict.bound > 0.998 * verdict.measured
+
+
+@pytest.mark.slow
+def test_a_level_whose_gain_rounding_spoils_gives_way_to_a_higher_one():
+    plant = singular(95, sampled=False)
+    plant = changed(plant, B=plant.B[:, :1], D=plant.D[:, :1], Cy=None, Dyw=None, Dyu=None)
+    verdict = trust.continuous(plant, 6, "hinf")
+    assert not verdict.faults() and verdict.bound > 0.99 * verdict.measured
+
+
+@pytest.mark.slow
+def test_the_bound_for_free_inputs_stays_below_a_controller_with_far_higher_gains():
+    verdict = trust.continuous_state_feedback(199, "hinf")
+    # Attained by one of SLICOT's controllers, whose loop was measured to 50 digits.
+    assert not verdict.faults() and 9.49 < verdict.bound < 9.492232
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [20, 30, 36])
+def test_tiny_weights_get_a_controller_and_a_bound_that_allows_for_rounding(seed):
+    plant = changed(well_scaled(seed, sampled=False), Dzw=None, Dyu=None)
+    tiny, free = (changed(plant, D=size * plant.D, Dyw=size * plant.Dyw) for size in (1e-6, 0))
+    own, other = (spajax.design(posed, h2=0, hinf=1) for posed in (tiny, free))
+    measured, attained = (witness.cost(closed(tiny, d.controller), 0, 1) for d in (own, other))
+    assert own.cost == pytest.approx(measured, rel=1e-4)
+    assert 0 < own.global_lower_bound <= attained < 1.002 * other.global_lower_bound
 
 
 @pytest.mark.slow

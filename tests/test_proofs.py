@@ -37,7 +37,8 @@ def test_only_a_proof_raises_the_bound(monkeypatch, blind, expected):
         )
 
     monkeypatch.setattr(bisection, "check_level", check_level)
-    found = bisection.bracket(None, no_lqg(spajax.Plant(0.5, 1)), jnp.ones(()))
+    plant = spajax.Plant(0.5, 1)
+    found = bisection.bracket(plant, no_lqg(plant), jnp.ones(()))
     assert found.infeasible <= 7 <= found.feasible
     assert found == pytest.approx(expected, 1e-5)
 

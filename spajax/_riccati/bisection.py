@@ -10,7 +10,7 @@ from .._linalg.tolerances import agreement, underflow
 from .._systems.plant import Plant
 from .._tracing.control import Count, Number, numbers, repeat, select, staged
 from .._tracing.programs import compiled
-from .game import Level, check_level, h2_level
+from .game import Level, check_level, h2_level, level_error
 from .lqg import Lqg
 
 _MAX_BISECTIONS = 100
@@ -88,4 +88,5 @@ def _bisect(plant: Plant, lqg: Lqg, first: _Bisection) -> _Bisection:
         )
         return state._replace(inverse_gamma=1 / state.next_level())
 
-    return repeat(unfinished, bisect, first)
+    end = repeat(unfinished, bisect, first)
+    return end._replace(infeasible=end.infeasible / (1 + level_error(plant, lqg, end.infeasible)))

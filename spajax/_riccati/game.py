@@ -15,14 +15,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg import lapack
 from .._linalg.factors import square_factor
-from .._linalg.safe import safe_max
+from .._linalg.safe import or_one, safe_max, safe_norm
 from .._linalg.stein import MAX_DOUBLINGS
-from .._linalg.tolerances import epsilon, underflow
+from .._linalg.tolerances import epsilon, rounding, underflow
 from .._systems.connect import control_path, dual, sensors
 from .._systems.plant import Plant
 from .._tracing.control import Flag, Number, repeat
 from .lqg import Lqg
 from .regulator import Regulator
+
+# Allowed for in each entry of a matrix, since the doublings before it have rounded too.
+_ROUNDINGS = 16
 
 
 class Level(NamedTuple):
@@ -43,9 +46,7 @@ def h2_level(lqg: Lqg) -> Level:
 
 
 def check_level(plant: Plant, lqg: Lqg, inverse_gamma: Float[Array, ""]) -> Level:
-    sides = [(plant, lqg.control)]
-    if lqg.filter is not None:
-        sides.append((dual(plant), lqg.filter))
+    sides = _sides(plant, lqg)
     firsts, lost_at_once = zip(*(_first_step(*side, inverse_gamma) for side in sides), strict=True)
     games = jax.tree.map(lambda *parts: jnp.stack(parts), *firsts)
     known = jnp.stack([regulator.factor for _, regulator in sides])
@@ -66,6 +67,28 @@ def check_level(plant: Plant, lqg: Lqg, inverse_gamma: Float[Array, ""]) -> Leve
         estimation = slack.whiten @ Y
     infeasible |= slack.negative()
     return Level(converged.all() & slack.positive(), infeasible, inverse_gamma, X, estimation)
+
+
+def level_error(plant: Plant, lqg: Lqg, gamma: Float[Array, ""]) -> Float[Array, ""]:
+    """The share of γ by which rounding may move the verdicts near it.
+
+    G is the reach of u less that of w. A cheap input on slow modes leaves few digits of the second.
+    """
+
+    def share(side: Plant, regulator: Regulator) -> Array:
+        S = regulator.factor
+        of_u = safe_norm(jnp.abs(S) @ jnp.abs(side.B @ regulator.active))
+        of_w = safe_norm(S @ side.Bw)
+        has_effect = of_w > rounding() * safe_norm(jnp.abs(S) @ jnp.abs(side.Bw))
+        return jnp.where(has_effect, gamma * of_u / or_one(of_w), 0) ** 2
+
+    shares = jnp.stack([share(*side) for side in _sides(plant, lqg)])
+    return _ROUNDINGS * epsilon() * jnp.sum(shares)
+
+
+def _sides(plant: Plant, lqg: Lqg) -> list[tuple[Plant, Regulator]]:
+    control = (plant, lqg.control)
+    return [control] if lqg.filter is None else [control, (dual(plant), lqg.filter)]
 
 
 def fixed_feedthrough(plant: Plant) -> Float[Array, "m q"]:
@@ -94,7 +117,7 @@ def _identity_plus(change: Array, terms: Array) -> _Slack:
     """`terms` bounds the magnitudes that were summed in `change`."""
     identity = jnp.eye(len(change))
     whiten = lapack.solve_upper(lapack.cholesky(identity + change), identity).T
-    return _Slack(identity + change, 16 * len(change) * epsilon() * (1 + terms), whiten)
+    return _Slack(identity + change, _ROUNDINGS * len(change) * epsilon() * (1 + terms), whiten)
 
 
 def _slack(gain: Array, magnitudes: Array | None = None) -> _Slack:

@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._systems.connect import disturbance_path, inject
+from .._linalg.tolerances import agreement, rough_agreement, underflow
+from .._systems.connect import disturbance_path, inject, with_feedthrough
 from .._systems.norms import h2_of, hinf_of
 from .._systems.plant import Plant
 from .._systems.plant_image import for_h2
+from .._systems.rounding import h2_under_rounding, rounding_of_zero
 from .._systems.statespace import StateSpace, static_gain, system_of
-from .._tracing.control import Count, Flag, Number, numbers, repeat, select, staged
+from .._tracing.control import Count, Flag, Number, numbers, repeat, select, staged, when
 from .._tracing.programs import compiled
 from .bisection import level_at, precision
 from .central import central
@@ -43,6 +45,8 @@ class LevelDesign(NamedTuple):
     cost: Number
     # 1/γ for the lowest feasible level, or zero.
     limit: Number = np.float64(0)
+    # Whether rounding ruled out this controller, or a cheaper one at a lower level.
+    is_spoilt: Flag = np.False_
 
 
 class LevelProblem(NamedTuple):
@@ -71,10 +75,11 @@ def h2_controller(problem: LevelProblem) -> StateSpace:
 
 @staged
 def best_level(problem: LevelProblem, feasible: Number, tol: Number) -> LevelDesign:
-    """`feasible` is the lowest level known to be so."""
+    """`feasible` is the lowest level known to be so. The cost includes what rounding may add."""
     if problem.weights.h2 is None:
         return _near_optimum(problem, feasible, tol)._replace(limit=1 / feasible)
-    return _golden_section(problem, feasible)._replace(limit=1 / feasible)
+    design = _golden_section(problem, feasible)._replace(limit=1 / feasible)
+    return under_rounding(problem, design, design.cost < np.inf)
 
 
 def measured(problem: LevelProblem, level: Level) -> tuple[StateSpace, Number]:
@@ -84,6 +89,22 @@ def measured(problem: LevelProblem, level: Level) -> tuple[StateSpace, Number]:
     h2_norm = None if weights.h2 is None else h2_of(for_h2(loop, plant))
     cost = weights.cost(h2_norm, hinf_of(loop))
     return controller, select(level.feasible & (cost < np.inf), cost, np.float64(np.inf))
+
+
+def under_rounding(problem: LevelProblem, design: LevelDesign, exists: Flag) -> LevelDesign:
+    """With what rounding may add to its cost, which is infinite if rounding decides the loop."""
+    plant, _, _, weights = problem
+    infinite = np.float64(np.inf)
+
+    def cost() -> Number:
+        exact, rounded = h2_under_rounding(plant, with_feedthrough(plant, design.controller))
+        own = weights.cost(exact, None) if weights.hinf is None else design.cost
+        # A loop at the limit of `agreement` has huge transients, and counts as 0.1% costlier.
+        share = abs(rounded - exact) / (agreement() * exact + rounding_of_zero(plant) + underflow())
+        return select(share <= 1, own * (1 + rough_agreement() * share), infinite)
+
+    rounded = when(exists, cost, infinite, usual=True)
+    return design._replace(cost=rounded, is_spoilt=exists & (rounded == np.inf))
 
 
 def _tried(problem: LevelProblem, inverse_gamma: Number) -> LevelDesign:
@@ -107,7 +128,7 @@ class _Backoff(NamedTuple):
 
 
 def _near_optimum(problem: LevelProblem, feasible: Number, tol: Number) -> LevelDesign:
-    """The gains may grow without bound at the optimum, so step back until a level is kept."""
+    """The gains may grow without bound at the optimum, so step back until rounding spares them."""
 
     def promising(state: _Backoff) -> Flag:
         least = problem.weights.cost(None, feasible * (1 + state.distance))
@@ -115,7 +136,9 @@ def _near_optimum(problem: LevelProblem, feasible: Number, tol: Number) -> Level
 
     def back_off(state: _Backoff) -> _Backoff:
         trial = _tried(problem, 1 / (feasible * (1 + state.distance)))
+        trial = under_rounding(problem, trial, trial.cost < state.best.cost)
         best = select(trial.cost < state.best.cost, trial, state.best)
+        best = best._replace(is_spoilt=state.best.is_spoilt | trial.is_spoilt)
         return _Backoff(state.number + 1, 4 * state.distance, best)
 
     distance = np.float64((2 if problem.plant.Cy is None else 20) * precision())

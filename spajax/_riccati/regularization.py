@@ -127,34 +127,38 @@ def begin_search(plant: Plant) -> Search:
 def judged(state: Search, new: Candidate, tol: Number) -> Search:
     """The acceptance test."""
     xp, best, cost = numbers(), state.best, new.design.cost
+    # The cost of a spoilt candidate says nothing of how far the back-offs have gone.
+    works = (cost < np.inf) & ~new.design.is_spoilt
     # An optimum of zero has no share to spend, so there the cost at a safe margin is the least.
     follows = (best.row == new.row) & (best.backoffs > 0) & (new.backoffs <= _SAFE_BACKOFFS)
     follows &= state.side < 0
-    vanishes = follows & ~state.has_settled & (cost < np.inf) & (cost > _STEEP * state.least_cost)
+    vanishes = follows & ~state.has_settled & works & (cost > _STEEP * state.least_cost)
     low, high = xp.minimum(cost, state.least_cost), xp.maximum(cost, state.least_cost)
     has_settled = state.has_settled | (follows & (high < low * (1 + rough_agreement())))
     least = xp.where(vanishes, cost, xp.minimum(state.least_cost, cost))
     affordable, displaced = cost <= least * (1 + tol / 2), best.design.cost > least * (1 + tol / 2)
     earlier = new.all_backoffs() > best.all_backoffs()
     best = select(affordable & (earlier | displaced), new, best)
-    rejected = xp.where(affordable, 0, state.rejected + (cost < np.inf))
-    state = state._replace(
-        has_worked=cost < np.inf, has_paid=cost * (1 + tol / 2) < state.least_cost
-    )
+    rejected = xp.where(affordable, 0, state.rejected + works)
+    state = state._replace(has_worked=works, has_paid=cost * (1 + tol / 2) < state.least_cost)
     return state._replace(best=best, least_cost=least, has_settled=has_settled, rejected=rejected)
 
 
-def advanced(state: Search, *, wants_bound: bool, by_sides: bool) -> Search:
-    """With the next candidate: one more back-off, or else the first setting that may help."""
+def advanced(state: Search, *, least_b: float, by_sides: bool) -> Search:
+    """With the next candidate: one more back-off, or else the first setting that may help.
+
+    A setting may prove a bound only if it moves the zeros by `least_b` or more.
+    """
     xp, end, found = numbers(), state.end, state.least_cost < np.inf
     places, zero = xp.arange(len(state.alone)), np.int_(0)
     moving = ~end.regular & ((places == state.side) | (state.side < 0))
     can_stop_earlier = (moving & (state.steps() > 1)).any() & (end.clear_steps > 0).all()
     backs_off = can_stop_earlier & (state.rejected < _PATIENCE) & (setting_at(state.row).b == 0)
-    helps = SETTINGS.on_sensors & ~(found & state.regular)
-    helps |= ~SETTINGS.is_discounted & ~found
-    helps |= (SETTINGS.on_inputs > 0) & ~found & state.stabilized
-    helps |= (SETTINGS.b > 0) & found & ~state.has_bound() & wants_bound
+    lacking = ~found | state.best.design.is_spoilt
+    helps = SETTINGS.on_sensors & (lacking | ~state.regular)
+    helps |= ~SETTINGS.is_discounted & lacking
+    helps |= (SETTINGS.on_inputs > 0) & lacking & state.stabilized
+    helps |= (SETTINGS.b > 0) & (SETTINGS.b >= least_b) & found & ~state.has_bound()
     rows = xp.arange(len(helps))
     row = xp.min(xp.where(helps & (rows > state.row), rows, len(rows)))
     further = _Place(state.row, state.backoffs + 1, state.alone, state.side, state.rejected)

@@ -19,11 +19,9 @@ from jaxtyping import Array
 
 from .._linalg import lapack
 from .._linalg.safe import or_one
-from .._linalg.tolerances import agreement, rough_agreement, underflow
-from .._systems.connect import with_feedthrough
 from .._systems.plant import Plant
 from .._systems.plant_image import at_higher_rate, has_fixed_feedthrough, with_free_feedthrough
-from .._systems.rounding import h2_under_rounding, rounding_of_zero
+from .._systems.rounding import rounding_of_zero
 from .._systems.statespace import StateSpace, with_fields
 from .._tracing.control import Count, Flag, Number, numbers, repeat, select, staged, when
 from .._tracing.derivatives import constant
@@ -31,7 +29,15 @@ from .._tracing.programs import compiled
 from .bisection import bracket
 from .derivative import moving_controller
 from .game import fixed_feedthrough
-from .level_search import LevelDesign, LevelProblem, Weights, best_level, h2_controller, no_design
+from .level_search import (
+    LevelDesign,
+    LevelProblem,
+    Weights,
+    best_level,
+    h2_controller,
+    no_design,
+    under_rounding,
+)
 from .lqg import Lqg, lqg_design, sides
 from .regularization import Candidate, Search, Setting, advanced, begin_search, judged, setting_at
 from .regulator import MAX_STEPS, Convergence
@@ -39,6 +45,8 @@ from .stabilizing import AddedWeight
 
 # Large gains amplify rounding. An optimum within this factor of it proves no bound but zero.
 _AMPLIFIED = 1e3
+# The `level_error` grows with the square of the rate, and below this b it exceeds what is gained.
+_LEAST_B_FOR_LEVELS = 1e-7
 
 
 class Synthesis(NamedTuple):
@@ -60,7 +68,7 @@ def synthesize(plant: Plant, weights: Weights, tol: Number, *, nominal: bool = F
     """
     plant = with_free_feedthrough(plant) if weights.h2 is None else plant
     varying, (plant, weights, tol) = (plant, weights), constant((plant, weights, tol))
-    xp = numbers()
+    xp, least_b = numbers(), np.inf if nominal else _least_b(plant, weights)
 
     def attempt(state: Search) -> Search:
         setting, is_first = setting_at(state.row), state.backoffs == 0
@@ -79,7 +87,7 @@ def synthesize(plant: Plant, weights: Weights, tol: Number, *, nominal: bool = F
             bounding_row=xp.where(proves, state.row, state.bounding_row),
         )
         state = judged(state, Candidate(state.row, state.backoffs, state.alone, lqg, design), tol)
-        return advanced(state, wants_bound=not nominal, by_sides=plant._image is not None)
+        return advanced(state, least_b=least_b, by_sides=plant._image is not None)
 
     end = repeat(Search.is_unfinished, attempt, begin_search(plant))
     best = end.best
@@ -128,6 +136,11 @@ def _rate_factor(b: Number) -> Number:
     return b**-0.5
 
 
+def _least_b(plant: Plant, weights: Weights) -> float:
+    has_levels_at_higher_rate = weights.hinf is not None and has_fixed_feedthrough(plant)
+    return _LEAST_B_FOR_LEVELS if has_levels_at_higher_rate else 0
+
+
 def _measured(
     plant: Plant, lqg: Lqg, weights: Weights, tol: Number, usable: Flag, b: Number
 ) -> tuple[LevelDesign, Number]:
@@ -141,20 +154,11 @@ def _measured(
         design = when(has_level, lambda: best_level(problem, feasible, tol), nothing, usual=True)
         return design, infeasible
 
-    def with_rounding() -> Number:
-        exact, rounded = h2_under_rounding(plant, with_feedthrough(plant, design.controller))
-        cost = weights.cost(exact, None) if weights.hinf is None else design.cost
-        # A loop at the limit of `agreement` has huge transients, and counts as 0.1% costlier.
-        share = abs(rounded - exact) / (agreement() * exact + rounding_of_zero(plant) + underflow())
-        return select(share <= 1, cost * (1 + rough_agreement() * share), nothing.cost)
-
     if weights.hinf is None:
-        design = nothing._replace(controller=h2_controller(problem))
-        least_hinf, designed = None, usable & designing
+        design, least_hinf = nothing._replace(controller=h2_controller(problem)), None
+        design = under_rounding(problem, design, usable & designing)
     else:
         design, least_hinf = when(usable, search, (nothing, zero), usual=True)
-        designed = design.cost < np.inf
-    design = design._replace(cost=when(designed, with_rounding, nothing.cost, usual=True))
     vanishes = least_h2 <= _AMPLIFIED * rounding_of_zero(plant)
     return design, select(vanishes, zero, weights.cost(least_h2, least_hinf))
 

@@ -18,11 +18,19 @@ from .witnesses import closed, highest, regularized
 # Fast poles make a loop stiff, so its equations are refined on residuals of higher precision.
 _REFINEMENTS = 3
 _LITTLE = 1e-6
+# Of the fastest pole. Nearer the axis, rounding decides the solution of a Lyapunov equation.
+_LEAST_MARGIN = 1e3 * np.finfo(float).eps
 
 
 def margin(system: System) -> float:
     """The least distance of a pole from the imaginary axis; negative if one is past it."""
     return float(-np.linalg.eigvals(system.A).real.max())
+
+
+def _is_clearly_stable(system: System) -> bool:
+    if not np.isfinite(system.A).all():
+        return False
+    return margin(system) > _LEAST_MARGIN * np.abs(np.linalg.eigvals(system.A)).max()
 
 
 def _balanced(system: System) -> System:
@@ -107,5 +115,6 @@ def attained(plant: spajax.Plant, h2: float, hinf: float, near: float) -> float:
         wholes = [regularized(plant, amount) for amount in (0, 1e-5, 1e-4, 1e-3, 1e-2)]
         wholes += [_with_every_state_weighted(whole) for whole in wholes]
         controllers = [own for whole in wholes for own in _controllers(whole, r, p, levels)]
-        costs = [cost(closed(plant, controller), h2, hinf) for controller in controllers]
+        loops = [closed(plant, controller) for controller in controllers]
+        costs = [cost(loop, h2, hinf) for loop in loops if not h2 or _is_clearly_stable(loop)]
     return min((own for own in costs if not np.isnan(own)), default=np.inf)

@@ -282,6 +282,12 @@ def test_free_inputs_get_a_bound_that_holds_and_is_tight(seed):
     assert not verdict.faults() and verdict.bound > 0.998 * verdict.measured
 
 
+def test_a_loop_within_rounding_of_the_axis_is_no_witness():
+    """One of SLICOT's has a pole at −4e-15, and a norm of 14.94998 that float64 takes for 13.8."""
+    plant = changed(singular(46, sampled=False), Dzw=None)
+    assert witness.attained(plant, 1, 0, 0) == pytest.approx(14.95, rel=1e-4)
+
+
 @pytest.mark.slow
 def test_a_level_whose_gain_rounding_spoils_gives_way_to_a_higher_one():
     plant = singular(95, sampled=False)

@@ -95,7 +95,7 @@ class Search(NamedTuple):
     # On the optimum, or NaN; and the row that proved it.
     bound: Number
     bounding_row: Count
-    # Whether the last candidate had a finite cost, and whether that was lower by over tol/2.
+    # Whether the last candidate was finite and unspoilt, and whether it cost less by over tol/2.
     has_worked: Flag = np.False_
     has_paid: Flag = np.False_
 

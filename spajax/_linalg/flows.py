@@ -5,9 +5,10 @@ from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
 from .._tracing.control import Number
+from .._tracing.derivatives import constant
 from .._tracing.programs import compiled
 from . import lapack
-from .scaling import balancing_units
+from .scaling import balancing_units, paths
 
 
 @compiled
@@ -28,5 +29,7 @@ def cayley(A: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, "n
     """(I − A)⁻¹(I + A), and (I − A)⁻¹."""
     identity, units = jnp.eye(len(A)), balancing_units(A)
     inverse = units.inverse().dynamics(lapack.inverse(identity - units.dynamics(A)))
+    # Pivoting leaves rounding where no path joins two states, and later balancing would magnify it.
+    inverse -= constant(jnp.where(paths(A != 0), 0, inverse))
     # Adding the change to the identity keeps the digits of slow poles.
     return identity + 2 * inverse @ A, inverse

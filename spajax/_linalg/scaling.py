@@ -60,7 +60,7 @@ def balancing_units(
     seen = jnp.zeros(n) if C is None else jnp.max(jnp.abs(C), axis=0, initial=0)
     # The last node stands for the inputs and outputs. Logarithms keep float32 from overflowing.
     links = jnp.log2(jnp.block([[jnp.abs(rates), driven[:, None]], [seen, jnp.zeros(1)]]))
-    path = _paths(jnp.isfinite(links))
+    path = paths(jnp.isfinite(links))
     together, reached = path & path.T, path[:, n]
 
     def strongest(among: Array, links: Array, axis: int) -> Array:
@@ -97,7 +97,7 @@ def units_if_unbalanced(A: Float[Array, "n n"]) -> Units:
     return Units(jnp.where(helps, units.scale, 1))
 
 
-def _paths(linked: Bool[Array, "n n"]) -> Bool[Array, "n n"]:
+def paths(linked: Bool[Array, "n n"]) -> Bool[Array, "n n"]:
     """Whether each row's node can be reached from each column's, itself included."""
     path = (linked | np.eye(len(linked), dtype=bool)).astype(jnp.float32)
     for _ in range((len(linked) - 2).bit_length()):

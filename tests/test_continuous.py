@@ -14,6 +14,7 @@ from experiments import trust
 from experiments.families import changed, faster, singular, well_scaled
 from experiments.peers import arrays
 from experiments.witnesses import closed
+from spajax._linalg.flows import cayley
 
 s = control.tf("s")
 POLES = np.array([-0.5 + 1j, -0.5 - 1j, -1, -3])
@@ -300,7 +301,7 @@ def test_a_level_whose_gain_rounding_spoils_gives_way_to_a_higher_one():
 def test_the_bound_for_free_inputs_stays_below_a_controller_with_far_higher_gains():
     verdict = trust.continuous_state_feedback(199, "hinf")
     # Attained by one of SLICOT's controllers, whose loop was measured to 50 digits.
-    assert not verdict.faults() and 9.49 < verdict.bound < 9.492232
+    assert not verdict.faults() and 9.485 < verdict.bound < 9.492232
 
 
 @pytest.mark.slow
@@ -353,13 +354,29 @@ def test_sampling_takes_batches_and_gradients():
 
 
 @pytest.mark.slow
-@pytest.mark.sweep
-def test_zeros_at_the_origin_and_at_infinity_share_the_digits():
+@pytest.mark.parametrize("gain", [1, 100])
+def test_zeros_at_the_origin_and_at_infinity_share_the_digits(gain):
     """With no W2 the controller has fast poles, and it all but cancels the integrators."""
     W1, W3 = (s / 2 + 5) / (s + 0.15), (s + 10) / (0.05 * s + 20)
-    design = spajax.design(spajax.Plant.mixed_sensitivity(100 / s**2, W1, None, W3), h2=0, hinf=1)
+    design, invertible = (
+        spajax.design(spajax.Plant.mixed_sensitivity(G, W1, None, W3), h2=0, hinf=1)
+        for G in (gain / s**2, (s + 1) / (s + 2))
+    )
+    # Both plants have the same optimum, which only the second attains.
+    optimum = measured(invertible, 0, 1)
     assert measured(design, 0, 1) == pytest.approx(float(design.cost), rel=1e-4)
-    assert design.cost < 1.1 * design.global_lower_bound
+    assert 0.95 * optimum < design.global_lower_bound < optimum < design.cost < 1.1 * optimum
+
+
+def test_the_image_keeps_the_zeros_of_a_triangular_plant_and_their_derivatives():
+    rng = np.random.default_rng(0)
+    order = rng.permutation(6)
+    A = (np.tril(rng.normal(size=(6, 6)), -1) * 3 - np.diag(rng.random(6)))[order][:, order]
+    inverse, direction = np.linalg.inv(np.eye(6) - A), rng.normal(size=(6, 6))
+    (image, _), (_, slope) = jax.jvp(cayley, (A,), (direction,))
+    assert np.array_equal(image == 0, A == 0)
+    assert np.allclose(image, inverse @ (np.eye(6) + A))
+    assert np.allclose(slope, inverse @ direction @ inverse)
 
 
 @pytest.mark.slow

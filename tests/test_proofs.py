@@ -71,8 +71,8 @@ def test_a_refuted_global_bound_gives_way_to_one_that_holds(monkeypatch):
     honest = synthesis._measured
 
     def inflated(plant, lqg, weights, tol, usable, b):
-        design, bound = honest(plant, lqg, weights, tol, usable, b)
-        return design, bound * jnp.where(b == 0, 100, 1)
+        design, bound, width = honest(plant, lqg, weights, tol, usable, b)
+        return design, bound * jnp.where(b == 0, 100, 1), width
 
     monkeypatch.setattr(synthesis, "_measured", inflated)
     bound = jax.jit(lambda P: synthesis.synthesize(P, Weights(1.0, None), 1e-4).lower_bound)

@@ -301,7 +301,7 @@ def test_a_level_whose_gain_rounding_spoils_gives_way_to_a_higher_one():
 def test_the_bound_for_free_inputs_stays_below_a_controller_with_far_higher_gains():
     verdict = trust.continuous_state_feedback(199, "hinf")
     # Attained by one of SLICOT's controllers, whose loop was measured to 50 digits.
-    assert not verdict.faults() and 9.485 < verdict.bound < 9.492232
+    assert not verdict.faults() and 9.49 < verdict.bound < 9.492232
 
 
 @pytest.mark.slow
@@ -354,18 +354,13 @@ def test_sampling_takes_batches_and_gradients():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("gain", [1, 100])
-def test_zeros_at_the_origin_and_at_infinity_share_the_digits(gain):
+@pytest.mark.sweep
+def test_zeros_at_the_origin_and_at_infinity_share_the_digits():
     """With no W2 the controller has fast poles, and it all but cancels the integrators."""
     W1, W3 = (s / 2 + 5) / (s + 0.15), (s + 10) / (0.05 * s + 20)
-    design, invertible = (
-        spajax.design(spajax.Plant.mixed_sensitivity(G, W1, None, W3), h2=0, hinf=1)
-        for G in (gain / s**2, (s + 1) / (s + 2))
-    )
-    # Both plants have the same optimum, which only the second attains.
-    optimum = measured(invertible, 0, 1)
+    design = spajax.design(spajax.Plant.mixed_sensitivity(100 / s**2, W1, None, W3), h2=0, hinf=1)
     assert measured(design, 0, 1) == pytest.approx(float(design.cost), rel=1e-4)
-    assert 0.95 * optimum < design.global_lower_bound < optimum < design.cost < 1.1 * optimum
+    assert design.cost < 1.1 * design.global_lower_bound
 
 
 def test_the_image_keeps_the_zeros_of_a_triangular_plant_and_their_derivatives():

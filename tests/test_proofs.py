@@ -32,26 +32,15 @@ def test_only_a_proof_raises_the_bound(monkeypatch, blind, expected):
     def check_level(plant, lqg, inverse_gamma):
         level = 1 / inverse_gamma
         known = (level < blind[0]) | (level > blind[1])
-        verdicts = known & (level > 7), known & (level <= 7)
-        return game.Level(*verdicts, inverse_gamma, lqg.control.factor, None, jnp.zeros(()))
+        return game.Level(
+            known & (level > 7), known & (level <= 7), inverse_gamma, lqg.control.factor, None
+        )
 
     monkeypatch.setattr(bisection, "check_level", check_level)
     plant = spajax.Plant(0.5, 1)
     found = bisection.bracket(plant, no_lqg(plant), jnp.ones(()))
     assert found.infeasible <= 7 <= found.feasible
     assert found == pytest.approx(expected, 1e-5)
-
-
-@pytest.mark.parametrize(("error", "expected"), [(0.1, 6.3), (2.0, 1), (np.nan, 1)])
-def test_a_verdict_gives_up_its_error(monkeypatch, error, expected):
-    def check_level(plant, lqg, inverse_gamma):
-        verdicts = 1 / inverse_gamma > 7, 1 / inverse_gamma <= 7
-        return game.Level(*verdicts, inverse_gamma, lqg.control.factor, None, jnp.array(error))
-
-    monkeypatch.setattr(bisection, "check_level", check_level)
-    plant = spajax.Plant(0.5, 1)
-    found = bisection.bracket(plant, no_lqg(plant), jnp.ones(()))
-    assert found == pytest.approx((expected, 7), 1e-5)
 
 
 def test_overflow_gives_no_verdict():
@@ -71,8 +60,8 @@ def test_a_refuted_global_bound_gives_way_to_one_that_holds(monkeypatch):
     honest = synthesis._measured
 
     def inflated(plant, lqg, weights, tol, usable, b):
-        design, bound, width = honest(plant, lqg, weights, tol, usable, b)
-        return design, bound * jnp.where(b == 0, 100, 1), width
+        design, bound = honest(plant, lqg, weights, tol, usable, b)
+        return design, bound * jnp.where(b == 0, 100, 1)
 
     monkeypatch.setattr(synthesis, "_measured", inflated)
     bound = jax.jit(lambda P: synthesis.synthesize(P, Weights(1.0, None), 1e-4).lower_bound)

@@ -38,30 +38,25 @@ class Level(NamedTuple):
     # Square roots of the Riccati solutions that the central controller needs.
     control: Float[Array, "n n"]
     estimation: Float[Array, "n n"] | None
-    # The share of γ by which rounding may have moved the verdict.
-    error: Number
 
 
 def h2_level(lqg: Lqg) -> Level:
     estimation = None if lqg.filter is None else lqg.filter.factor
-    zero = np.float64(0)
-    return Level(np.True_, np.False_, zero, lqg.control.factor, estimation, zero)
+    return Level(np.True_, np.False_, np.float64(0), lqg.control.factor, estimation)
 
 
 def check_level(plant: Plant, lqg: Lqg, inverse_gamma: Float[Array, ""]) -> Level:
-    sides = [(plant, lqg.control)]
-    if lqg.filter is not None:
-        sides.append((dual(plant), lqg.filter))
+    sides = _sides(plant, lqg)
     firsts, lost_at_once = zip(*(_first_step(*side, inverse_gamma) for side in sides), strict=True)
     games = jax.tree.map(lambda *parts: jnp.stack(parts), *firsts)
     known = jnp.stack([regulator.factor for _, regulator in sides])
-    factors, converged, lost, errors = jax.lax.map(lambda pair: _doubled(*pair), (games, known))
-    X, estimation, error = factors[0], None, errors.sum()
+    factors, converged, lost = jax.lax.map(lambda pair: _doubled(*pair), (games, known))
+    X, estimation = factors[0], None
     infeasible = (lost | jnp.stack(lost_at_once)).any()
     if lqg.filter is None and plant._image is not None:
         # This gives no verdict, since a plant whose zeros were moved has no feedthrough of its own.
         is_above = _slack(inverse_gamma * fixed_feedthrough(plant)).positive()
-        return Level(converged.all() & is_above, infeasible, inverse_gamma, X, None, error)
+        return Level(converged.all() & is_above, infeasible, inverse_gamma, X, None)
     if lqg.filter is None:
         # The state feedback does not see w, so it cannot soften w's first effect.
         slack = _slack(inverse_gamma * jnp.vstack([plant.Dzw, X @ plant.Bw]))
@@ -71,8 +66,29 @@ def check_level(plant: Plant, lqg: Lqg, inverse_gamma: Float[Array, ""]) -> Leve
         slack = _slack(inverse_gamma * X @ Y.T, inverse_gamma * jnp.abs(X) @ jnp.abs(Y.T))
         estimation = slack.whiten @ Y
     infeasible |= slack.negative()
-    feasible = converged.all() & slack.positive()
-    return Level(feasible, infeasible, inverse_gamma, X, estimation, error)
+    return Level(converged.all() & slack.positive(), infeasible, inverse_gamma, X, estimation)
+
+
+def level_error(plant: Plant, lqg: Lqg, gamma: Float[Array, ""]) -> Float[Array, ""]:
+    """The share of γ by which rounding may move the verdicts near it.
+
+    G is the reach of u less that of w. A cheap input on slow modes leaves few digits of the second.
+    """
+
+    def share(side: Plant, regulator: Regulator) -> Array:
+        S = regulator.factor
+        of_u = safe_norm(jnp.abs(S) @ jnp.abs(side.B @ regulator.active))
+        of_w = safe_norm(S @ side.Bw)
+        has_effect = of_w > rounding() * safe_norm(jnp.abs(S) @ jnp.abs(side.Bw))
+        return jnp.where(has_effect, gamma * of_u / or_one(of_w), 0) ** 2
+
+    shares = jnp.stack([share(*side) for side in _sides(plant, lqg)])
+    return _ROUNDINGS * epsilon() * jnp.sum(shares)
+
+
+def _sides(plant: Plant, lqg: Lqg) -> list[tuple[Plant, Regulator]]:
+    control = (plant, lqg.control)
+    return [control] if lqg.filter is None else [control, (dual(plant), lqg.filter)]
 
 
 def fixed_feedthrough(plant: Plant) -> Float[Array, "m q"]:
@@ -119,8 +135,6 @@ class _Game(NamedTuple):
     H: Float[Array, "n n"]
     # Positive as long as the disturbance cannot gain without limit.
     slack: _Slack
-    # The greatest share of γ that rounding has cost any step. Each builds on those before it.
-    error: Float[Array, ""]
 
 
 def _first_step(plant: Plant, regulator: Regulator, inverse_gamma: Array) -> tuple[_Game, Array]:
@@ -145,37 +159,28 @@ def _first_step(plant: Plant, regulator: Regulator, inverse_gamma: Array) -> tup
         G=steered @ steered.T - pushed @ pushed.T,
         H=square_factor(gained),
         slack=_Slack(identity, jnp.zeros(()), identity),
-        error=_error_of_reach(S, steered, inverse_gamma * Bw),
     )
     return first_step, first.negative()
 
 
-def _error_of_reach(S: Array, steered: Array, pushed: Array) -> Float[Array, ""]:
-    """G is u's reach less w's. A cheap input on slow modes leaves few digits of the second."""
-    of_u, of_w = safe_norm(jnp.abs(S) @ jnp.abs(steered)), safe_norm(S @ pushed)
-    has_effect = of_w > rounding() * safe_norm(jnp.abs(S) @ jnp.abs(pushed))
-    return _ROUNDINGS * epsilon() * jnp.where(has_effect, of_u / or_one(of_w), 0) ** 2
-
-
-def _doubled(first_step: _Game, known: Array) -> tuple[Array, Array, Array, Array]:
-    """The factor of the game's cost and the `known` one, if it settled, if w won, and its error."""
+def _doubled(first_step: _Game, known: Array) -> tuple[Array, Array, Array]:
+    """The factor of the game's cost and the `known` one, whether it settled, and whether w won."""
 
     def unfinished(game: _Game) -> Array:
         undecided = game.slack.positive() & (safe_max(jnp.abs(game.A)) > underflow())
         return undecided & (game.steps < MAX_DOUBLINGS)
 
     def double(game: _Game) -> _Game:
-        steps, A, G, H, _, error = game
+        steps, A, G, H, _ = game
         slack = _identity_plus(H @ G @ H.T, jnp.max(jnp.abs(H) @ jnp.abs(G) @ jnp.abs(H.T)))
         whitened = slack.whiten @ H
         through, back = whitened @ A, A @ G @ whitened.T
         G = G + A @ G @ A.T - back @ back.T
         longer = lapack.triangular(jnp.vstack([H, through]))
         H = jnp.where(slack.positive(), longer, H)
-        error = jnp.maximum(error, slack.error)
-        return _Game(steps + 1, A @ A - back @ through, (G + G.T) / 2, H, slack, error)
+        return _Game(steps + 1, A @ A - back @ through, (G + G.T) / 2, H, slack)
 
     game = repeat(unfinished, double, first_step)
     settled = game.slack.positive() & (safe_max(jnp.abs(game.A)) <= underflow())
     factor = lapack.triangular(jnp.vstack([known, game.H]))
-    return factor, settled, game.slack.negative(), game.error
+    return factor, settled, game.slack.negative()

@@ -95,8 +95,6 @@ class Search(NamedTuple):
     # On the optimum, or NaN; and the row that proved it.
     bound: Number
     bounding_row: Count
-    # The share of the least H∞ level that rounding left open, in that row.
-    width: Number = np.float64(0)
     # Whether the last candidate was finite and unspoilt, and whether it cost less by over tol/2.
     has_worked: Flag = np.False_
     has_paid: Flag = np.False_
@@ -126,18 +124,6 @@ def begin_search(plant: Plant) -> Search:
     return Search(none, none, zero, none - 1, nothing, cost, no, none, end, no, no, bound, none)
 
 
-def with_bound(state: Search, bound: Number, width: Number) -> Search:
-    """Keeps the higher of two bounds. This row's is NaN if it proved none."""
-    xp = numbers()
-    is_higher = state._replace(bound=bound).has_bound() & (bound > state.bound)
-    is_better = xp.where(state.has_bound(), is_higher, ~xp.isnan(bound))
-    return state._replace(
-        bound=xp.where(is_better, bound, state.bound),
-        bounding_row=xp.where(is_better, state.row, state.bounding_row),
-        width=xp.where(is_better, width, state.width),
-    )
-
-
 def judged(state: Search, new: Candidate, tol: Number) -> Search:
     """The acceptance test."""
     xp, best, cost = numbers(), state.best, new.design.cost
@@ -158,8 +144,11 @@ def judged(state: Search, new: Candidate, tol: Number) -> Search:
     return state._replace(best=best, least_cost=least, has_settled=has_settled, rejected=rejected)
 
 
-def advanced(state: Search, *, wants_bound: bool, by_sides: bool) -> Search:
-    """With the next candidate: one more back-off, or else the first setting that may help."""
+def advanced(state: Search, *, least_b: float, by_sides: bool) -> Search:
+    """With the next candidate: one more back-off, or else the first setting that may help.
+
+    A setting may prove a bound only if it moves the zeros by `least_b` or more.
+    """
     xp, end, found = numbers(), state.end, state.least_cost < np.inf
     places, zero = xp.arange(len(state.alone)), np.int_(0)
     moving = ~end.regular & ((places == state.side) | (state.side < 0))
@@ -169,9 +158,7 @@ def advanced(state: Search, *, wants_bound: bool, by_sides: bool) -> Search:
     helps = SETTINGS.on_sensors & (lacking | ~state.regular)
     helps |= ~SETTINGS.is_discounted & lacking
     helps |= (SETTINGS.on_inputs > 0) & lacking & state.stabilized
-    # Moving the zeros further leaves less rounding, and lowers the bound by about b or more.
-    may_narrow = state.width > np.maximum(SETTINGS.b, rough_agreement())
-    helps |= (SETTINGS.b > 0) & found & (~state.has_bound() | may_narrow) & wants_bound
+    helps |= (SETTINGS.b > 0) & (SETTINGS.b >= least_b) & found & ~state.has_bound()
     rows = xp.arange(len(helps))
     row = xp.min(xp.where(helps & (rows > state.row), rows, len(rows)))
     further = _Place(state.row, state.backoffs + 1, state.alone, state.side, state.rejected)

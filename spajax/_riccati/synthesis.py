@@ -39,21 +39,14 @@ from .level_search import (
     under_rounding,
 )
 from .lqg import Lqg, lqg_design, sides
-from .regularization import (
-    Candidate,
-    Search,
-    Setting,
-    advanced,
-    begin_search,
-    judged,
-    setting_at,
-    with_bound,
-)
+from .regularization import Candidate, Search, Setting, advanced, begin_search, judged, setting_at
 from .regulator import MAX_STEPS, Convergence
 from .stabilizing import AddedWeight
 
 # Large gains amplify rounding. An optimum within this factor of it proves no bound but zero.
 _AMPLIFIED = 1e3
+# The `level_error` grows with the square of the rate, and below this b it exceeds what is gained.
+_LEAST_B_FOR_LEVELS = 1e-7
 
 
 class Synthesis(NamedTuple):
@@ -75,24 +68,26 @@ def synthesize(plant: Plant, weights: Weights, tol: Number, *, nominal: bool = F
     """
     plant = with_free_feedthrough(plant) if weights.h2 is None else plant
     varying, (plant, weights, tol) = (plant, weights), constant((plant, weights, tol))
-    xp = numbers()
+    xp, least_b = numbers(), np.inf if nominal else _least_b(plant, weights)
 
     def attempt(state: Search) -> Search:
         setting, is_first = setting_at(state.row), state.backoffs == 0
         posed, lqg, end = _lqg_for(plant, setting, state.steps())
         usable = xp.where(is_first, end.optimal, end.stabilized).all()
-        design, bound, width = _measured(posed, lqg, weights, tol, usable, setting.b)
+        design, bound = _measured(posed, lqg, weights, tol, usable, setting.b)
         design = design._replace(cost=design.cost * (1 + end.sensitivity.sum()))
         # Only the optimum of a plant with no added cost bounds the problem.
         is_exact = is_first & (setting.on_inputs == 0)
+        proves = is_exact & usable & ~xp.isnan(bound)
         state = state._replace(
             end=select(is_first, end, state.end),
             stabilized=state.stabilized | end.stabilized.all(),
             regular=state.regular | (is_exact & (setting.b == 0) & end.regular.all()),
+            bound=xp.where(proves, bound, state.bound),
+            bounding_row=xp.where(proves, state.row, state.bounding_row),
         )
-        state = with_bound(state, xp.where(is_exact & usable, bound, np.nan), width)
         state = judged(state, Candidate(state.row, state.backoffs, state.alone, lqg, design), tol)
-        return advanced(state, wants_bound=not nominal, by_sides=plant._image is not None)
+        return advanced(state, least_b=least_b, by_sides=plant._image is not None)
 
     end = repeat(Search.is_unfinished, attempt, begin_search(plant))
     best = end.best
@@ -141,27 +136,31 @@ def _rate_factor(b: Number) -> Number:
     return b**-0.5
 
 
+def _least_b(plant: Plant, weights: Weights) -> float:
+    has_levels_at_higher_rate = weights.hinf is not None and has_fixed_feedthrough(plant)
+    return _LEAST_B_FOR_LEVELS if has_levels_at_higher_rate else 0
+
+
 def _measured(
     plant: Plant, lqg: Lqg, weights: Weights, tol: Number, usable: Flag, b: Number
-) -> tuple[LevelDesign, Number, Number]:
-    """A design, whose cost is infinite if `b` moved the zeros, a bound, and its bracket's width."""
+) -> tuple[LevelDesign, Number]:
+    """A design, whose cost is infinite if `b` moved the zeros, and a bound on the optimum."""
     (penalized, least_h2, floor), nothing = _penalized(plant, lqg, b), no_design(plant, lqg)
     problem, zero, designing = LevelProblem(plant, penalized, lqg, weights), np.float64(0), b == 0
 
-    def search() -> tuple[LevelDesign, Number, Number]:
+    def search() -> tuple[LevelDesign, Number]:
         infeasible, feasible = bracket(penalized, lqg, floor)
         has_level = designing & (feasible < np.inf)
         design = when(has_level, lambda: best_level(problem, feasible, tol), nothing, usual=True)
-        return design, infeasible, 1 - infeasible / feasible
+        return design, infeasible
 
     if weights.hinf is None:
-        design, least_hinf, width = nothing._replace(controller=h2_controller(problem)), None, zero
+        design, least_hinf = nothing._replace(controller=h2_controller(problem)), None
         design = under_rounding(problem, design, usable & designing)
     else:
-        design, least_hinf, width = when(usable, search, (nothing, zero, zero), usual=True)
+        design, least_hinf = when(usable, search, (nothing, zero), usual=True)
     vanishes = least_h2 <= _AMPLIFIED * rounding_of_zero(plant)
-    bound = weights.cost(least_h2, least_hinf)
-    return design, select(vanishes, zero, bound), select(vanishes, zero, width)
+    return design, select(vanishes, zero, weights.cost(least_h2, least_hinf))
 
 
 @compiled

@@ -30,7 +30,8 @@ def margin(system: System) -> float:
 def _is_clearly_stable(system: System) -> bool:
     if not np.isfinite(system.A).all():
         return False
-    return margin(system) > _LEAST_MARGIN * np.abs(np.linalg.eigvals(system.A)).max()
+    poles = np.linalg.eigvals(system.A)
+    return -poles.real.max() > _LEAST_MARGIN * np.abs(poles).max()
 
 
 def _balanced(system: System) -> System:

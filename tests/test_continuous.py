@@ -14,7 +14,7 @@ from experiments import trust
 from experiments.families import changed, faster, singular, well_scaled
 from experiments.peers import arrays
 from experiments.witnesses import closed
-from spajax._linalg.flows import cayley
+from spajax._linalg.flows import cayley, held
 
 s = control.tf("s")
 POLES = np.array([-0.5 + 1j, -0.5 - 1j, -1, -3])
@@ -306,13 +306,13 @@ def test_the_bound_for_free_inputs_stays_below_a_controller_with_far_higher_gain
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [20, 30, 36])
-def test_tiny_weights_get_a_controller_and_a_bound_that_allows_for_rounding(seed):
+def test_tiny_weights_get_a_controller_and_a_close_bound(seed):
     plant = changed(well_scaled(seed, sampled=False), Dzw=None, Dyu=None)
     tiny, free = (changed(plant, D=size * plant.D, Dyw=size * plant.Dyw) for size in (1e-6, 0))
     own, other = (spajax.design(posed, h2=0, hinf=1) for posed in (tiny, free))
     measured, attained = (witness.cost(closed(tiny, d.controller), 0, 1) for d in (own, other))
     assert own.cost == pytest.approx(measured, rel=1e-4)
-    assert 0 < own.global_lower_bound <= attained < 1.002 * other.global_lower_bound
+    assert 0.99 * attained < own.global_lower_bound <= attained < 1.002 * other.global_lower_bound
 
 
 @pytest.mark.slow
@@ -354,13 +354,22 @@ def test_sampling_takes_batches_and_gradients():
 
 
 @pytest.mark.slow
-@pytest.mark.sweep
-def test_zeros_at_the_origin_and_at_infinity_share_the_digits():
+@pytest.mark.parametrize(
+    ("gain", "bandwidth"),
+    [(100, 1), *(pytest.param(*case, marks=pytest.mark.sweep) for case in [(1, 30), (1000, 10)])],
+)
+def test_zeros_at_the_origin_and_at_infinity_share_the_digits(gain, bandwidth):
     """With no W2 the controller has fast poles, and it all but cancels the integrators."""
-    W1, W3 = (s / 2 + 5) / (s + 0.15), (s + 10) / (0.05 * s + 20)
-    design = spajax.design(spajax.Plant.mixed_sensitivity(100 / s**2, W1, None, W3), h2=0, hinf=1)
+    W1 = (s + bandwidth) / (2 * s + 0.03 * bandwidth)
+    W3 = (s + bandwidth) / (0.05 * s + 2 * bandwidth)
+    design, invertible = (
+        spajax.design(spajax.Plant.mixed_sensitivity(G, W1, None, W3), h2=0, hinf=1)
+        for G in (gain / s**2, (s + 1) / (s + 2))
+    )
+    # Both plants have the same optimum, which only the second attains.
+    optimum = measured(invertible, 0, 1)
     assert measured(design, 0, 1) == pytest.approx(float(design.cost), rel=1e-4)
-    assert design.cost < 1.1 * design.global_lower_bound
+    assert 0.999 * optimum < design.global_lower_bound < optimum < design.cost < 1.1 * optimum
 
 
 def test_the_image_keeps_the_zeros_of_a_triangular_plant_and_their_derivatives():
@@ -372,6 +381,14 @@ def test_the_image_keeps_the_zeros_of_a_triangular_plant_and_their_derivatives()
     assert np.array_equal(image == 0, A == 0)
     assert np.allclose(image, inverse @ (np.eye(6) + A))
     assert np.allclose(slope, inverse @ direction @ inverse)
+
+
+def test_sampling_keeps_the_zeros_of_a_triangular_plant_and_their_derivatives():
+    rng = np.random.default_rng(0)
+    A, direction = 3 * np.tril(rng.normal(size=(5, 5))), rng.normal(size=(5, 5))
+    step, slope = jax.jvp(lambda A: held(A, np.ones((5, 1)), 1.0)[0], (A,), (direction,))
+    assert np.array_equal(step == 0, A == 0)
+    assert np.allclose((step, slope), scipy.linalg.expm_frechet(A, direction))
 
 
 @pytest.mark.slow

@@ -32,15 +32,26 @@ def test_only_a_proof_raises_the_bound(monkeypatch, blind, expected):
     def check_level(plant, lqg, inverse_gamma):
         level = 1 / inverse_gamma
         known = (level < blind[0]) | (level > blind[1])
-        return game.Level(
-            known & (level > 7), known & (level <= 7), inverse_gamma, lqg.control.factor, None
-        )
+        verdicts = known & (level > 7), known & (level <= 7)
+        return game.Level(*verdicts, inverse_gamma, lqg.control.factor, None, jnp.zeros(()))
 
     monkeypatch.setattr(bisection, "check_level", check_level)
     plant = spajax.Plant(0.5, 1)
     found = bisection.bracket(plant, no_lqg(plant), jnp.ones(()))
     assert found.infeasible <= 7 <= found.feasible
     assert found == pytest.approx(expected, 1e-5)
+
+
+@pytest.mark.parametrize(("error", "expected"), [(0.1, 6.3), (2.0, 1), (np.nan, 1)])
+def test_a_verdict_gives_up_its_error(monkeypatch, error, expected):
+    def check_level(plant, lqg, inverse_gamma):
+        verdicts = 1 / inverse_gamma > 7, 1 / inverse_gamma <= 7
+        return game.Level(*verdicts, inverse_gamma, lqg.control.factor, None, jnp.array(error))
+
+    monkeypatch.setattr(bisection, "check_level", check_level)
+    plant = spajax.Plant(0.5, 1)
+    found = bisection.bracket(plant, no_lqg(plant), jnp.ones(()))
+    assert found == pytest.approx((expected, 7), 1e-5)
 
 
 def test_overflow_gives_no_verdict():

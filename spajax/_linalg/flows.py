@@ -21,6 +21,7 @@ def held(A: Float[Array, "n n"], B: Float[Array, "n p"], dt: Number) -> tuple[Ar
     flow = dt * jnp.pad(jnp.hstack([A, B]), ((0, p), (0, 0)))
     units = balancing_units(flow)
     step = units.inverse().dynamics(expm(units.dynamics(flow), max_squarings=64))
+    step = _with_structural_zeros(step, flow)
     return step[:n, :n], step[:n, n:]
 
 
@@ -29,7 +30,14 @@ def cayley(A: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, "n
     """(I − A)⁻¹(I + A), and (I − A)⁻¹."""
     identity, units = jnp.eye(len(A)), balancing_units(A)
     inverse = units.inverse().dynamics(lapack.inverse(identity - units.dynamics(A)))
-    # Pivoting leaves rounding where no path joins two states, and later balancing would magnify it.
-    inverse -= constant(jnp.where(paths(A != 0), 0, inverse))
+    inverse = _with_structural_zeros(inverse, A)
     # Adding the change to the identity keeps the digits of slow poles.
     return identity + 2 * inverse @ A, inverse
+
+
+def _with_structural_zeros(result: Float[Array, "n n"], A: Float[Array, "n n"]) -> Array:
+    """A function of A is zero where no path joins two states, though its derivative need not be.
+
+    Pivoting leaves rounding there, which later balancing would magnify.
+    """
+    return result - constant(jnp.where(paths(A != 0), 0, result))

@@ -10,7 +10,7 @@ from .._linalg.tolerances import agreement, underflow
 from .._systems.plant import Plant
 from .._tracing.control import Count, Number, numbers, repeat, select, staged
 from .._tracing.programs import compiled
-from .game import Level, check_level, h2_level, level_error
+from .game import Level, check_level, h2_level
 from .lqg import Lqg
 
 _MAX_BISECTIONS = 100
@@ -37,6 +37,8 @@ class _Bisection(NamedTuple):
     level: Level
     infeasible: Number
     feasible: Number
+    # The highest infeasible level, once each has given up its error.
+    bound: Number
     # The span of the levels between them that got no verdict; the first is the greater if none.
     lowest_unknown: Number = np.float64(np.inf)
     highest_unknown: Number = np.float64(0)
@@ -59,7 +61,7 @@ def bracket(plant: Plant, lqg: Lqg, floor: Number) -> Bracket:
     """Bisects upward from `floor`, a known lower bound. Only a proof raises that."""
     lowest = numbers().maximum(floor, underflow())
     end = _bisect(plant, lqg, _first(lqg, _MAX_BISECTIONS, 1 / (_LEAP * lowest), lowest))
-    return Bracket(select(end.infeasible > lowest, end.infeasible, floor), end.feasible)
+    return Bracket(select(end.bound > lowest, end.bound, floor), end.feasible)
 
 
 def level_at(plant: Plant, lqg: Lqg, inverse_gamma: Number) -> Level:
@@ -68,7 +70,8 @@ def level_at(plant: Plant, lqg: Lqg, inverse_gamma: Number) -> Level:
 
 
 def _first(lqg: Lqg, steps: int, inverse_gamma: Number, lowest: Number) -> _Bisection:
-    return _Bisection(np.int_(steps), inverse_gamma, h2_level(lqg), lowest, np.float64(np.inf))
+    bracket = (lowest, np.float64(np.inf))
+    return _Bisection(np.int_(steps), inverse_gamma, h2_level(lqg), *bracket, bound=lowest)
 
 
 @compiled
@@ -80,13 +83,14 @@ def _bisect(plant: Plant, lqg: Lqg, first: _Bisection) -> _Bisection:
         level, gamma = check_level(plant, lqg, state.inverse_gamma), 1 / state.inverse_gamma
         infeasible = jnp.where(level.infeasible, gamma, state.infeasible)
         feasible = jnp.where(level.feasible, gamma, state.feasible)
+        proven = jnp.where(level.infeasible, gamma * (1 - level.error), 0)
+        bound = jnp.fmax(state.bound, proven)
         unknown = jnp.stack([state.lowest_unknown, state.highest_unknown, gamma])
         inside = (infeasible < unknown) & (unknown < feasible)
         span = jnp.min(jnp.where(inside, unknown, jnp.inf)), jnp.max(jnp.where(inside, unknown, 0))
         state = _Bisection(
-            state.steps_left - 1, state.inverse_gamma, level, infeasible, feasible, *span
+            state.steps_left - 1, state.inverse_gamma, level, infeasible, feasible, bound, *span
         )
         return state._replace(inverse_gamma=1 / state.next_level())
 
-    end = repeat(unfinished, bisect, first)
-    return end._replace(infeasible=end.infeasible / (1 + level_error(plant, lqg, end.infeasible)))
+    return repeat(unfinished, bisect, first)

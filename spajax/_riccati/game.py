@@ -17,7 +17,7 @@ from .._linalg import lapack
 from .._linalg.factors import square_factor
 from .._linalg.safe import or_one, safe_max, safe_norm
 from .._linalg.stein import MAX_DOUBLINGS
-from .._linalg.tolerances import epsilon, rounding, underflow
+from .._linalg.tolerances import epsilon, underflow
 from .._systems.connect import control_path, dual, sensors
 from .._systems.plant import Plant
 from .._tracing.control import Flag, Number, repeat
@@ -38,25 +38,30 @@ class Level(NamedTuple):
     # Square roots of the Riccati solutions that the central controller needs.
     control: Float[Array, "n n"]
     estimation: Float[Array, "n n"] | None
+    # The share of γ by which rounding may have moved the verdict.
+    error: Number
 
 
 def h2_level(lqg: Lqg) -> Level:
     estimation = None if lqg.filter is None else lqg.filter.factor
-    return Level(np.True_, np.False_, np.float64(0), lqg.control.factor, estimation)
+    zero = np.float64(0)
+    return Level(np.True_, np.False_, zero, lqg.control.factor, estimation, zero)
 
 
 def check_level(plant: Plant, lqg: Lqg, inverse_gamma: Float[Array, ""]) -> Level:
-    sides = _sides(plant, lqg)
+    sides = [(plant, lqg.control)]
+    if lqg.filter is not None:
+        sides.append((dual(plant), lqg.filter))
     firsts, lost_at_once = zip(*(_first_step(*side, inverse_gamma) for side in sides), strict=True)
     games = jax.tree.map(lambda *parts: jnp.stack(parts), *firsts)
     known = jnp.stack([regulator.factor for _, regulator in sides])
-    factors, converged, lost = jax.lax.map(lambda pair: _doubled(*pair), (games, known))
-    X, estimation = factors[0], None
+    factors, converged, lost, errors = jax.lax.map(lambda pair: _doubled(*pair), (games, known))
+    X, estimation, error = factors[0], None, errors.sum()
     infeasible = (lost | jnp.stack(lost_at_once)).any()
     if lqg.filter is None and plant._image is not None:
         # This gives no verdict, since a plant whose zeros were moved has no feedthrough of its own.
         is_above = _slack(inverse_gamma * fixed_feedthrough(plant)).positive()
-        return Level(converged.all() & is_above, infeasible, inverse_gamma, X, None)
+        return Level(converged.all() & is_above, infeasible, inverse_gamma, X, None, error)
     if lqg.filter is None:
         # The state feedback does not see w, so it cannot soften w's first effect.
         slack = _slack(inverse_gamma * jnp.vstack([plant.Dzw, X @ plant.Bw]))
@@ -66,29 +71,8 @@ def check_level(plant: Plant, lqg: Lqg, inverse_gamma: Float[Array, ""]) -> Leve
         slack = _slack(inverse_gamma * X @ Y.T, inverse_gamma * jnp.abs(X) @ jnp.abs(Y.T))
         estimation = slack.whiten @ Y
     infeasible |= slack.negative()
-    return Level(converged.all() & slack.positive(), infeasible, inverse_gamma, X, estimation)
-
-
-def level_error(plant: Plant, lqg: Lqg, gamma: Float[Array, ""]) -> Float[Array, ""]:
-    """The share of γ by which rounding may move the verdicts near it.
-
-    G is the reach of u less that of w. A cheap input on slow modes leaves few digits of the second.
-    """
-
-    def share(side: Plant, regulator: Regulator) -> Array:
-        S = regulator.factor
-        of_u = safe_norm(jnp.abs(S) @ jnp.abs(side.B @ regulator.active))
-        of_w = safe_norm(S @ side.Bw)
-        has_effect = of_w > rounding() * safe_norm(jnp.abs(S) @ jnp.abs(side.Bw))
-        return jnp.where(has_effect, gamma * of_u / or_one(of_w), 0) ** 2
-
-    shares = jnp.stack([share(*side) for side in _sides(plant, lqg)])
-    return _ROUNDINGS * epsilon() * jnp.sum(shares)
-
-
-def _sides(plant: Plant, lqg: Lqg) -> list[tuple[Plant, Regulator]]:
-    control = (plant, lqg.control)
-    return [control] if lqg.filter is None else [control, (dual(plant), lqg.filter)]
+    feasible = converged.all() & slack.positive()
+    return Level(feasible, infeasible, inverse_gamma, X, estimation, error)
 
 
 def fixed_feedthrough(plant: Plant) -> Float[Array, "m q"]:
@@ -133,8 +117,12 @@ class _Game(NamedTuple):
     A: Float[Array, "n n"]
     G: Float[Array, "n n"]
     H: Float[Array, "n n"]
+    # From the plant's state to that of these three.
+    to_axes: Float[Array, "n n"]
     # Positive as long as the disturbance cannot gain without limit.
     slack: _Slack
+    # The greatest share of γ that rounding has cost any step. Each builds on those before it.
+    error: Float[Array, ""]
 
 
 def _first_step(plant: Plant, regulator: Regulator, inverse_gamma: Array) -> tuple[_Game, Array]:
@@ -152,35 +140,51 @@ def _first_step(plant: Plant, regulator: Regulator, inverse_gamma: Array) -> tup
     pushed = inverse_gamma * (Bw - steered @ cancelled) @ first.whiten.T
     gained = first.whiten @ gain.T @ jnp.vstack([C + D @ regulator.gain, S @ closed])
 
-    identity = jnp.eye(n)
+    identity, (to_axes, from_axes) = jnp.eye(n), _principal_axes(S)
+    by_u, by_w = to_axes @ steered, to_axes @ pushed
     first_step = _Game(
         steps=jnp.array(0),
-        A=closed + pushed @ gained,
-        G=steered @ steered.T - pushed @ pushed.T,
-        H=square_factor(gained),
+        # Turning only the change of the state keeps the digits of slow poles.
+        A=identity + to_axes @ (closed - identity + pushed @ gained) @ from_axes,
+        G=by_u @ by_u.T - by_w @ by_w.T,
+        H=square_factor(gained @ from_axes),
+        to_axes=to_axes,
         slack=_Slack(identity, jnp.zeros(()), identity),
+        error=jnp.zeros(()),
     )
     return first_step, first.negative()
 
 
-def _doubled(first_step: _Game, known: Array) -> tuple[Array, Array, Array]:
-    """The factor of the game's cost and the `known` one, whether it settled, and whether w won."""
+def _principal_axes(S: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
+    """The change of state to the principal axes of the cost ‖Sx‖², and back. Units do not matter.
+
+    A state that costs nothing may grow very large. In other coordinates each doubling would have to
+    cancel it, and its rounding would pass for a gain of w.
+    """
+    units = or_one(safe_norm(S, axis=0))
+    axes = lapack.svd(S / units[None, :])[2]
+    return axes * units[None, :], axes.T / units[:, None]
+
+
+def _doubled(first_step: _Game, known: Array) -> tuple[Array, Array, Array, Array]:
+    """The factor of the game's cost and the `known` one, if it settled, if w won, and its error."""
 
     def unfinished(game: _Game) -> Array:
         undecided = game.slack.positive() & (safe_max(jnp.abs(game.A)) > underflow())
         return undecided & (game.steps < MAX_DOUBLINGS)
 
     def double(game: _Game) -> _Game:
-        steps, A, G, H, _ = game
+        steps, A, G, H, to_axes, _, error = game
         slack = _identity_plus(H @ G @ H.T, jnp.max(jnp.abs(H) @ jnp.abs(G) @ jnp.abs(H.T)))
         whitened = slack.whiten @ H
         through, back = whitened @ A, A @ G @ whitened.T
         G = G + A @ G @ A.T - back @ back.T
         longer = lapack.triangular(jnp.vstack([H, through]))
         H = jnp.where(slack.positive(), longer, H)
-        return _Game(steps + 1, A @ A - back @ through, (G + G.T) / 2, H, slack)
+        error = jnp.maximum(error, slack.error)
+        return _Game(steps + 1, A @ A - back @ through, (G + G.T) / 2, H, to_axes, slack, error)
 
     game = repeat(unfinished, double, first_step)
     settled = game.slack.positive() & (safe_max(jnp.abs(game.A)) <= underflow())
-    factor = lapack.triangular(jnp.vstack([known, game.H]))
-    return factor, settled, game.slack.negative()
+    factor = lapack.triangular(jnp.vstack([known, game.H @ game.to_axes]))
+    return factor, settled, game.slack.negative(), game.error

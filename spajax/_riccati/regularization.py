@@ -144,11 +144,8 @@ def judged(state: Search, new: Candidate, tol: Number) -> Search:
     return state._replace(best=best, least_cost=least, has_settled=has_settled, rejected=rejected)
 
 
-def advanced(state: Search, *, least_b: float, by_sides: bool) -> Search:
-    """With the next candidate: one more back-off, or else the first setting that may help.
-
-    A setting may prove a bound only if it moves the zeros by `least_b` or more.
-    """
+def advanced(state: Search, *, wants_bound: bool, by_sides: bool) -> Search:
+    """With the next candidate: one more back-off, or else the first setting that may help."""
     xp, end, found = numbers(), state.end, state.least_cost < np.inf
     places, zero = xp.arange(len(state.alone)), np.int_(0)
     moving = ~end.regular & ((places == state.side) | (state.side < 0))
@@ -158,7 +155,7 @@ def advanced(state: Search, *, least_b: float, by_sides: bool) -> Search:
     helps = SETTINGS.on_sensors & (lacking | ~state.regular)
     helps |= ~SETTINGS.is_discounted & lacking
     helps |= (SETTINGS.on_inputs > 0) & lacking & state.stabilized
-    helps |= (SETTINGS.b > 0) & (SETTINGS.b >= least_b) & found & ~state.has_bound()
+    helps |= (SETTINGS.b > 0) & found & ~state.has_bound() & wants_bound
     rows = xp.arange(len(helps))
     row = xp.min(xp.where(helps & (rows > state.row), rows, len(rows)))
     further = _Place(state.row, state.backoffs + 1, state.alone, state.side, state.rejected)

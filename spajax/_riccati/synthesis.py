@@ -45,8 +45,6 @@ from .stabilizing import AddedWeight
 
 # Large gains amplify rounding. An optimum within this factor of it proves no bound but zero.
 _AMPLIFIED = 1e3
-# The `level_error` grows with the square of the rate, and below this b it exceeds what is gained.
-_LEAST_B_FOR_LEVELS = 1e-7
 
 
 class Synthesis(NamedTuple):
@@ -68,7 +66,7 @@ def synthesize(plant: Plant, weights: Weights, tol: Number, *, nominal: bool = F
     """
     plant = with_free_feedthrough(plant) if weights.h2 is None else plant
     varying, (plant, weights, tol) = (plant, weights), constant((plant, weights, tol))
-    xp, least_b = numbers(), np.inf if nominal else _least_b(plant, weights)
+    xp = numbers()
 
     def attempt(state: Search) -> Search:
         setting, is_first = setting_at(state.row), state.backoffs == 0
@@ -87,7 +85,7 @@ def synthesize(plant: Plant, weights: Weights, tol: Number, *, nominal: bool = F
             bounding_row=xp.where(proves, state.row, state.bounding_row),
         )
         state = judged(state, Candidate(state.row, state.backoffs, state.alone, lqg, design), tol)
-        return advanced(state, least_b=least_b, by_sides=plant._image is not None)
+        return advanced(state, wants_bound=not nominal, by_sides=plant._image is not None)
 
     end = repeat(Search.is_unfinished, attempt, begin_search(plant))
     best = end.best
@@ -134,11 +132,6 @@ def _with_zeros_moved(plant: Plant, a: Array, b: Array) -> Plant:
 def _rate_factor(b: Number) -> Number:
     """The bound loses about its inverse, and slow modes lose as many digits as it has."""
     return b**-0.5
-
-
-def _least_b(plant: Plant, weights: Weights) -> float:
-    has_levels_at_higher_rate = weights.hinf is not None and has_fixed_feedthrough(plant)
-    return _LEAST_B_FOR_LEVELS if has_levels_at_higher_rate else 0
 
 
 def _measured(

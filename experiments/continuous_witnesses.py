@@ -18,7 +18,7 @@ from .witnesses import closed, highest, regularized
 # Fast poles make a loop stiff, so its equations are refined on residuals of higher precision.
 _REFINEMENTS = 3
 _LITTLE = 1e-6
-# Of the fastest pole. Nearer the axis, rounding decides the solution of a Lyapunov equation.
+# Of the fastest pole. Nearer the axis, rounding decides the H2 norm, and hides a peak.
 _LEAST_MARGIN = 1e3 * np.finfo(float).eps
 
 
@@ -117,5 +117,5 @@ def attained(plant: spajax.Plant, h2: float, hinf: float, near: float) -> float:
         wholes += [_with_every_state_weighted(whole) for whole in wholes]
         controllers = [own for whole in wholes for own in _controllers(whole, r, p, levels)]
         loops = [closed(plant, controller) for controller in controllers]
-        costs = [cost(loop, h2, hinf) for loop in loops if not h2 or _is_clearly_stable(loop)]
+        costs = [cost(loop, h2, hinf) for loop in loops if _is_clearly_stable(loop)]
     return min((own for own in costs if not np.isnan(own)), default=np.inf)

@@ -289,6 +289,12 @@ def test_a_loop_within_rounding_of_the_axis_is_no_witness():
     assert witness.attained(plant, 1, 0, 0) == pytest.approx(14.95, rel=1e-4)
 
 
+def test_a_peak_too_narrow_to_measure_makes_no_witness():
+    """One of SLICOT's loops has poles at −4e-15 ± j. Its gain there is 2.49, and 2.02 elsewhere."""
+    attained = witness.attained(singular(86, sampled=False), 0, 1, 2.2318788426712306)
+    assert attained == pytest.approx(2.2319, rel=1e-3)
+
+
 @pytest.mark.slow
 def test_a_level_whose_gain_rounding_spoils_gives_way_to_a_higher_one():
     plant = singular(95, sampled=False)

@@ -11,7 +11,7 @@ from support import ROOT, assert_fit_for_a_gpu, at, random_matrices
 import spajax
 from experiments import continuous_witnesses as witness
 from experiments import trust
-from experiments.families import changed, faster, singular, well_scaled
+from experiments.families import changed, faster, single_loop, singular, well_scaled
 from experiments.peers import arrays
 from experiments.witnesses import closed
 from spajax._linalg.flows import cayley, held
@@ -308,6 +308,12 @@ def test_the_bound_for_free_inputs_stays_below_a_controller_with_far_higher_gain
     verdict = trust.continuous_state_feedback(199, "hinf")
     # Attained by one of SLICOT's controllers, whose loop was measured to 50 digits.
     assert not verdict.faults() and 9.49 < verdict.bound < 9.492232
+
+
+@pytest.mark.slow
+def test_the_bound_is_tight_where_the_filters_cost_is_only_rounding():
+    design = spajax.design(single_loop(131, sampled=False), h2=0, hinf=1)
+    assert 0.999 * measured(design, 0, 1) < design.global_lower_bound <= design.cost
 
 
 @pytest.mark.slow

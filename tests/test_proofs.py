@@ -29,11 +29,11 @@ pytestmark = pytest.mark.usefixtures("fresh_programs")
 def test_only_a_proof_raises_the_bound(monkeypatch, blind, expected):
     """The optimum is 7, and the levels between `blind` get no verdict."""
 
-    def check_level(plant, lqg, inverse_gamma):
+    def check_level(sides, inverse_gamma):
         level = 1 / inverse_gamma
         known = (level < blind[0]) | (level > blind[1])
         verdicts = known & (level > 7), known & (level <= 7)
-        return game.Level(*verdicts, inverse_gamma, lqg.control.factor, None, jnp.zeros(()))
+        return game.Level(*verdicts, inverse_gamma, jnp.zeros((1, 1)), None, jnp.zeros(()))
 
     monkeypatch.setattr(bisection, "check_level", check_level)
     plant = spajax.Plant(0.5, 1)
@@ -44,9 +44,9 @@ def test_only_a_proof_raises_the_bound(monkeypatch, blind, expected):
 
 @pytest.mark.parametrize(("error", "expected"), [(0.1, 6.3), (2.0, 1), (np.nan, 1)])
 def test_a_verdict_gives_up_its_error(monkeypatch, error, expected):
-    def check_level(plant, lqg, inverse_gamma):
+    def check_level(sides, inverse_gamma):
         verdicts = 1 / inverse_gamma > 7, 1 / inverse_gamma <= 7
-        return game.Level(*verdicts, inverse_gamma, lqg.control.factor, None, jnp.array(error))
+        return game.Level(*verdicts, inverse_gamma, jnp.zeros((1, 1)), None, jnp.array(error))
 
     monkeypatch.setattr(bisection, "check_level", check_level)
     plant = spajax.Plant(0.5, 1)
@@ -60,7 +60,7 @@ def test_overflow_gives_no_verdict():
     @jax.jit
     def verdicts(inverse_gamma):
         lqg = synthesis.synthesize(plant, Weights(1.0, None), 1e-4, nominal=True).lqg
-        level = game.check_level(lqg.penalized(plant), lqg, inverse_gamma)
+        level = game.check_level(game.sides_of_game(lqg.penalized(plant), lqg), inverse_gamma)
         return jnp.stack([level.feasible, level.infeasible])
 
     outcomes = [verdicts(inverse_gamma).tolist() for inverse_gamma in (0.1, 10.0, 1e200)]

@@ -36,6 +36,17 @@ class Units(NamedTuple):
     def inverse(self) -> "Units":
         return Units(1 / self.scale)
 
+    def along(self, axes: Float[Array, "n n"]) -> "Coordinates":
+        """The rows of `axes` are orthonormal in these units."""
+        return Coordinates(self.inverse().inputs(axes.T), self.inverse().outputs(axes))
+
+
+class Coordinates(NamedTuple):
+    """x = T·x̃."""
+
+    T: Float[Array, "n n"]
+    inverse: Float[Array, "n n"]
+
 
 class _Sweep(NamedTuple):
     number: Int[Array, ""]

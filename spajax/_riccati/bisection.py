@@ -10,7 +10,7 @@ from .._linalg.tolerances import agreement, underflow
 from .._systems.plant import Plant
 from .._tracing.control import Count, Number, numbers, repeat, select, staged
 from .._tracing.programs import compiled
-from .game import Level, check_level, h2_level
+from .game import Level, check_level, h2_level, sides_of_game
 from .lqg import Lqg
 
 _MAX_BISECTIONS = 100
@@ -76,11 +76,13 @@ def _first(lqg: Lqg, steps: int, inverse_gamma: Number, lowest: Number) -> _Bise
 
 @compiled
 def _bisect(plant: Plant, lqg: Lqg, first: _Bisection) -> _Bisection:
+    sides = sides_of_game(plant, lqg)
+
     def unfinished(state: _Bisection) -> Array:
         return (state.steps_left > 0) & (jnp.maximum(*state.gaps()) > 1 + precision())
 
     def bisect(state: _Bisection) -> _Bisection:
-        level, gamma = check_level(plant, lqg, state.inverse_gamma), 1 / state.inverse_gamma
+        level, gamma = check_level(sides, state.inverse_gamma), 1 / state.inverse_gamma
         infeasible = jnp.where(level.infeasible, gamma, state.infeasible)
         feasible = jnp.where(level.feasible, gamma, state.feasible)
         proven = jnp.where(level.infeasible, gamma * (1 - level.error), 0)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._linalg import lapack
 from .._linalg.factors import triangular_factor
 from .._linalg.safe import safe_norm
-from .._linalg.scaling import balancing_units
+from .._linalg.scaling import Coordinates, balancing_units
 from .._linalg.stein import solve_symmetric_stein
 from .._systems.bilinear import state_feedthrough
 from .._systems.connect import dual, gain_at_infinity, sensors
@@ -163,19 +163,18 @@ def _saddle(
     return with_derivative(laws, moving_laws, game, again=moving_laws)
 
 
-def _principal_axes(game: _Game, laws: _Saddle) -> tuple[Array, Array]:
-    """States x = T·x̃ for the equation of X's derivative, and T⁻¹.
+def _principal_axes(game: _Game, laws: _Saddle) -> Coordinates:
+    """For the equation of X's derivative.
 
     Near the optimal γ, X and the worst w may grow without bound in one direction. Unless that is a
     state of its own, its rounding swamps the others.
     """
     P, identity = game.plant, jnp.eye(len(game.factor))
     if not P.Bw.size:
-        return identity, identity
+        return Coordinates(identity, identity)
     units = balancing_units(P.A - identity, jnp.hstack([P.B, P.Bw]), P.C)
     Vt = lapack.svd(units.outputs(game.factor))[2]
-    Vt = jnp.where(safe_norm(laws.spread) > _WIDE_SPREAD, Vt, identity)
-    return units.inverse().inputs(Vt.T), units.inverse().outputs(Vt)
+    return units.along(jnp.where(safe_norm(laws.spread) > _WIDE_SPREAD, Vt, identity))
 
 
 def _laws(game: _Game, change: Array | None, sees_w: bool) -> _Saddle:

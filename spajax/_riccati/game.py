@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg import lapack
 from .._linalg.factors import square_factor
-from .._linalg.safe import or_one, safe_max, safe_norm
+from .._linalg.safe import safe_max
+from .._linalg.scaling import Coordinates, Units, balancing_units
 from .._linalg.stein import MAX_DOUBLINGS
 from .._linalg.tolerances import epsilon, underflow
 from .._systems.connect import control_path, dual, sensors
@@ -48,21 +49,48 @@ def h2_level(lqg: Lqg) -> Level:
     return Level(np.True_, np.False_, zero, lqg.control.factor, estimation, zero)
 
 
-def check_level(plant: Plant, lqg: Lqg, inverse_gamma: Float[Array, ""]) -> Level:
-    sides = [(plant, lqg.control)]
-    if lqg.filter is not None:
-        sides.append((dual(plant), lqg.filter))
-    firsts, lost_at_once = zip(*(_first_step(*side, inverse_gamma) for side in sides), strict=True)
+class Side(NamedTuple):
+    """The regulator's game, or the filter's on the dual plant."""
+
+    plant: Plant
+    regulator: Regulator
+    coordinates: Coordinates
+
+
+def sides_of_game(plant: Plant, lqg: Lqg) -> list[Side]:
+    """Each is played along the principal axes of its H2 cost.
+
+    A state that costs nothing may grow very large. In other coordinates each doubling would have to
+    cancel it, and its rounding would pass for a gain of w.
+    """
+
+    def side(own: Plant, regulator: Regulator, units: Units) -> Side:
+        return Side(own, regulator, units.along(lapack.svd(units.outputs(regulator.factor))[2]))
+
+    # The cost's own sizes would not do as units, since all of it may be rounding.
+    outputs = plant.C if plant.Cy is None else jnp.vstack([plant.C, plant.Cy])
+    rates = plant.A - jnp.eye(len(plant.A))
+    units = balancing_units(rates, jnp.hstack([plant.B, plant.Bw]), outputs)
+    control = side(plant, lqg.control, units)
+    if lqg.filter is None:
+        return [control]
+    return [control, side(dual(plant), lqg.filter, units.inverse())]
+
+
+def check_level(sides: list[Side], inverse_gamma: Float[Array, ""]) -> Level:
+    plant, is_state_feedback = sides[0].plant, len(sides) == 1
+    firsts, lost_at_once = zip(*(_first_step(side, inverse_gamma) for side in sides), strict=True)
     games = jax.tree.map(lambda *parts: jnp.stack(parts), *firsts)
-    known = jnp.stack([regulator.factor for _, regulator in sides])
-    factors, converged, lost, errors = jax.lax.map(lambda pair: _doubled(*pair), (games, known))
+    known = jnp.stack([side.regulator.factor for side in sides])
+    undo = jnp.stack([side.coordinates.inverse for side in sides])
+    factors, converged, lost, errors = jax.lax.map(lambda one: _doubled(*one), (games, known, undo))
     X, estimation, error = factors[0], None, errors.sum()
     infeasible = (lost | jnp.stack(lost_at_once)).any()
-    if lqg.filter is None and plant._image is not None:
+    if is_state_feedback and plant._image is not None:
         # This gives no verdict, since a plant whose zeros were moved has no feedthrough of its own.
         is_above = _slack(inverse_gamma * fixed_feedthrough(plant)).positive()
         return Level(converged.all() & is_above, infeasible, inverse_gamma, X, None, error)
-    if lqg.filter is None:
+    if is_state_feedback:
         # The state feedback does not see w, so it cannot soften w's first effect.
         slack = _slack(inverse_gamma * jnp.vstack([plant.Dzw, X @ plant.Bw]))
     else:
@@ -117,19 +145,18 @@ class _Game(NamedTuple):
     A: Float[Array, "n n"]
     G: Float[Array, "n n"]
     H: Float[Array, "n n"]
-    # From the plant's state to that of these three.
-    to_axes: Float[Array, "n n"]
     # Positive as long as the disturbance cannot gain without limit.
     slack: _Slack
     # The greatest share of γ that rounding has cost any step. Each builds on those before it.
     error: Float[Array, ""]
 
 
-def _first_step(plant: Plant, regulator: Regulator, inverse_gamma: Array) -> tuple[_Game, Array]:
+def _first_step(side: Side, inverse_gamma: Array) -> tuple[_Game, Array]:
     """One step of the game in which u sees x and w, and whether w wins it already.
 
     It is played in the departures from the H2 law, whose cost is known to full accuracy.
     """
+    plant, regulator, (T, undo) = side
     A, B, Bw, C, D, Dzw = plant.A, plant.B, plant.Bw, plant.C, plant.D, plant.Dzw
     n, S, closed = len(A), regulator.factor, A + B @ regulator.gain
     movable, steered = regulator.effects(control_path(plant)), B @ regulator.active
@@ -140,41 +167,31 @@ def _first_step(plant: Plant, regulator: Regulator, inverse_gamma: Array) -> tup
     pushed = inverse_gamma * (Bw - steered @ cancelled) @ first.whiten.T
     gained = first.whiten @ gain.T @ jnp.vstack([C + D @ regulator.gain, S @ closed])
 
-    identity, (to_axes, from_axes) = jnp.eye(n), _principal_axes(S)
-    by_u, by_w = to_axes @ steered, to_axes @ pushed
+    identity, by_u, by_w = jnp.eye(n), undo @ steered, undo @ pushed
     first_step = _Game(
         steps=jnp.array(0),
-        # Turning only the change of the state keeps the digits of slow poles.
-        A=identity + to_axes @ (closed - identity + pushed @ gained) @ from_axes,
+        # Transforming only the change of the state keeps the digits of slow poles.
+        A=identity + undo @ (closed - identity + pushed @ gained) @ T,
         G=by_u @ by_u.T - by_w @ by_w.T,
-        H=square_factor(gained @ from_axes),
-        to_axes=to_axes,
+        H=square_factor(gained @ T),
         slack=_Slack(identity, jnp.zeros(()), identity),
         error=jnp.zeros(()),
     )
     return first_step, first.negative()
 
 
-def _principal_axes(S: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
-    """The change of state to the principal axes of the cost ‖Sx‖², and back. Units do not matter.
+def _doubled(first_step: _Game, known: Array, undo: Array) -> tuple[Array, Array, Array, Array]:
+    """The factor of the game's cost and the `known` one, if it settled, if w won, and its error.
 
-    A state that costs nothing may grow very large. In other coordinates each doubling would have to
-    cancel it, and its rounding would pass for a gain of w.
+    `undo` takes the plant's state to the game's.
     """
-    units = or_one(safe_norm(S, axis=0))
-    axes = lapack.svd(S / units[None, :])[2]
-    return axes * units[None, :], axes.T / units[:, None]
-
-
-def _doubled(first_step: _Game, known: Array) -> tuple[Array, Array, Array, Array]:
-    """The factor of the game's cost and the `known` one, if it settled, if w won, and its error."""
 
     def unfinished(game: _Game) -> Array:
         undecided = game.slack.positive() & (safe_max(jnp.abs(game.A)) > underflow())
         return undecided & (game.steps < MAX_DOUBLINGS)
 
     def double(game: _Game) -> _Game:
-        steps, A, G, H, to_axes, _, error = game
+        steps, A, G, H, _, error = game
         slack = _identity_plus(H @ G @ H.T, jnp.max(jnp.abs(H) @ jnp.abs(G) @ jnp.abs(H.T)))
         whitened = slack.whiten @ H
         through, back = whitened @ A, A @ G @ whitened.T
@@ -182,9 +199,9 @@ def _doubled(first_step: _Game, known: Array) -> tuple[Array, Array, Array, Arra
         longer = lapack.triangular(jnp.vstack([H, through]))
         H = jnp.where(slack.positive(), longer, H)
         error = jnp.maximum(error, slack.error)
-        return _Game(steps + 1, A @ A - back @ through, (G + G.T) / 2, H, to_axes, slack, error)
+        return _Game(steps + 1, A @ A - back @ through, (G + G.T) / 2, H, slack, error)
 
     game = repeat(unfinished, double, first_step)
     settled = game.slack.positive() & (safe_max(jnp.abs(game.A)) <= underflow())
-    factor = lapack.triangular(jnp.vstack([known, game.H @ game.to_axes]))
+    factor = lapack.triangular(jnp.vstack([known, game.H @ undo]))
     return factor, settled, game.slack.negative(), game.error

@@ -1,4 +1,4 @@
-"""SLICOT's continuous controllers, and a measure of continuous loops with no bilinear map."""
+"""SLICOT's continuous controllers, and measures of continuous loops in extended precision."""
 
 import contextlib
 import warnings
@@ -11,12 +11,14 @@ import slycot
 
 import spajax
 
+from . import witnesses
 from .families import changed
 from .peers import System, arrays
 from .witnesses import closed, highest, regularized
 
-# Fast poles make a loop stiff, so its equations are refined on residuals of higher precision.
-_REFINEMENTS = 3
+_REFINEMENTS = 2
+# A feedthrough below this is the rounding of closing the loop. More makes the H2 norm infinite.
+_ROUNDED_ZERO = 1e-12
 _LITTLE = 1e-6
 # Of the fastest pole. Nearer the axis, rounding decides the H2 norm, and hides a peak.
 _LEAST_MARGIN = 1e3 * np.finfo(float).eps
@@ -30,8 +32,7 @@ def margin(system: System) -> float:
 def _is_clearly_stable(system: System) -> bool:
     if not np.isfinite(system.A).all():
         return False
-    poles = np.linalg.eigvals(system.A)
-    return -poles.real.max() > _LEAST_MARGIN * np.abs(poles).max()
+    return margin(system) > _LEAST_MARGIN * np.abs(np.linalg.eigvals(system.A)).max()
 
 
 def _balanced(system: System) -> System:
@@ -39,16 +40,27 @@ def _balanced(system: System) -> System:
     return System(A, system.B / scale[:, None], system.C * scale, system.D)
 
 
+def _solved(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """In extended precision. Fast poles make a loop stiff, so the solution is refined."""
+    inverse = np.linalg.inv(matrix).astype(np.result_type(matrix, np.longdouble))
+    solution = inverse @ right
+    for _ in range(_REFINEMENTS):
+        solution += inverse @ (right - matrix @ solution)
+    return solution
+
+
 def h2_norm(system: System) -> float:
-    A, B, C, D = (np.asarray(matrix, np.longdouble) for matrix in _balanced(system))
-    gramian = 0 * A
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        for _ in range(_REFINEMENTS):
-            residual = (A.T @ gramian + gramian @ A + C.T @ C).astype(float)
-            gramian += scipy.linalg.solve_continuous_lyapunov(A.T.astype(float), -residual)
-    norm = float(np.sqrt(np.trace(B.T @ gramian @ B)))
-    return norm if np.abs(D).max() <= 1e-12 * (1 + norm) else np.inf
+    """By Smith's iteration on a factor of the Gramian.
+
+    The Gramian itself squares a loop's large gains, and their rounding can make its trace negative.
+    """
+    A, B, C, D = _balanced(system)
+    speeds, identity = np.abs(np.linalg.eigvals(A)), np.eye(len(A))
+    shift = np.sqrt(speeds.min() * speeds.max())
+    inverse = _solved(shift * identity - A, identity)
+    step, drive = 2 * shift * inverse - identity, np.sqrt(2 * shift) * inverse @ B
+    norm = witnesses.h2_norm(System(step, drive, C, 0 * D))
+    return np.inf if np.abs(D).max() > _ROUNDED_ZERO * (1 + norm) else norm
 
 
 def hinf_norm(system: System) -> float:
@@ -57,10 +69,7 @@ def hinf_norm(system: System) -> float:
 
     def gains(frequencies: Any) -> np.ndarray:
         shifted = 1j * np.atleast_1d(frequencies)[:, None, None] * np.eye(len(A)) - A
-        inverse, states = np.linalg.inv(shifted), np.zeros((len(shifted), *B.shape), np.clongdouble)
-        for _ in range(_REFINEMENTS):
-            states += inverse @ (B - shifted @ states)
-        return np.linalg.norm((C @ states + D).astype(complex), 2, axis=(1, 2))
+        return np.linalg.norm((C @ _solved(shifted, B) + D).astype(complex), 2, axis=(1, 2))
 
     poles = np.linalg.eigvals(A)
     beside = poles.imag[poles.imag > 0, None] + np.outer(

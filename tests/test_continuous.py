@@ -12,7 +12,7 @@ import spajax
 from experiments import continuous_witnesses as witness
 from experiments import trust
 from experiments.families import changed, faster, single_loop, singular, well_scaled
-from experiments.peers import arrays
+from experiments.peers import System, arrays
 from experiments.witnesses import closed
 from spajax._linalg.flows import cayley, held
 
@@ -283,6 +283,24 @@ def test_free_inputs_get_a_bound_that_holds_and_is_tight(seed):
     assert not verdict.faults() and verdict.bound > 0.998 * verdict.measured
 
 
+def test_the_outside_measure_of_the_h2_norm_is_that_of_the_lyapunov_equation():
+    rng = np.random.default_rng(0)
+    B, C = rng.normal(size=(5, 2)), rng.normal(size=(3, 5))
+    A = np.triu(rng.normal(size=(5, 5)), 1) - np.diag(np.geomspace(1e-3, 1e5, 5))
+    system = System(A, B, C, np.zeros((3, 2)))
+    gramian = scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T)
+    assert witness.h2_norm(system) == pytest.approx(np.trace(C @ gramian @ C.T) ** 0.5, rel=1e-10)
+    assert witness.h2_norm(system._replace(D=np.ones((3, 2)))) == np.inf
+
+
+@pytest.mark.slow
+@pytest.mark.sweep
+def test_the_outside_measure_holds_on_a_loop_with_gains_of_1e9():
+    """A Lyapunov solver finds a negative trace here. The norm with 80 digits is 4.80354."""
+    verdict = trust.CHECKS["continuous singular mixed"](164)
+    assert not verdict.faults() and verdict.measured == pytest.approx(7.5876, rel=2e-3)
+
+
 def test_a_loop_within_rounding_of_the_axis_is_no_witness():
     """One of SLICOT's has a pole at −4e-15, and a norm of 14.94998 that float64 takes for 13.8."""
     plant = changed(singular(46, sampled=False), Dzw=None)
@@ -333,7 +351,7 @@ def test_a_weight_and_a_target_keep_the_optimum_in_reach(sensed):
     plant, target = plant_for(1, sensed), spajax.StateSpace(-1, np.ones((1, 3)), np.eye(5, 1), dt=0)
     design = spajax.design(plant, weight=LAG + 1, target=target)
     loop = control.ss(*closed(plant, design.controller, target))
-    error = trust.witnesses.System(*arrays(control.append(*[control.ss(LAG + 1)] * 5) * loop))
+    error = System(*arrays(control.append(*[control.ss(LAG + 1)] * 5) * loop))
     for figure in (design.cost, design.global_lower_bound):
         assert witness.h2_norm(error) == pytest.approx(float(figure), rel=1e-8)
 
@@ -368,7 +386,11 @@ def test_sampling_takes_batches_and_gradients():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("gain", "bandwidth"),
-    [(100, 1), *(pytest.param(*case, marks=pytest.mark.sweep) for case in [(1, 30), (1000, 10)])],
+    [(100, 1)]
+    + [
+        pytest.param(*case, marks=pytest.mark.sweep)
+        for case in [(1, 10), (1, 30), (100, 10), (1000, 10)]
+    ],
 )
 def test_zeros_at_the_origin_and_at_infinity_share_the_digits(gain, bandwidth):
     """With no W2 the controller has fast poles, and it all but cancels the integrators."""
@@ -414,9 +436,7 @@ def test_equalities_hold_under_a_weight_and_a_target_and_survive_reduction():
     loop = closed(plant, design.controller)
     assert np.allclose([at(loop, 0)[0, 0], at(loop, 2j)[1, 1]], [0.3, 0], atol=1e-9)
     error = control.append(*[control.ss(LAG + 1)] * 5) * (control.ss(*loop) - target.to_control())
-    assert witness.h2_norm(trust.witnesses.System(*arrays(error))) == pytest.approx(
-        float(design.cost), rel=1e-8
-    )
+    assert witness.h2_norm(System(*arrays(error))) == pytest.approx(float(design.cost), rel=1e-8)
     smaller = spajax.reduce_controller(
         spajax.design(plant, POLES, specs=specs[:1]), max_loss=0.1, polish=False
     )
@@ -449,9 +469,7 @@ def test_limits_and_their_prices_are_in_the_plants_units():
 
     design, relaxed = limited(bound), limited(1.001 * bound)
     A, B, C, D = closed(plant, design.controller)
-    norms = [
-        witness.h2_norm(trust.witnesses.System(A, B, C[z], D[z])) for z in (slice(4), slice(4, 5))
-    ]
+    norms = [witness.h2_norm(System(A, B, C[z], D[z])) for z in (slice(4), slice(4, 5))]
     assert np.allclose([design.norms[0], bound - design.margins[0]], norms, rtol=1e-7)
     assert design.prices[0] == pytest.approx(
         float(design.cost - relaxed.cost) / (0.001 * bound), rel=0.05

@@ -194,6 +194,7 @@ def test_a_bound_above_the_cost_is_not_reported():
         assert faulty.global_lower_bound == reported
 
 
+@pytest.mark.sweep
 def test_a_loop_with_huge_transients_still_decays_in_plain_arithmetic():
     """Two free masses damp an oscillator. No disturbance moves them, and two sensors are exact."""
     A, unit = np.eye(6, k=3), np.eye(6)

@@ -49,7 +49,9 @@ def assert_same(padded, direct, tmp_path):
         assert_allclose(own, gains, atol=1e-6 * abs(gains).max())
 
 
-@pytest.mark.parametrize("make", [random_plant, sensed_plant])
+@pytest.mark.parametrize(
+    "make", [random_plant, pytest.param(sensed_plant, marks=pytest.mark.sweep)]
+)
 def test_the_count_of_poles_is_chosen_alike(make, tmp_path):
     def design(plant, tol):
         return spajax.design(plant, hinf=1, tol=tol, throw=False)
@@ -65,6 +67,7 @@ def test_the_count_of_poles_is_chosen_alike(make, tmp_path):
     assert 0 in counts and len(counts) > 2
 
 
+@pytest.mark.sweep
 def test_the_padding_keeps_to_max_order(tmp_path):
     """The central controller has the target's states, and LQG has not."""
 
@@ -79,6 +82,7 @@ def test_the_padding_keeps_to_max_order(tmp_path):
         assert_same(jax.tree.map(lambda leaf, k=k: leaf[k], batch), design(plant), tmp_path)
 
 
+@pytest.mark.sweep
 def test_learned_poles_are_counted_alike():
     def design(plant):
         return spajax.design(plant, hinf=1, max_order=8, learn_poles=True, tol=3e-3, throw=False)

@@ -277,6 +277,7 @@ def test_a_scan_and_a_batch_give_the_designs_of_direct_calls():
 
 
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_a_batch_of_automatic_designs_is_a_start():
     plants, options = [random_plant(seed, 1.2) for seed in range(3)], {"hinf": 1, "throw": False}
     # With a tiny H∞ weight, the central controller needs no poles.

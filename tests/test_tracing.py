@@ -54,14 +54,14 @@ COSTS["mu"] = {"costs": [spajax.MuCost(spajax.Block(real=True)), spajax.H2Cost(o
 CASES += [("output", "inequalities", "automatic", "mu"), ("state", "equality", "given", "mu")]
 
 
-@pytest.mark.parametrize(
-    "case",
-    [
-        pytest.param(case, marks=pytest.mark.each_jax if case in SAMPLE else pytest.mark.slow)
-        for case in CASES
-    ],
-    ids=", ".join,
-)
+def marked(case):
+    if case in SAMPLE:
+        return pytest.param(case, marks=pytest.mark.each_jax)
+    is_longest = case[:2] == ("output", "inequalities")
+    return pytest.param(case, marks=[pytest.mark.slow] + [pytest.mark.sweep] * is_longest)
+
+
+@pytest.mark.parametrize("case", [marked(case) for case in CASES], ids=", ".join)
 def test_a_design_traces_under_jit_vmap_and_grad(case):
     sensing, specs, poles, cost = case
 

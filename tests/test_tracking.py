@@ -175,6 +175,7 @@ def check_with_dead_time(G, design, overshoot, settling_time):
 
 
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_dead_time_as_an_argument_with_integral_action():
     G, limits = sampled([1], [1, 0]), {"overshoot": 0.7, "settling_time": 25}
     design = spajax.design_tracking(G, delay=26, integral_action=True, max_order=31, **limits)
@@ -200,6 +201,7 @@ def test_the_longest_dead_time():
 
 
 @pytest.mark.slow
+@pytest.mark.sweep
 def test_a_response_much_faster_than_the_plant_keeps_its_mode():
     G, limits = register(26) * sampled([2], [1.2, 1]), {"overshoot": 0.01, "settling_time": 2.8}
     check_with_dead_time(G, spajax.design_tracking(G, **limits), **limits)

@@ -2,6 +2,7 @@
 
 import control
 import cvxpy as cp
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -165,6 +166,24 @@ def test_automatic_poles_follow_a_tight_limit_and_the_bound_knows_it():
     # This controller is cheaper than the bound, since it misses the limit.
     free = spajax.design(posed.plant, **terms_of(two_masses(1e3)))
     assert free.cost < 0.7 * design.global_lower_bound
+
+
+@pytest.mark.slow
+@pytest.mark.sweep
+def test_rounding_moves_a_fitted_cost_little_and_a_start_repeats_it():
+    posed = two_masses(1.07)
+
+    def design(scale, start):
+        plant = eqx.tree_at(lambda own: own.A, posed.plant, scale * posed.plant.A)
+        return spajax.design(plant, **terms_of(posed), start=start, throw=False)
+
+    scales, calls = 1 + 1e-12 * np.arange(8), (design, jax.jit(design))
+    # Fitting stops at gains of 0.1%, on either side of this cost. A start keeps its poles.
+    first = design(1.0, None)
+    for start, tolerance in ((None, 2e-3), (first, 1e-4)):
+        designs = [call(scale, start) for call in calls for scale in scales]
+        assert all(own.success for own in designs)
+        assert_allclose([attained(posed, own.controller) for own in designs], first.cost, tolerance)
 
 
 @pytest.mark.slow

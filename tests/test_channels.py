@@ -2,7 +2,6 @@
 
 import control
 import cvxpy as cp
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ import spajax
 from experiments import peers
 from experiments.multiobjective_peer import attained, common_lyapunov
 from experiments.multiobjective_problems import FAMILIES, published, terms_of
+from experiments.transformed_workloads import scaled
 from spajax import H2Bound, H2Cost, HinfBound, HinfCost, Status
 
 WEIGHT = spajax.StateSpace(0.6, 1, 0.4, 0.5)
@@ -174,7 +174,7 @@ def test_rounding_moves_a_fitted_cost_little_and_a_start_repeats_it():
     posed = two_masses(1.07)
 
     def design(scale, start):
-        plant = eqx.tree_at(lambda own: own.A, posed.plant, scale * posed.plant.A)
+        plant = scaled(posed.plant, scale)
         return spajax.design(plant, **terms_of(posed), start=start, throw=False)
 
     scales, calls = 1 + 1e-12 * np.arange(8), (design, jax.jit(design))
